@@ -1,0 +1,11 @@
+// Package toolctl describes background daemons. A [Spec] is the one
+// description of a daemon, and every other package consumes it:
+//
+//   - daemon runs inside a daemon: the gate, sockets, readiness and teardown.
+//   - daemon/store keeps a daemon's durable state.
+//   - supervisor runs inside a client: connect-or-spawn, stop, restart, watch.
+//   - supervisor/spawn starts processes that outlive their caller.
+//   - units and launchd turn a Spec into systemd units and launchd plists.
+//
+// The libraries never exit the process, print, or change its environment.
+package toolctl

@@ -1,0 +1,129 @@
+package toolctl
+
+import (
+	"fmt"
+	"time"
+)
+
+// Port is an inclusive range to pick a TCP port from; equal ends fix the port.
+// A picked port is kept across restarts unless someone else has taken it.
+type Port struct {
+	Min int `json:"min"`
+	Max int `json:"max"`
+}
+
+// AutoPort returns the range for "any free port". It lies below the ports that
+// Linux and macOS give to outgoing connections, which could take a kept port.
+func AutoPort() Port { return Port{20000, 32767} }
+
+// Activation says how a hosted program gets the connections of its Sockets.
+type Activation string
+
+// The activations.
+const (
+	ActivationFDs   Activation = "fds"   // as LISTEN_FDS; the default
+	ActivationProxy Activation = "proxy" // forwarded to its Port or ready socket
+)
+
+// Autostart says when an installed daemon starts.
+type Autostart string
+
+// The moments of an automatic start.
+const (
+	AutostartSocket Autostart = "socket" // at the first connection
+	AutostartLogin  Autostart = "login"  // at install and at each login
+)
+
+// RestartPolicy says which exits are followed by a restart.
+type RestartPolicy string
+
+// The restart policies.
+const (
+	RestartOnFailure RestartPolicy = "on-failure" // the default
+	RestartAlways    RestartPolicy = "always"
+	RestartNever     RestartPolicy = "never"
+)
+
+// StalePolicy says what a start does when a restart would gain something.
+type StalePolicy string
+
+// The policies for a stale daemon.
+const (
+	StaleRestart  StalePolicy = "restart"   // the default
+	StaleWhenIdle StalePolicy = "when-idle" // restart only while it has no connection
+	StaleReport   StalePolicy = "report"    // keep it, and say so
+)
+
+// ProbeKind is a way to learn that a program serves.
+type ProbeKind string
+
+// The probes.
+const (
+	ProbeStarted ProbeKind = "started" // it runs and has settled
+	ProbeNotify  ProbeKind = "notify"  // it sent READY=1 to NOTIFY_SOCKET
+	ProbePort    ProbeKind = "port"    // its Port accepts a connection
+	ProbeHTTP    ProbeKind = "http"    // a GET of the path in Target gives 2xx or 3xx
+	ProbeSocket  ProbeKind = "socket"  // the Unix socket in Target accepts a connection
+	ProbeLog     ProbeKind = "log"     // a line of output matches the regexp in Target
+	ProbeCommand ProbeKind = "command" // Command exits with status 0
+)
+
+// Probe is one test of whether a program serves.
+type Probe struct {
+	Kind    ProbeKind `json:"kind"`
+	Target  string    `json:"target,omitempty"`
+	Command []string  `json:"command,omitempty"`
+}
+
+// Health is a recurring probe. The daemon is degraded from the first failure,
+// and restarted after Failures of them in a row.
+type Health struct {
+	// Probe is of the kind port, http, socket or command.
+	Probe Probe `json:"probe,omitzero"`
+	// Every is the time between probes. Zero selects five seconds.
+	Every time.Duration `json:"every,omitempty"`
+	// Timeout bounds one probe. Zero selects Every, and at least a second.
+	Timeout time.Duration `json:"timeout,omitempty"`
+	// Failures is the number that leads to a restart. Zero selects three.
+	Failures int `json:"failures,omitempty"`
+}
+
+// Key says what stands for the program in the staleKey. The zero Key selects
+// the program's contents, and for a program in the Nix store its closure.
+type Key struct {
+	// Entry narrows a store program's own package to the executable and the
+	// files that it names.
+	Entry bool `json:"entry,omitempty"`
+	// Value, such as a hash baked in at build time, replaces the contents.
+	Value string `json:"value,omitempty"`
+}
+
+// Limits bound a program's resources. Zero means no limit.
+type Limits struct {
+	Memory    int64   `json:"memory,omitempty"` // bytes
+	CPU       float64 `json:"cpu,omitempty"`    // cores: 0.5 is half of one
+	OpenFiles uint64  `json:"open_files,omitempty"`
+}
+
+// Log bounds a log file.
+type Log struct {
+	// MaxSize is the size in bytes at which it rotates. Zero selects 10 MB.
+	MaxSize int64 `json:"max_size,omitempty"`
+	// Keep is the number of rotated files. Zero selects three, and a negative
+	// number none.
+	Keep int `json:"keep,omitempty"`
+}
+
+// Contract is the version of what a client and a daemon say to each other.
+type Contract struct {
+	Major int `json:"major"`
+	Minor int `json:"minor"`
+}
+
+// Serves reports whether a daemon with contract c can serve a client: it has
+// the same major version, and a minor version no lower than the client's.
+func (c Contract) Serves(client Contract) bool {
+	return c.Major == client.Major && c.Minor >= client.Minor
+}
+
+func (c Contract) String() string { return fmt.Sprintf("%d.%d", c.Major, c.Minor) }
