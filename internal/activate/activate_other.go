@@ -1,0 +1,7 @@
+//go:build !darwin
+
+package activate
+
+import "errors"
+
+func sockets(string) ([]int, error) { return nil, errors.ErrUnsupported }
