@@ -1,0 +1,7 @@
+//go:build !linux
+
+package relay
+
+import "net"
+
+func forward(dst, src net.Conn) error { return copyBuffered(dst, src) }

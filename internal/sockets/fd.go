@@ -1,0 +1,78 @@
+package sockets
+
+import (
+	"errors"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+// withFD runs use on the file's descriptor. Unlike File.Fd it never touches
+// O_NONBLOCK, and it keeps a concurrent Close from recycling the number.
+func withFD(file *os.File, use func(fd int) error) error {
+	raw, err := file.SyscallConn()
+	if err != nil {
+		return err
+	}
+	if closed := raw.Control(func(fd uintptr) { err = use(int(fd)) }); closed != nil {
+		return closed
+	}
+	return err
+}
+
+func duplicate(file *os.File) (dup int, err error) {
+	err = withFD(file, func(fd int) error {
+		dup, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+		return err
+	})
+	return dup, err
+}
+
+// uninherited returns the descriptor from open, which must not block, with
+// close-on-exec set before any child can start. macOS has no flag for that.
+func uninherited(open func() (int, error)) (int, error) {
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	fd, err := open()
+	if err == nil {
+		syscall.CloseOnExec(fd)
+	}
+	return fd, err
+}
+
+func newSocket(family int) (int, error) {
+	return uninherited(func() (int, error) { return unix.Socket(family, unix.SOCK_STREAM, 0) })
+}
+
+// accept takes a connection from a non-blocking socket.
+func accept(listener int) (int, error) {
+	return uninherited(func() (int, error) {
+		fd, _, err := syscall.Accept(listener)
+		return fd, err
+	})
+}
+
+// poll waits until one of fds is readable, for ever if millis is negative.
+func poll(millis int, fds ...int) (bool, error) {
+	watched := make([]unix.PollFd, len(fds))
+	for i, fd := range fds {
+		watched[i] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
+	}
+	for {
+		if n, err := unix.Poll(watched, millis); !errors.Is(err, unix.EINTR) {
+			return n > 0, err
+		}
+	}
+}
+
+func readable(fd int) bool {
+	ready, _ := poll(0, fd)
+	return ready
+}
+
+func closeAll(fds []int) {
+	for _, fd := range fds {
+		unix.Close(fd)
+	}
+}
