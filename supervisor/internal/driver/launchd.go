@@ -1,0 +1,359 @@
+package driver
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/launchd"
+)
+
+// launchdGrace bounds the wait for something that launchd does at once.
+const launchdGrace = 30 * time.Second
+
+type launchdManager struct {
+	client *launchd.Client
+	agents launchdAgents
+}
+
+// Launchd returns the calling user's launchd, or an error if it has no domain
+// for them.
+func Launchd(ctx context.Context) (Manager, error) {
+	client, err := launchd.Connect(ctx, launchd.Options{})
+	if err != nil {
+		return nil, err
+	}
+	return &launchdManager{client: client, agents: launchdUserAgents()}, nil
+}
+
+func (m *launchdManager) Close() error { return nil }
+
+// Transient cannot name an installed job, whose label has a single dot.
+func (m *launchdManager) Transient(spec toolctl.Spec, suffix string) string {
+	return launchd.Label(spec) + "." + suffix
+}
+
+func (m *launchdManager) Shape(job Job) (string, error) {
+	content, err := launchdRenderTransient(launchd.Label(job.Spec), job, false)
+	if err != nil {
+		return "", err
+	}
+	return launchdDigest(content), nil
+}
+
+func (m *launchdManager) Create(ctx context.Context, unit string, job Job, lazy bool) error {
+	if strings.Contains(job.Instance, "\n") {
+		return fmt.Errorf("launchctl cannot report a path with a newline, such as %q; choose another state directory", job.Instance)
+	}
+	content, err := launchdRenderTransient(unit, job, lazy)
+	if err != nil {
+		return err
+	}
+	if err := files.MakePrivate(job.Instance); err != nil {
+		return err
+	}
+	m.sweep(ctx, job.Instance, launchd.Label(job.Spec)+".")
+	path := launchdPlistPath(job.Instance, unit)
+	if err := files.Replace(path, content, 0o600); err != nil {
+		return err
+	}
+	err = m.start(ctx, unit, path, lazy)
+	if err != nil {
+		if _, missing := m.client.Print(ctx, unit); errors.Is(missing, launchd.ErrNotLoaded) {
+			err = errors.Join(err, files.Remove(path)) // Stop could not find it
+		}
+	}
+	return err
+}
+
+// sweep removes the plists of transient jobs that a logout or the user's own
+// bootout has ended. What it cannot remove does no harm.
+func (m *launchdManager) sweep(ctx context.Context, instance, prefix string) {
+	entries, _ := os.ReadDir(instance)
+	for _, entry := range entries {
+		label, ok := strings.CutSuffix(entry.Name(), ".plist")
+		if !ok || !strings.HasPrefix(label, prefix) {
+			continue
+		}
+		if _, err := m.client.Print(ctx, strings.TrimSuffix(label, launchdParked)); errors.Is(err, launchd.ErrNotLoaded) {
+			_ = files.Remove(filepath.Join(instance, entry.Name()))
+		}
+	}
+}
+
+// source returns the plist that defines a unit now. The status is zero for a
+// unit that is not loaded.
+func (m *launchdManager) source(unit string, status launchd.Status) (string, error) {
+	if path, ok := m.agents.find(unit); ok {
+		return path, nil
+	}
+	if status.Path == "" {
+		return "", fmt.Errorf("launchd has no job %s, and it is not installed", unit)
+	}
+	return launchdPlistPath(filepath.Dir(status.Path), unit), nil
+}
+
+// status is Print with the zero Status for a job that is not loaded.
+func (m *launchdManager) status(ctx context.Context, unit string) (launchd.Status, error) {
+	status, err := m.client.Print(ctx, unit)
+	return status, launchdIgnoreGone(err)
+}
+
+// await is Await with a bound, and the zero Status for a job that has gone.
+func (m *launchdManager) await(ctx context.Context, unit string, limit time.Duration, done func(launchd.Status) bool) (launchd.Status, error) {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	status, err := m.client.Await(ctx, unit, done)
+	return status, launchdIgnoreGone(err)
+}
+
+func launchdIgnoreGone(err error) error {
+	if errors.Is(err, launchd.ErrNotLoaded) {
+		return nil
+	}
+	return err
+}
+
+func launchdLoaded(status launchd.Status) bool { return status.State != "" }
+
+func (m *launchdManager) Start(ctx context.Context, unit string, lazy bool) error {
+	path, installed := m.agents.find(unit)
+	if !installed {
+		status, err := m.status(ctx, unit)
+		if err != nil {
+			return err
+		}
+		if path, err = m.source(unit, status); err != nil {
+			return err
+		}
+	}
+	return m.start(ctx, unit, path, lazy)
+}
+
+func (m *launchdManager) start(ctx context.Context, unit, path string, lazy bool) error {
+	// A job that is being booted out looks loaded until its process has ended.
+	status, err := m.await(ctx, unit, launchd.MaxExitTimeout+launchdGrace, func(s launchd.Status) bool { return launchdPhase(s) != Stopping })
+	if err != nil || status.PID != 0 {
+		return err
+	}
+	definition, err := launchdRead(path)
+	if err != nil {
+		return err
+	}
+	revision := status.Env[launchdRevisionVar]
+	if lazy {
+		revision = strings.TrimSuffix(revision, launchdParked)
+	}
+	// After a failed spawn a kickstart would hang, and only a reload helps.
+	if !launchdLoaded(status) || status.SpawnFailed || revision != definition.revision() {
+		if err := m.reload(ctx, definition, status); err != nil {
+			return err
+		}
+		status.Runs = 0
+	}
+	if lazy {
+		return nil
+	}
+	return m.kick(ctx, definition, status.Runs)
+}
+
+// kick sees to it that the job has run more than the given number of times.
+// RunAtLoad may be put off, and a needless kickstart would run a program that
+// fails quickly a second time.
+func (m *launchdManager) kick(ctx context.Context, definition launchdDefinition, runs int) error {
+	unit := definition.Label
+	started := func(s launchd.Status) bool { return s.Runs > runs || s.PID != 0 || s.SpawnFailed }
+	status, err := m.client.Print(ctx, unit)
+	if err == nil && !started(status) {
+		if err = m.client.Kickstart(ctx, unit); err == nil {
+			status, err = m.await(ctx, unit, launchdGrace, started)
+		}
+	}
+	if err == nil && status.SpawnFailed {
+		return fmt.Errorf("launchd could not run %s; check that the program in %s exists and that its log can be written", unit, definition.path)
+	}
+	return err
+}
+
+// reload replaces the loaded job, if there is one, with a definition.
+func (m *launchdManager) reload(ctx context.Context, definition launchdDefinition, loaded launchd.Status) error {
+	if err := m.unload(ctx, definition.Label, loaded); err != nil {
+		return err
+	}
+	if err := definition.prepare(); err != nil {
+		return err
+	}
+	return m.client.Bootstrap(ctx, definition.path)
+}
+
+// unload boots a job out, and removes the files that were there for its sake.
+func (m *launchdManager) unload(ctx context.Context, unit string, loaded launchd.Status) error {
+	if !launchdLoaded(loaded) {
+		return nil
+	}
+	err := m.client.Bootout(ctx, unit)
+	if err != nil {
+		return err
+	}
+	for _, socket := range loaded.Sockets {
+		err = errors.Join(err, launchdRemoveDeadSocket(socket.Path))
+	}
+	if filepath.Base(loaded.Path) == unit+launchdParked+".plist" {
+		err = errors.Join(err, files.Remove(loaded.Path))
+	}
+	return err
+}
+
+// Restart does not use "kickstart -k", which can hang, and would cut a long
+// stop short.
+func (m *launchdManager) Restart(ctx context.Context, unit string, end End) error {
+	status, err := m.status(ctx, unit)
+	if err != nil {
+		return err
+	}
+	path, err := m.source(unit, status)
+	if err != nil {
+		return err
+	}
+	definition, err := launchdRead(path)
+	if err != nil {
+		return err
+	}
+	if launchdLoaded(status) && status.Env[launchdRevisionVar] != definition.revision() {
+		// Out with the old job first, or a connection could start it again.
+		if err = launchdEndIfSlow(ctx, status, end); err == nil {
+			err = m.unload(ctx, unit, status)
+		}
+	} else {
+		_, err = m.endProcess(ctx, unit, status, end)
+	}
+	if err != nil {
+		return err
+	}
+	return m.start(ctx, unit, path, false)
+}
+
+func (m *launchdManager) Halt(ctx context.Context, unit string, end End) error {
+	status, err := m.status(ctx, unit)
+	if err == nil {
+		status, err = m.endProcess(ctx, unit, status, end)
+	}
+	if err != nil || !launchdLoaded(status) || strings.HasSuffix(status.Env[launchdRevisionVar], launchdParked) {
+		return err
+	}
+	if status.LastExit == nil || *status.LastExit == (launchd.Exit{}) {
+		return nil
+	}
+	// launchd restarts a job that ended badly, and only a bootout calls that
+	// off. A copy that starts nothing by itself then takes over the sockets.
+	path, err := m.source(unit, status)
+	if err != nil {
+		return err
+	}
+	definition, err := launchdRead(path)
+	if err != nil || definition.KeepAlive == nil {
+		return err
+	}
+	parked, err := definition.park()
+	if err != nil {
+		return err
+	}
+	return m.reload(ctx, parked, status)
+}
+
+func (m *launchdManager) Stop(ctx context.Context, unit string, end End) error {
+	status, err := m.status(ctx, unit)
+	if err != nil {
+		return err
+	}
+	if err := launchdEndIfSlow(ctx, status, end); err != nil {
+		return err
+	}
+	if err := m.unload(ctx, unit, status); err != nil {
+		return err
+	}
+	if path, installed := m.agents.find(unit); installed {
+		return launchdRemoveSockets(path) // the user's own bootout leaves them
+	}
+	// Only a plist in the job's state directory is a transient job's.
+	dir, _ := os.Stat(filepath.Dir(status.Path))
+	if instance, _ := os.Stat(status.Env[launchdInstanceVar]); os.SameFile(dir, instance) {
+		return files.Remove(launchdPlistPath(filepath.Dir(status.Path), unit))
+	}
+	return nil
+}
+
+// launchdEndIfSlow ends a process whose stop may take longer than launchd allows.
+func launchdEndIfSlow(ctx context.Context, status launchd.Status, end End) error {
+	if end == nil || status.PID == 0 || status.ExitTimeout < launchd.MaxExitTimeout {
+		return nil
+	}
+	return end(ctx)
+}
+
+// endProcess ends the process that a status names as a bootout would, but leaves
+// the job loaded. It returns the status after that.
+func (m *launchdManager) endProcess(ctx context.Context, unit string, status launchd.Status, end End) (launchd.Status, error) {
+	pid := status.PID
+	if pid == 0 {
+		return status, nil
+	}
+	if err := launchdEndIfSlow(ctx, status, end); err != nil {
+		return status, err
+	}
+	signal := func(sig syscall.Signal, limit time.Duration) (launchd.Status, error) {
+		// A connection may already have started a successor.
+		if now, err := m.status(ctx, unit); err != nil || now.PID != pid {
+			return now, err
+		}
+		if err := launchdIgnoreGone(m.client.Kill(ctx, unit, sig)); err != nil {
+			return launchd.Status{}, err
+		}
+		return m.await(ctx, unit, limit, func(s launchd.Status) bool { return s.PID != pid })
+	}
+	after, err := signal(syscall.SIGTERM, cmp.Or(status.ExitTimeout, launchd.MaxExitTimeout))
+	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
+		return signal(syscall.SIGKILL, launchdGrace)
+	}
+	return after, err
+}
+
+func (m *launchdManager) Inspect(ctx context.Context, unit string) (State, error) {
+	status, err := m.status(ctx, unit)
+	if err != nil {
+		return State{}, err
+	}
+	state := State{Phase: launchdPhase(status), PID: status.PID, Listening: len(status.Sockets) > 0}
+	if exit := status.LastExit; exit != nil {
+		state.Failed = state.Phase == Inactive && *exit != launchd.Exit{}
+		state.Exit = fmt.Sprintf("exited with status %d", exit.Code)
+		if exit.Signal != 0 {
+			state.Exit = "was killed by " + cmp.Or(unix.SignalName(exit.Signal), exit.Signal.String())
+		}
+	}
+	return state, nil
+}
+
+func launchdPhase(status launchd.Status) Phase {
+	switch {
+	case status.State == launchd.Terminating || status.State == launchd.Killing:
+		return Stopping
+	case status.PID != 0:
+		return Running
+	case status.SpawnFailed: // it reads as scheduled, but will not be tried again
+		return Inactive
+	case status.State == launchd.SpawnScheduled || status.State == "spawning" || status.State == "xpcproxy":
+		return Starting
+	}
+	return Inactive
+}
