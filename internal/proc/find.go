@@ -1,0 +1,103 @@
+package proc
+
+import (
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// maxScans bounds the rounds of scan on a host where processes never stop ending.
+const maxScans = 64
+
+// scan returns the live processes that match. A match should cost one system
+// call, and fail with ESRCH if the pid is gone; only matches are read in full.
+//
+// A process that ends between the listing and its turn may have forked first,
+// so the newcomers are examined until a round passes without such an end.
+func scan(match func(pid int) (bool, error)) ([]status, error) {
+	var found []status
+	seen := make(map[int]bool)
+	for range maxScans {
+		pids, err := listPIDs()
+		if err != nil {
+			return found, err
+		}
+		settled := true
+		for _, pid := range pids {
+			if seen[pid] {
+				continue
+			}
+			seen[pid] = true
+			if ok, err := match(pid); !ok {
+				settled = settled && !errors.Is(err, unix.ESRCH)
+				continue
+			}
+			switch st, err := liveStatus(pid); {
+			case err == nil:
+				found = append(found, st)
+			case errors.Is(err, ErrGone):
+				settled = false
+			case !errors.Is(err, os.ErrPermission):
+				return found, err
+			}
+		}
+		if settled {
+			break
+		}
+	}
+	return found, nil
+}
+
+func ids(list []status) []ID {
+	var out []ID
+	for _, st := range list {
+		out = append(out, st.id())
+	}
+	return out
+}
+
+// Descendants returns the live children of the process, theirs, and so on,
+// parents first.
+func (id ID) Descendants() []ID {
+	if !id.Local() {
+		return nil
+	}
+	all, _ := scan(func(int) (bool, error) { return true, nil })
+	root, err := id.status()
+	if err != nil {
+		return nil
+	}
+	byParent := make(map[int][]status)
+	for _, st := range all {
+		byParent[st.parent] = append(byParent[st.parent], st)
+	}
+	tree := []status{root}
+	for i := 0; i < len(tree); i++ {
+		parent := tree[i]
+		for _, child := range byParent[parent.pid] {
+			// An older "child" is that of an earlier owner of the pid.
+			if child.start >= parent.start {
+				tree = append(tree, child)
+			}
+		}
+		delete(byParent, parent.pid)
+	}
+	return ids(tree[1:])
+}
+
+// FindLeader returns this user's oldest session leader whose environment holds
+// name=value. It recovers a spawn whose caller died before noting the pid.
+func FindLeader(name, value string) (ID, bool) {
+	leaders, _ := scan(func(pid int) (bool, error) {
+		sid, err := unix.Getsid(pid)
+		return sid == pid && ownedBy(pid, os.Geteuid()), err
+	})
+	var oldest ID
+	for _, id := range ids(leaders) {
+		if got, ok := id.Getenv(name); ok && got == value && (oldest.PID == 0 || id.Start < oldest.Start) {
+			oldest = id
+		}
+	}
+	return oldest, oldest.PID != 0
+}

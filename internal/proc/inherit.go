@@ -1,0 +1,120 @@
+package proc
+
+import (
+	"os"
+	"os/signal"
+	"runtime"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+const childUmask = 0o022
+
+// closeFD, as an entry of ProcAttr.Files, closes that descriptor in the child.
+const closeFD = ^uintptr(0)
+
+// descriptors returns the child's descriptor table: files, then an order to
+// close everything else that would survive exec. It is valid until release.
+func descriptors(files []*os.File) (fds []uintptr, release func(), err error) {
+	open, err := numberedEntries(descriptorDir)
+	if err != nil {
+		return nil, nil, err
+	}
+	null, err := os.OpenFile(os.DevNull, os.O_RDWR, 0)
+	if err != nil {
+		return nil, nil, err
+	}
+	release = func() {
+		null.Close()
+		runtime.KeepAlive(files)
+	}
+	for i := range max(3, len(files)) {
+		file := null
+		if i < len(files) && files[i] != nil {
+			file = files[i]
+		}
+		// File.Fd would put a socket in blocking mode, for all who share it.
+		conn, err := file.SyscallConn()
+		if err == nil {
+			err = conn.Control(func(fd uintptr) { fds = append(fds, fd) })
+		}
+		if err != nil {
+			release()
+			return nil, nil, &os.PathError{Op: "pass", Path: file.Name(), Err: err}
+		}
+	}
+	for _, fd := range open {
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags&unix.FD_CLOEXEC == 0 {
+			for len(fds) <= fd {
+				fds = append(fds, closeFD)
+			}
+		}
+	}
+	return fds, release, nil
+}
+
+// numberedEntries returns the names in dir that are numbers.
+func numberedEntries(dir string) ([]int, error) {
+	f, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	names, err := f.Readdirnames(0)
+	var numbers []int
+	for _, name := range names {
+		if n, err := strconv.Atoi(name); err == nil {
+			numbers = append(numbers, n)
+		}
+	}
+	return numbers, err
+}
+
+// catchIgnored catches and drops the signals in mask (bit 0 is signal 1) until
+// restore. To this process that is the same as ignoring them, but exec resets
+// a caught signal and keeps an ignored one. A shell could not do this for us:
+// POSIX forbids it to reset a signal that was ignored on entry.
+func catchIgnored(mask uint64) (restore func()) {
+	var ignored []os.Signal
+	for sig := syscall.Signal(1); sig <= 64; sig++ {
+		reservedByLibc := sig >= 32 && sig <= 34
+		if mask&(1<<(sig-1)) != 0 && !reservedByLibc {
+			ignored = append(ignored, sig)
+		}
+	}
+	if len(ignored) == 0 { // To package signal, none means all.
+		return func() {}
+	}
+	signal.Notify(make(chan os.Signal, 1), ignored...)
+	return func() { signal.Ignore(ignored...) }
+}
+
+// throughShell returns a command that sets the umask and then becomes cmd, for
+// where a thread cannot have a umask of its own.
+func throughShell(cmd Command) (Command, error) {
+	// The shell would report these only by its exit status.
+	if err := diagnose(cmd); err != nil {
+		return cmd, err
+	}
+	script := "umask 022"
+	for _, name := range []string{"PWD", "OLDPWD", "SHLVL"} {
+		if _, given := lookup(cmd.Env, name); !given {
+			script += "; unset " + name
+		}
+	}
+	program := cmd.Path
+	if !strings.HasPrefix(program, "/") {
+		program = "./" + program
+	}
+	// Only bash can set argv[0], and pass on variables of any name. With -p it
+	// takes no start-up file or option from the environment.
+	shell := []string{"/bin/bash", "-p", "-c", script + `; exec -a "$0" "$@"`}
+	if unix.Access(shell[0], unix.X_OK) != nil {
+		shell = []string{"/bin/sh", "-c", script + `; exec "$@"`}
+	}
+	cmd.Path, cmd.Args = shell[0], append(append(shell, cmd.Args[0], program), cmd.Args[1:]...)
+	return cmd, nil
+}
