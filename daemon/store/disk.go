@@ -1,0 +1,173 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/lock"
+)
+
+const (
+	lockName     = "lock"
+	logName      = "log.jsonl"
+	snapshotName = "snapshot.json.zst"
+	tempSuffix   = ".tmp"
+	backupSuffix = ".bak"
+)
+
+// A stepFunc carries out one named change to the disk. Every change goes
+// through it, so that tests can watch the order and fail any step.
+type stepFunc func(name string, do func() error) error
+
+func runStep(_ string, do func() error) error { return do() }
+
+// A disk is the store's directory, locked.
+type disk struct {
+	dir    string
+	step   stepFunc
+	lock   *lock.Lock
+	lockID fs.FileInfo
+}
+
+func lockDisk(dir string, step stepFunc) (*disk, error) {
+	if dir == "" {
+		return nil, errors.New("the directory's name is empty")
+	}
+	dir, err := filepath.Abs(dir) // the process may change directory later
+	if err != nil {
+		return nil, err
+	}
+	d := &disk{dir: dir, step: step}
+	if err := d.makeDir(dir); err != nil {
+		return nil, err
+	}
+	if err := files.CheckPrivate(dir); err != nil {
+		return nil, err
+	}
+	if d.lock, err = lock.Try(d.path(lockName)); errors.Is(err, lock.ErrHeld) {
+		return nil, ErrLocked
+	} else if err != nil {
+		return nil, err
+	}
+	if d.lockID, err = os.Stat(d.path(lockName)); err != nil {
+		return nil, errors.Join(err, d.lock.Release())
+	}
+	return d, nil
+}
+
+// makeDir creates dir and its parents durably: a synced log is of no use in a
+// directory that a power cut takes away.
+func (d *disk) makeDir(dir string) error {
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	parent := filepath.Dir(dir)
+	if err := d.makeDir(parent); err != nil {
+		return err
+	}
+	if err := files.MakePrivate(dir); err != nil {
+		return err
+	}
+	return d.step("sync parent", func() error { return files.SyncDir(parent) })
+}
+
+func (d *disk) path(name string) string { return filepath.Join(d.dir, name) }
+
+// checkSame fails unless name is still the file that id describes.
+func (d *disk) checkSame(name string, id fs.FileInfo) error {
+	now, err := os.Stat(d.path(name))
+	if errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(now, id) {
+		return fmt.Errorf("%s was deleted or replaced while in use; reopen the store", d.path(name))
+	}
+	return err
+}
+
+// checkLock fails if the lock file is gone, since another writer may be in.
+func (d *disk) checkLock() error { return d.checkSame(lockName, d.lockID) }
+
+func (d *disk) syncDir() error {
+	return d.step("sync directory", func() error { return files.SyncDir(d.dir) })
+}
+
+func (d *disk) rename(from, to string) error {
+	return d.step("rename "+from, func() error { return os.Rename(d.path(from), d.path(to)) })
+}
+
+// stage writes and syncs the temporary file for name, and returns it open.
+func (d *disk) stage(name string, content io.Reader) (*os.File, error) {
+	if err := d.checkLock(); err != nil {
+		return nil, err
+	}
+	temp := name + tempSuffix
+	f, err := os.OpenFile(d.path(temp), os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	err = d.step("write "+temp, func() error {
+		_, err := io.Copy(f, content)
+		return err
+	})
+	if err == nil {
+		err = d.step("sync "+temp, f.Sync)
+	}
+	if err != nil {
+		f.Close()
+		os.Remove(f.Name())
+		return nil, err
+	}
+	return f, nil
+}
+
+// replace puts content at name, whole and durably.
+func (d *disk) replace(name string, content io.Reader) error {
+	f, err := d.stage(name, content)
+	if err != nil {
+		return err
+	}
+	if err = f.Close(); err == nil {
+		err = d.rename(name+tempSuffix, name)
+	}
+	if err != nil {
+		os.Remove(f.Name())
+		return err
+	}
+	return d.syncDir()
+}
+
+// setAside copies name to name.bak, and moves earlier copies on to .bak.2 and
+// .bak.3. The original stays until its replacement is ready, so that a crash in
+// mid-repair brings the same report again and not an empty store.
+func (d *disk) setAside(name string) error {
+	original, err := os.Open(d.path(name))
+	if err != nil {
+		return err
+	}
+	defer original.Close()
+	f, err := d.stage(name, original)
+	if err != nil {
+		return err
+	}
+	defer os.Remove(f.Name())
+	if err := f.Close(); err != nil {
+		return err
+	}
+	chain := []string{name + tempSuffix, name + backupSuffix, name + backupSuffix + ".2", name + backupSuffix + ".3"}
+	// Move only as far as the first free name, so that a retry drops no more copies.
+	last := 1
+	for ; last < len(chain)-1; last++ {
+		if _, err := os.Lstat(d.path(chain[last])); err != nil {
+			break
+		}
+	}
+	for i := last; i > 0; i-- {
+		if err := d.rename(chain[i-1], chain[i]); err != nil {
+			return err
+		}
+	}
+	return d.syncDir()
+}

@@ -1,0 +1,93 @@
+package store
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"strconv"
+)
+
+// formatVersion changes only when an older reader would go wrong. A field that
+// it can ignore needs no new version.
+const formatVersion = 1
+
+// Every line, in every version, is a JSON object that opens with the checksum
+// of the rest of the line.
+const (
+	sealFormat = `{"crc":"%08x",`
+	sealLen    = len(`{"crc":"00000000",`)
+)
+
+// A record is a line of the log: the header, which has a version, or the
+// events of one write.
+type record struct {
+	Version int    `json:"version"`
+	After   uint64 `json:"after"` // the event that precedes this log
+
+	Seq    uint64            `json:"seq"` // the number of Events[0], counted from 1
+	Events []json.RawMessage `json:"events"`
+}
+
+// appendSealed appends a line with the given members, which end in the
+// object's closing brace.
+func appendSealed(dst, members []byte) []byte {
+	dst = fmt.Appendf(dst, sealFormat, crc32.ChecksumIEEE(members))
+	return append(append(dst, members...), '\n')
+}
+
+// sealed reports whether line, without its newline, matches its checksum.
+func sealed(line []byte) bool {
+	if len(line) <= sealLen {
+		return false
+	}
+	var seal [sealLen]byte
+	return bytes.HasPrefix(line, fmt.Appendf(seal[:0], sealFormat, crc32.ChecksumIEEE(line[sealLen:])))
+}
+
+func appendHeader(dst []byte, after uint64) []byte {
+	return appendSealed(dst, fmt.Appendf(nil, `"version":%d,"after":%d}`, formatVersion, after))
+}
+
+// appendRecord appends a line for the result of encodeEvents.
+func appendRecord(dst []byte, seq uint64, events []byte) []byte {
+	members := append(make([]byte, 0, len(events)+32), `"seq":`...)
+	members = append(strconv.AppendUint(members, seq, 10), ',')
+	return appendSealed(dst, append(members, events[1:]...))
+}
+
+// encodeEvents returns a record that lacks its number and its checksum.
+func encodeEvents[E any](events []E) ([]byte, error) {
+	out := []byte(`{"events":[`)
+	for i := range events {
+		data, err := encode(&events[i])
+		if err != nil {
+			return nil, err
+		}
+		if i > 0 {
+			out = append(out, ',')
+		}
+		out = append(out, data...)
+	}
+	return append(out, "]}"...), nil
+}
+
+func decodeEvents[E any](encoded []json.RawMessage) ([]E, error) {
+	events := make([]E, len(encoded))
+	for i, data := range encoded {
+		if err := json.Unmarshal(data, &events[i]); err != nil {
+			return nil, err
+		}
+	}
+	return events, nil
+}
+
+// checkVersion refuses a file that a newer build wrote. That is not damage,
+// and must never be repaired.
+func checkVersion(name string, version int) error {
+	if version > formatVersion {
+		return fmt.Errorf("%s has format %d and this build reads up to %d; use a newer build: %w", name, version, formatVersion, errors.ErrUnsupported)
+	}
+	return nil
+}
