@@ -1,0 +1,241 @@
+package stalekey
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"hash"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// closure is the key of a store path, or of a file in one.
+type closure struct {
+	Sum     string   `json:"sum"`
+	Members []Member `json:"members"`
+	Shebang []byte   `json:"shebang,omitempty"`
+}
+
+// node is one store path on its own. In Sum, a reference counts as its place
+// in Refs, so it does not depend on what the other path is called.
+type node struct {
+	Sum  string   `json:"sum"`
+	Refs []string `json:"refs,omitempty"`
+
+	sealed bool
+}
+
+// closureOf returns the key of the file rest in the store path root. With
+// entry, only that file and those it names count of root itself.
+func (h *hasher) closureOf(root, rest string, entry bool) (closure, error) {
+	h.roots[root] = true
+	name, sealed, err := cacheName(root)
+	if err != nil {
+		return closure{}, err
+	}
+	name = fmt.Sprintf("closure %s %t %s", name, entry, rest)
+	if known, ok := load[closure](h.cache, name); ok {
+		return known, nil
+	}
+
+	var top node
+	if entry {
+		top, err = h.readNode(root, rest)
+	} else {
+		top, err = h.nodeOf(root)
+	}
+	if err != nil {
+		return closure{}, err
+	}
+	var c closure
+	sums := map[string]string{}
+	var visit func(path string, n node) error
+	visit = func(path string, n node) error {
+		sums[path] = "cycle" // Nix allows none, but the outputs of a running build may form one
+		c.Members = append(c.Members, Member{nameOf(path), short(n.Sum)})
+		fields := []string{n.Sum}
+		for _, ref := range n.Refs {
+			if sums[ref] == "" {
+				next, err := h.nodeOf(ref)
+				if err == nil {
+					err = visit(ref, next)
+				}
+				if err != nil {
+					return err
+				}
+				sealed = sealed && next.sealed
+			}
+			fields = append(fields, sums[ref])
+		}
+		sums[path] = sumOf(fields...)
+		return nil
+	}
+	if err := visit(root, top); err != nil {
+		return closure{}, err
+	}
+	c.Sum = sumOf(sums[root], rest)
+	if f, _, err := openRegular(root + rest); err == nil {
+		c.Shebang = shebangOf(f)
+		f.Close()
+	}
+	if sealed {
+		save(h.cache, name, c)
+	}
+	return c, nil
+}
+
+// cacheName tells a store path from one that was collected and built again,
+// perhaps to other bytes. It is sealed once Nix has reset its time stamp, which
+// ends a build.
+func cacheName(root string) (name string, sealed bool, err error) {
+	info, err := os.Lstat(root)
+	if err != nil {
+		return "", false, err
+	}
+	return root + " " + identity(info), info.ModTime().Unix() <= 1, nil
+}
+
+// nodeOf is cached apart from closures, so that a rebuild reads only new paths.
+func (h *hasher) nodeOf(root string) (node, error) {
+	if n, ok := h.nodes[root]; ok {
+		return n, nil
+	}
+	name, sealed, err := cacheName(root)
+	if err != nil {
+		return node{}, err
+	}
+	name = "node " + name
+	n, ok := load[node](h.cache, name)
+	if !ok {
+		if n, err = h.readNode(root, ""); err != nil {
+			return node{}, err
+		}
+		if sealed {
+			save(h.cache, name, n)
+		}
+	}
+	n.sealed = sealed
+	h.nodes[root] = n
+	return n, nil
+}
+
+// readNode hashes the file or tree at start in root, and whatever else of root
+// it names.
+func (h *hasher) readNode(root, start string) (node, error) {
+	r := nodeReader{hasher: h, root: root, sum: sha256.New(), places: map[string]int{root: 0}}
+	r.want(start)
+	for i := 0; i < len(r.wanted); i++ {
+		if err := filepath.WalkDir(root+r.wanted[i], r.add); err != nil {
+			return node{}, err
+		}
+	}
+	return node{Sum: hex.EncodeToString(r.sum.Sum(nil)), Refs: r.refs}, nil
+}
+
+type nodeReader struct {
+	*hasher
+	root   string
+	sum    hash.Hash
+	refs   []string
+	places map[string]int // of each reference, from 1; root itself is 0
+	wanted []string       // trees to read, relative to root
+}
+
+func (r *nodeReader) want(rest string) {
+	if !slices.ContainsFunc(r.wanted, func(tree string) bool { return strings.HasPrefix(rest+"/", tree+"/") }) {
+		r.wanted = append(r.wanted, rest)
+	}
+}
+
+// add hashes what Nix keeps of a file: its name, type, contents and whether it
+// is executable. A path therefore has the same key during its build and after.
+func (r *nodeReader) add(path string, entry fs.DirEntry, err error) error {
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(r.sum, "%q %s ", path[len(r.root):], entry.Type())
+	switch {
+	case entry.Type().IsRegular():
+		f, info, err := openRegular(path)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		fmt.Fprint(r.sum, info.Mode()&0o100 != 0)
+		return r.addContents(f)
+	case entry.Type() == fs.ModeSymlink:
+		target, err := os.Readlink(path)
+		if err != nil {
+			return err
+		}
+		if !filepath.IsAbs(target) {
+			target = filepath.Join(filepath.Dir(path), target) // it may lead to another store path
+		}
+		return r.addContents(strings.NewReader(target))
+	}
+	return nil
+}
+
+func (r *nodeReader) addContents(from io.Reader) error {
+	plain := sha256.New()
+	err := r.scan(plain, from, r.buffer(), func(offset int64, ref string, after []byte) {
+		place, known := r.places[ref]
+		if !known {
+			r.refs = append(r.refs, ref)
+			place = len(r.refs)
+			r.places[ref] = place
+		}
+		fmt.Fprintf(r.sum, " %d@%d", place, offset)
+		if ref == r.root && r.wanted[0] != "" {
+			if rest, ok := namedFile(r.root, after); ok {
+				r.want(rest)
+			}
+		}
+	})
+	fmt.Fprintf(r.sum, " %x\n", plain.Sum(nil))
+	return err
+}
+
+// textPart completes p with the key of a text, in which each store path counts
+// as its closure.
+func (h *hasher) textPart(p Part, s string) Part {
+	var marks, sums []string
+	var failed error
+	plain, err := h.scanText(s, func(offset int64, root string, after []byte) {
+		rest, entry := "", false
+		if h.narrowed[root] {
+			rest, entry = namedFile(root, after)
+		}
+		c, err := h.closureOf(root, rest, entry)
+		failed = cmp.Or(failed, err)
+		marks, sums = append(marks, strconv.FormatInt(offset, 10)), append(sums, c.Sum)
+		p.Members = append(p.Members, c.Members...)
+	})
+	if err = cmp.Or(err, failed); err != nil {
+		p.Error, p.Members = err.Error(), nil
+		return p
+	}
+	// A variable's name salts its value. An argument's does not, so that it is
+	// recognised after it has moved.
+	salt := ""
+	if p.Kind == KindVariable {
+		salt = p.Name
+	}
+	p.Sum = sumOf(append(marks, salt, plain)...)
+	if len(sums) > 0 {
+		p.Shape, p.Sum = short(p.Sum), sumOf(append(sums, p.Sum)...)
+		slices.SortFunc(p.Members, compareMembers)
+		p.Members = slices.Compact(p.Members)
+	}
+	return p
+}
+
+func compareMembers(a, b Member) int {
+	return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Sum, b.Sum))
+}

@@ -1,0 +1,114 @@
+package stalekey
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/toolctl-dev/toolctl"
+)
+
+// Input is what a launch would use.
+type Input struct {
+	// Spec has its defaults written out.
+	Spec toolctl.Spec
+	// Env is the declared environment: Spec.EnvFiles, then Spec.Env.
+	Env map[string]string
+	// Path is the captured PATH. A PATH in Env takes its place.
+	Path string
+	// Cache is a private directory for hashes, which concurrent processes may
+	// share. Empty means none.
+	Cache string
+	// StoreDir is the Nix store. Empty selects [StoreDir].
+	StoreDir string
+}
+
+// Compute returns the key of a launch. It never fails: a part that cannot be
+// read, or that ctx cuts short, is recorded as such.
+func Compute(ctx context.Context, in Input) Key {
+	h := newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache)
+	defer h.cache.trim()
+	spec := in.Spec
+
+	found := programs{hasher: h, dir: spec.Dir, path: in.Path, entry: spec.Key.Entry, locateOnly: spec.Key.Value != ""}
+	if path, declared := in.Env["PATH"]; declared {
+		found.path = path
+	}
+	found.command("program", spec.Command, 0)
+
+	key := Key{Version: formatVersion, Parts: found.parts}
+	if spec.Key.Value != "" {
+		key.Parts = []Part{{Kind: KindSupplied, Sum: sumOf(spec.Key.Value)}}
+	}
+	key.Parts = append(key.Parts, h.arguments(spec, found.words)...)
+	key.Parts = append(key.Parts, h.variables(in.Env)...)
+	key.Parts = append(key.Parts, h.settings(spec)...)
+	var watched Part
+	if watched, key.Watched = h.watch(spec.Watch); watched.Kind != "" {
+		key.Parts = append(key.Parts, watched)
+	}
+	key.Sum = sumOfParts(key.Parts)
+	key.Roots = slices.Sorted(maps.Keys(h.roots))
+	return key
+}
+
+// Program returns the key of one program, with its interpreter if it is a
+// script, or of one store path. With entry, only the file itself and what it
+// names count within its own package. The cache is as in [Input].
+func Program(ctx context.Context, path string, entry bool, cache string) (string, error) {
+	path, err := filepath.Abs(path)
+	if err != nil {
+		return "", err
+	}
+	h := newHasher(ctx, StoreDir(), cache)
+	defer h.cache.trim()
+	found := programs{hasher: h, dir: filepath.Dir(path), path: os.Getenv("PATH"), entry: entry}
+	found.executable("program", path, 0)
+	for _, p := range found.parts {
+		if p.Error != "" {
+			return "", errors.New(p.unreadable())
+		}
+	}
+	return sumOfParts(found.parts), nil
+}
+
+// hasher holds what one computation has learned so far.
+type hasher struct {
+	ctx   context.Context
+	store store
+	cache *cache
+	buf   []byte
+
+	nodes map[string]node   // by store path
+	names map[string]string // the store path that a candidate begins with, or ""
+	roots map[string]bool
+	// narrowed holds the packages that Key.Entry applies to.
+	narrowed map[string]bool
+}
+
+func newHasher(ctx context.Context, storeDir, cacheDir string) *hasher {
+	return &hasher{
+		ctx:      ctx,
+		store:    store(filepath.Clean(storeDir)),
+		cache:    &cache{dir: cacheDir},
+		nodes:    map[string]node{},
+		names:    map[string]string{},
+		roots:    map[string]bool{},
+		narrowed: map[string]bool{},
+	}
+}
+
+// buffer is allocated at first use, which a warm start never reaches.
+func (h *hasher) buffer() []byte {
+	if h.buf == nil {
+		h.buf = make([]byte, bufferSize)
+	}
+	return h.buf
+}
+
+// bufferSize keeps a chunk in the processor's cache between scan and hash.
+const bufferSize = 128 << 10

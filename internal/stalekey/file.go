@@ -1,0 +1,144 @@
+package stalekey
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"syscall"
+	"time"
+)
+
+// contents is what reading a file outside the store yields.
+type contents struct {
+	// Identity is empty if the file could still change without changing it.
+	Identity string `json:"id"`
+	Sum      string `json:"sum"`
+	Shebang  []byte `json:"shebang,omitempty"`
+}
+
+// identity changes whenever a file's contents do. Size and mtime can be set
+// back; ctime cannot.
+func identity(info fs.FileInfo) string {
+	st := info.Sys().(*syscall.Stat_t)
+	return fmt.Sprintf("%x.%x.%x.%x.%x", st.Dev, st.Ino, st.Size, info.ModTime().UnixNano(), changeTime(st).UnixNano())
+}
+
+// settled reports whether a write after now is sure to move a ctime. Within
+// one tick of the file system's clock, it might not.
+func settled(ctime, now time.Time) bool {
+	grain := 50 * time.Millisecond
+	if ctime.Nanosecond() == 0 {
+		grain += 2 * time.Second // it may count in whole or even seconds
+	}
+	return now.Sub(ctime) > grain
+}
+
+// cachedFile hashes a file unless the cache knows it.
+func (h *hasher) cachedFile(path string) (contents, error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return contents{}, err
+	}
+	name := "file " + path
+	if known, ok := load[contents](h.cache, name); ok && known.Identity == identity(info) {
+		return known, nil
+	}
+	c, err := h.readFile(path)
+	if c.Identity != "" {
+		save(h.cache, name, c)
+	}
+	return c, err
+}
+
+var errChanging = errors.New("it keeps changing while it is read")
+
+// readFile hashes a file that holds still for one whole reading.
+func (h *hasher) readFile(path string) (contents, error) {
+	for range 3 {
+		if c, err := h.readOnce(path); !errors.Is(err, errChanging) {
+			return c, err
+		}
+	}
+	return contents{}, &fs.PathError{Op: "read", Path: path, Err: errChanging}
+}
+
+func (h *hasher) readOnce(path string) (contents, error) {
+	began := time.Now()
+	f, before, err := openRegular(path)
+	if err != nil {
+		return contents{}, err
+	}
+	defer f.Close()
+	c := contents{Shebang: shebangOf(f)}
+	sum := sha256.New()
+	if _, err := io.CopyBuffer(sum, cancelable{h.ctx, f}, h.buffer()); err != nil {
+		return contents{}, err
+	}
+	after, err := f.Stat()
+	if err != nil {
+		return contents{}, err
+	}
+	if identity(before) != identity(after) {
+		return contents{}, errChanging
+	}
+	if settled(changeTime(after.Sys().(*syscall.Stat_t)), began) {
+		c.Identity = identity(after)
+	}
+	c.Sum = hex.EncodeToString(sum.Sum(nil))
+	return c, nil
+}
+
+// shebangOf returns what follows "#!" on a file's first line.
+func shebangOf(f io.ReaderAt) []byte {
+	head := make([]byte, 512) // the most that a kernel reads
+	n, _ := f.ReadAt(head, 0) // a real error shows when the file is hashed
+	line, isScript := bytes.CutPrefix(head[:n], []byte("#!"))
+	if !isScript {
+		return nil
+	}
+	line, _, _ = bytes.Cut(line, []byte("\n"))
+	return line
+}
+
+var errNotRegular = errors.New("not a regular file")
+
+// openRegular does not wait for the writer of a FIFO, even of one that took a
+// file's place a moment ago.
+func openRegular(path string) (*os.File, fs.FileInfo, error) {
+	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
+	if err != nil {
+		return nil, nil, err
+	}
+	info, err := f.Stat()
+	if err == nil && !info.Mode().IsRegular() {
+		err = &fs.PathError{Op: "read", Path: path, Err: errNotRegular}
+	}
+	if err != nil {
+		f.Close()
+		return nil, nil, err
+	}
+	return f, info, nil
+}
+
+// absent reports whether err means that nothing is at a path.
+func absent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ELOOP)
+}
+
+type cancelable struct {
+	ctx context.Context
+	r   io.Reader
+}
+
+func (c cancelable) Read(p []byte) (int, error) {
+	if err := c.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return c.r.Read(p)
+}

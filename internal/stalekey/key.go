@@ -1,0 +1,174 @@
+// Package stalekey answers one question: would a restart gain anything?
+//
+// A [Key] is computed when a daemon is launched and stored with its record.
+// [Compare] sets it against the Key that a launch would have now. Daemons link
+// this package, so it imports nothing of the client side.
+package stalekey
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl/internal/text"
+)
+
+// formatVersion rises whenever the same daemon would get a different Sum, so
+// that an upgrade of toolctl alone never makes a daemon stale.
+const formatVersion = 1
+
+// Key describes one launch. It is a stored format, and holds enough to explain
+// a difference after the files it describes are gone. Arguments and the values
+// of variables appear only as hashes, apart from the store paths in them.
+type Key struct {
+	Version int `json:"version"`
+	// Sum stands for all the Parts. It is empty if one could not be read.
+	Sum   string `json:"sum,omitempty"`
+	Parts []Part `json:"parts,omitempty"`
+	// Watched counts the files behind each entry of Spec.Watch.
+	Watched map[string]int `json:"watched,omitempty"`
+	// Roots are the store paths whose closures the launch uses.
+	Roots []string `json:"roots,omitempty"`
+}
+
+// Part is one thing that a Key covers. Kind and Name identify it across Keys.
+type Part struct {
+	Kind Kind   `json:"kind"`
+	Name string `json:"name,omitempty"`
+	// Label is how a user knows it: a program's path, an argument's option.
+	Label string `json:"label,omitempty"`
+	// Sum is empty, and Error says why, if the part could not be read.
+	Sum   string `json:"sum,omitempty"`
+	Error string `json:"error,omitempty"`
+	// Entry says that only part of the program's own package counts.
+	Entry bool `json:"entry,omitempty"`
+	// Shape is the Sum of a text without the store paths that it names.
+	Shape string `json:"shape,omitempty"`
+	// Members are the store paths of a closure, or the watched files.
+	Members []Member `json:"members,omitempty"`
+}
+
+// Kind says what a Part is.
+type Kind string
+
+// The kinds of Part.
+const (
+	KindProgram  Kind = "program"  // named by its role: program, interpreter, script or command
+	KindSupplied Kind = "supplied" // Spec.Key.Value
+	KindArgument Kind = "argument" // named by its position
+	KindVariable Kind = "variable"
+	KindSetting  Kind = "setting" // named as a manifest spells it
+	KindFiles    Kind = "files"   // all of Spec.Watch
+)
+
+// Member explains a change in a Part; it never decides one. Its Sum covers its
+// own contents only, so a change does not show in all that depend on it.
+type Member struct {
+	Name string `json:"name"`
+	Sum  string `json:"sum"`
+}
+
+// StorePaths returns the store paths to [Protect] while the daemon runs.
+func (k Key) StorePaths() []string { return slices.Clone(k.Roots) }
+
+// Covers says in sentences what the key covers.
+func (k Key) Covers() []string {
+	var lines, variables []string
+	inTexts := map[Member]bool{}
+	for _, p := range k.Parts {
+		switch {
+		case p.Error != "":
+			lines = append(lines, p.title()+", which cannot be read")
+		case p.Kind == KindSupplied:
+			lines = append(lines, p.title()+", in place of the program")
+		case p.Kind == KindProgram && p.Entry:
+			lines = append(lines, fmt.Sprintf("%s, the files that it names in its package, and their closure (%s)", p.title(), count(len(p.Members), "store path")))
+		case p.Kind == KindProgram && len(p.Members) > 0:
+			lines = append(lines, fmt.Sprintf("%s and its closure (%s)", p.title(), count(len(p.Members), "store path")))
+		case p.Kind == KindProgram:
+			lines = append(lines, "the contents of "+p.title())
+		case p.Kind == KindVariable:
+			variables = append(variables, p.Name)
+		}
+		if p.Shape != "" {
+			for _, m := range p.Members {
+				inTexts[m] = true
+			}
+		}
+	}
+	if len(k.Parts) > 0 {
+		lines = append(lines, "the arguments, the directory and the other settings")
+	}
+	if len(variables) > 0 {
+		lines = append(lines, "the value of "+strings.Join(variables, ", "))
+	}
+	if len(inTexts) > 0 {
+		lines = append(lines, fmt.Sprintf("the closure of what they name in the Nix store (%s)", count(len(inTexts), "store path")))
+	}
+	for _, pattern := range slices.Sorted(maps.Keys(k.Watched)) {
+		lines = append(lines, fmt.Sprintf("the contents of %s (%s)", pattern, count(k.Watched[pattern], "file")))
+	}
+	return printable(lines)
+}
+
+// title names the part within a sentence.
+func (p Part) title() string {
+	switch p.Kind {
+	case KindProgram:
+		return "the " + p.Name + " " + p.Label
+	case KindSupplied:
+		return "the supplied key"
+	case KindFiles:
+		return "the watched files"
+	case KindArgument:
+		if p.Name == "0" {
+			return "the path of the command"
+		}
+		if p.Label != "" {
+			return "argument " + p.Name + " (" + p.Label + ")"
+		}
+		return "argument " + p.Name
+	}
+	return "the " + string(p.Kind) + " " + p.Name
+}
+
+// sumOfParts is empty if a part is unknown.
+func sumOfParts(parts []Part) string {
+	var fields []string
+	for _, p := range parts {
+		if p.Sum == "" {
+			return ""
+		}
+		fields = append(fields, string(p.Kind), p.Name, p.Sum)
+	}
+	return sumOf(fields...)
+}
+
+// sumOf hashes fields so that no two lists of them run together.
+func sumOf(fields ...string) string {
+	h := sha256.New()
+	for _, field := range fields {
+		fmt.Fprintf(h, "%d:%s", len(field), field)
+	}
+	return hex.EncodeToString(h.Sum(nil))
+}
+
+// short keeps enough of a sum to tell two versions of one member apart.
+func short(sum string) string { return sum[:min(len(sum), 16)] }
+
+func count(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+func printable(lines []string) []string {
+	for i, line := range lines {
+		lines[i] = text.Printable(line)
+	}
+	return lines
+}

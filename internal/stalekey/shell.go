@@ -1,0 +1,103 @@
+package stalekey
+
+import (
+	"os"
+	"strings"
+)
+
+func isShell(program string) bool { return listed("sh ash bash dash ksh zsh fish", program) }
+
+// shellLine returns the string that a shell is told to run.
+func shellLine(program string, args []string) (string, bool) {
+	if !isShell(program) || len(args) < 2 || !strings.HasPrefix(args[0], "-") || strings.Trim(args[0][1:], "eux") != "c" {
+		return "", false
+	}
+	return args[1], true
+}
+
+// firstCommand returns the words of a shell line's first simple command, as
+// far as they are known without running it. It is empty for a builtin.
+func firstCommand(line string) []string {
+	const builtins = `! . : [ [[ { alias break builtin case cd command continue declare eval exit export for function
+		getopts hash if let local read readonly return select set shift source time trap type typeset ulimit umask
+		unset until wait while`
+	line = strings.TrimLeft(line, " \t\n")
+	for strings.HasPrefix(line, "#") {
+		_, line, _ = strings.Cut(line, "\n")
+		line = strings.TrimLeft(line, " \t\n")
+	}
+	var words []string
+	inCommand := false
+	for {
+		for strings.HasPrefix(line, " ") || strings.HasPrefix(line, "\t") || strings.HasPrefix(line, "\\\n") {
+			line = strings.TrimPrefix(line, "\\")[1:]
+		}
+		word, rest, literal := shellWord(line)
+		switch assigns := !inCommand && isAssignment(line); {
+		case rest == line:
+			return words
+		case assigns && !literal && !strings.HasPrefix(line, "PATH="):
+		case !literal:
+			return words
+		case assigns:
+			words = append(words, word)
+		case !inCommand && word == "exec":
+		case !inCommand && (listed(builtins, word) || strings.HasPrefix(word, "-") || strings.IndexAny(rest, "(<>") == 0):
+			return nil
+		default:
+			words, inCommand = append(words, word), true
+		}
+		line = rest
+	}
+}
+
+// shellWord takes one word off s, and says whether the shell would use it as
+// it is returned.
+func shellWord(s string) (word, rest string, literal bool) {
+	var b strings.Builder
+	var quote byte
+	literal = true
+	i := 0
+	if home, err := os.UserHomeDir(); err == nil && strings.HasPrefix(s, "~/") {
+		b.WriteString(home)
+		i++
+	}
+	for ; i < len(s); i++ {
+		switch c := s[i]; {
+		case quote != 0 && c == quote:
+			quote = 0
+		case quote == '\'':
+			b.WriteByte(c)
+		case c == '\\' && i+1 < len(s) && (quote == 0 || strings.IndexByte("$`\"\\\n", s[i+1]) >= 0):
+			if i++; s[i] != '\n' {
+				b.WriteByte(s[i])
+			}
+		case c == '`' || strings.HasPrefix(s[i:], "$(") || strings.HasPrefix(s[i:], "${") && !closesSoon(s[i:]):
+			return "", "", false // only a full parser finds where this ends
+		case c == '$' || quote == 0 && strings.IndexByte("*?[~", c) >= 0:
+			literal = false
+		case quote == 0 && (c == '\'' || c == '"'):
+			quote = c
+		case quote == 0 && strings.IndexByte(" \t\n;&|<>()", c) >= 0:
+			return b.String(), s[i:], literal
+		default:
+			b.WriteByte(c)
+		}
+	}
+	return b.String(), "", literal && quote == 0
+}
+
+// closesSoon reports whether a "${" ends before anything that could end a word.
+func closesSoon(s string) bool {
+	i := strings.IndexAny(s, "} \t\n;&|<>()'\"")
+	return i >= 0 && s[i] == '}'
+}
+
+func isAssignment(word string) bool {
+	for i := range len(word) {
+		if c := word[i]; !isLetter(c) && c != '_' && (i == 0 || !isDigit(c)) {
+			return i > 0 && c == '='
+		}
+	}
+	return false
+}

@@ -1,0 +1,238 @@
+package stalekey
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/bmatcuk/doublestar/v4"
+)
+
+const (
+	maxWatchedFiles = 100_000
+	// maxFileMembers keeps a Key small. Beyond it, directories stand for their files.
+	maxFileMembers = 256
+)
+
+// watch returns one part for all the files that the patterns match, or the
+// zero Part if there are none, and the number of files for each pattern.
+func (h *hasher) watch(patterns []string) (Part, map[string]int) {
+	if len(patterns) == 0 {
+		return Part{}, nil
+	}
+	patterns = slices.Compact(slices.Sorted(slices.Values(patterns)))
+	// One cache entry holds them all: an entry each would cost as much to read
+	// as a small file itself.
+	name := "watch " + sumOf(patterns...)
+	known, _ := load[map[string]string](h.cache, name)
+	w := watcher{hasher: h, known: known, learned: map[string]string{}}
+	counts := map[string]int{}
+	var members []Member
+	for _, pattern := range patterns {
+		w.sums, w.dirs = map[string]string{}, map[inode]string{}
+		if err := w.match(filepath.Clean(pattern)); err != nil {
+			return Part{Kind: KindFiles, Error: err.Error()}, nil
+		}
+		counts[pattern] = len(w.sums)
+		for path, sum := range w.sums {
+			members = append(members, Member{h.store.stable(path), sum})
+		}
+	}
+	if !maps.Equal(known, w.learned) {
+		save(h.cache, name, w.learned)
+	}
+	if len(members) == 0 {
+		return Part{}, counts
+	}
+	slices.SortFunc(members, compareMembers)
+	members = slices.Compact(members)
+	return Part{Kind: KindFiles, Sum: sumOfMembers(members), Members: summarize(members)}, counts
+}
+
+type inode struct{ dev, ino uint64 }
+
+type watcher struct {
+	*hasher
+	known, learned map[string]string // sums by file identity
+	sums           map[string]string // by path
+	dirs           map[inode]string  // where each directory was first met
+}
+
+func (w *watcher) match(pattern string) error {
+	// What exists is taken literally: a project's directory may have brackets in its name.
+	base := pattern
+	for strings.ContainsAny(base, `*?[{\`) {
+		if _, err := os.Lstat(base); err == nil {
+			break
+		}
+		base = filepath.Dir(base)
+	}
+	if base == pattern {
+		return w.addNamed(pattern)
+	}
+	glob, err := filepath.Rel(base, pattern)
+	if err != nil {
+		return err
+	}
+	if !doublestar.ValidatePattern(glob) {
+		return fmt.Errorf("%s is neither a file nor a glob; close its brackets, or put a backslash before them", pattern)
+	}
+	options := []doublestar.GlobOption{doublestar.WithFailOnIOErrors()}
+	if strings.Contains(glob, "**") {
+		options = append(options, doublestar.WithNoFollow()) // or a link loop would be followed
+	}
+	return doublestar.GlobWalk(globFS{w.ctx, base}, glob, func(path string, _ fs.DirEntry) error {
+		return w.add(filepath.Join(base, path))
+	}, options...)
+}
+
+// addNamed is add, except that a file in the store counts with its references
+// normalised, as generated configuration needs.
+func (w *watcher) addNamed(path string) error {
+	resolved, _ := filepath.EvalSymlinks(path) // add reports an error
+	if root, rest, ok := w.store.split(resolved); ok {
+		if info, err := os.Stat(resolved); err == nil && info.Mode().IsRegular() {
+			c, err := w.closureOf(root, rest, true)
+			w.sums[path] = c.Sum
+			return err
+		}
+	}
+	return w.add(path)
+}
+
+// add takes in a file or a tree, through links. Sockets, FIFOs and devices have
+// no contents and do not count: a daemon may well create one beside its files.
+func (w *watcher) add(path string) error {
+	if err := w.ctx.Err(); err != nil {
+		return err
+	}
+	if len(w.sums) > maxWatchedFiles {
+		return fmt.Errorf("there are more than %d; watch fewer, or a build's output", maxWatchedFiles)
+	}
+	info, err := os.Stat(path)
+	switch {
+	case err != nil:
+	case info.IsDir():
+		err = w.addDir(path, info)
+	case info.Mode().IsRegular():
+		err = w.addFile(path, info)
+	}
+	if absent(err) {
+		return nil
+	}
+	return err
+}
+
+func (w *watcher) addDir(path string, info fs.FileInfo) error {
+	st := info.Sys().(*syscall.Stat_t)
+	id := inode{uint64(st.Dev), st.Ino} //nolint:unconvert // Dev is narrower on macOS
+	if first, met := w.dirs[id]; met {
+		if first != path {
+			w.sums[path] = sumOf("same as", w.store.stable(first))
+		}
+		return nil
+	}
+	w.dirs[id] = path
+	entries, err := os.ReadDir(path)
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		if err := w.add(filepath.Join(path, entry.Name())); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *watcher) addFile(path string, info fs.FileInfo) error {
+	c := contents{Identity: identity(info)}
+	if c.Sum = w.learned[c.Identity]; c.Sum == "" {
+		c.Sum = w.known[c.Identity]
+	}
+	if c.Sum == "" {
+		var err error
+		if c, err = w.readFile(path); err != nil {
+			return err
+		}
+	}
+	if c.Identity != "" {
+		w.learned[c.Identity] = c.Sum
+	}
+	w.sums[path] = c.Sum
+	return nil
+}
+
+func sumOfMembers(members []Member) string {
+	fields := make([]string, 0, 2*len(members))
+	for _, m := range members {
+		fields = append(fields, m.Name, m.Sum)
+	}
+	return sumOf(fields...)
+}
+
+// summarize shortens a sorted list of files by letting the fullest directories
+// stand for what they hold. Their names end in a slash.
+func summarize(members []Member) []Member {
+	for len(members) > maxFileMembers {
+		byDir := map[string][]Member{}
+		for _, m := range members {
+			dir := strings.TrimSuffix(filepath.Dir(strings.TrimSuffix(m.Name, "/")), "/") + "/"
+			byDir[dir] = append(byDir[dir], m)
+		}
+		dirs := slices.Sorted(maps.Keys(byDir))
+		slices.SortStableFunc(dirs, func(a, b string) int { return len(byDir[b]) - len(byDir[a]) })
+		excess := len(members) - maxFileMembers
+		members = nil
+		for _, dir := range dirs {
+			if excess > 0 {
+				members = append(members, Member{dir, sumOfMembers(byDir[dir])})
+				excess -= len(byDir[dir]) - 1
+			} else {
+				members = append(members, byDir[dir]...)
+			}
+		}
+		slices.SortFunc(members, compareMembers)
+	}
+	for i := range members {
+		members[i].Sum = short(members[i].Sum)
+	}
+	return members
+}
+
+// globFS is os.DirFS, except that it stops with its context, takes names that
+// are not UTF-8, and finds nothing where a path leads nowhere.
+type globFS struct {
+	ctx context.Context
+	dir string
+}
+
+func (g globFS) Open(name string) (fs.File, error) {
+	return nil, &fs.PathError{Op: "open", Path: name, Err: errors.ErrUnsupported}
+}
+
+func (g globFS) Stat(name string) (fs.FileInfo, error) {
+	info, err := os.Stat(filepath.Join(g.dir, name))
+	if absent(err) {
+		err = fs.ErrNotExist
+	}
+	return info, err
+}
+
+func (g globFS) ReadDir(name string) ([]fs.DirEntry, error) {
+	if err := g.ctx.Err(); err != nil {
+		return nil, err
+	}
+	entries, err := os.ReadDir(filepath.Join(g.dir, name))
+	if absent(err) {
+		return nil, nil
+	}
+	return entries, err
+}
