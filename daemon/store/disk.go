@@ -28,10 +28,9 @@ func runStep(_ string, do func() error) error { return do() }
 
 // A disk is the store's directory, locked.
 type disk struct {
-	dir    string
-	step   stepFunc
-	lock   *lock.Lock
-	lockID fs.FileInfo
+	dir  string
+	step stepFunc
+	lock *lock.Lock
 }
 
 func lockDisk(dir string, step stepFunc) (*disk, error) {
@@ -54,9 +53,6 @@ func lockDisk(dir string, step stepFunc) (*disk, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if d.lockID, err = os.Stat(d.path(lockName)); err != nil {
-		return nil, errors.Join(err, d.lock.Release())
-	}
 	return d, nil
 }
 
@@ -78,17 +74,17 @@ func (d *disk) makeDir(dir string) error {
 
 func (d *disk) path(name string) string { return filepath.Join(d.dir, name) }
 
-// checkSame fails unless name is still the file that id describes.
-func (d *disk) checkSame(name string, id fs.FileInfo) error {
-	now, err := os.Stat(d.path(name))
-	if errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(now, id) {
-		return fmt.Errorf("%s was deleted or replaced while in use; reopen the store", d.path(name))
-	}
-	return err
+func (d *disk) errGone(name string) error {
+	return fmt.Errorf("%s was deleted or replaced while in use; reopen the store", d.path(name))
 }
 
 // checkLock fails if the lock file is gone, since another writer may be in.
-func (d *disk) checkLock() error { return d.checkSame(lockName, d.lockID) }
+func (d *disk) checkLock() error {
+	if !d.lock.Intact() {
+		return d.errGone(lockName)
+	}
+	return nil
+}
 
 func (d *disk) syncDir() error {
 	return d.step("sync directory", func() error { return files.SyncDir(d.dir) })

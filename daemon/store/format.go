@@ -22,12 +22,12 @@ const (
 
 // A record is a line of the log: the header, which has a version, or the
 // events of one write.
-type record struct {
+type record[E any] struct {
 	Version int    `json:"version"`
 	After   uint64 `json:"after"` // the event that precedes this log
 
-	Seq    uint64            `json:"seq"` // the number of Events[0], counted from 1
-	Events []json.RawMessage `json:"events"`
+	Seq    uint64 `json:"seq"` // the number of Events[0], counted from 1
+	Events []E    `json:"events"`
 }
 
 // appendSealed appends a line with the given members, which end in the
@@ -73,14 +73,15 @@ func encodeEvents[E any](events []E) ([]byte, error) {
 	return append(out, "]}"...), nil
 }
 
-func decodeEvents[E any](encoded []json.RawMessage) ([]E, error) {
-	events := make([]E, len(encoded))
-	for i, data := range encoded {
-		if err := json.Unmarshal(data, &events[i]); err != nil {
-			return nil, err
-		}
+// parseRecord decodes a line. Events that do not fit E are a misfit, not an
+// error, and come back as so many zero values: the line may not be needed.
+func parseRecord[E any](line []byte) (rec record[E], misfit, err error) {
+	if misfit = json.Unmarshal(line, &rec); misfit == nil {
+		return rec, nil, nil
 	}
-	return events, nil
+	var raw record[json.RawMessage]
+	err = json.Unmarshal(line, &raw)
+	return record[E]{raw.Version, raw.After, raw.Seq, make([]E, len(raw.Events))}, misfit, err
 }
 
 // checkVersion refuses a file that a newer build wrote. That is not damage,

@@ -2,8 +2,8 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
-	"io"
 	"io/fs"
 	"os"
 )
@@ -35,7 +35,7 @@ func (l *logFile) adopt(size int64) (err error) {
 }
 
 func (l *logFile) append(lines []byte) error {
-	if err := errors.Join(l.disk.checkLock(), l.disk.checkSame(logName, l.id)); err != nil {
+	if err := cmp.Or(l.disk.checkLock(), l.checkName()); err != nil {
 		return err
 	}
 	if err := l.settle(); err != nil {
@@ -57,6 +57,15 @@ func (l *logFile) append(lines []byte) error {
 	}
 	l.size += int64(len(lines))
 	return nil
+}
+
+// checkName fails if the next Open would not find what is written to the file.
+func (l *logFile) checkName() error {
+	now, err := os.Stat(l.disk.path(logName))
+	if errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(now, l.id) {
+		return l.disk.errGone(logName)
+	}
+	return err
 }
 
 // settle makes the log on the disk end at size.
@@ -83,10 +92,11 @@ func (l *logFile) settle() error {
 func (l *logFile) restart(seq uint64, offset int64) error {
 	content := appendHeader(nil, seq)
 	if rest := l.size - offset; rest > 0 {
-		content = append(content, make([]byte, rest)...)
-		if _, err := io.ReadFull(io.NewSectionReader(l.file, offset, rest), content[int64(len(content))-rest:]); err != nil {
+		records := make([]byte, rest)
+		if _, err := l.file.ReadAt(records, offset); err != nil {
 			return err
 		}
+		content = append(content, records...)
 	}
 	staged, err := l.disk.stage(logName, bytes.NewReader(content))
 	if err != nil {

@@ -179,8 +179,7 @@ func (r *replay[S, E]) readLine(n int, line []byte) error {
 		r.note(logName, r.end, fmt.Sprintf("line %d does not match its checksum", n))
 		return nil
 	}
-	var rec record
-	err := json.Unmarshal(line, &rec)
+	rec, misfit, err := parseRecord[E](line)
 	if err != nil {
 		err = fmt.Errorf("line %d of %s: %w", n, logName, err)
 	}
@@ -210,11 +209,10 @@ func (r *replay[S, E]) readLine(n int, line []byte) error {
 	r.last = max(r.last, last)
 	switch {
 	case rec.Seq == durable.seq+1:
-		events, err := decodeEvents[E](rec.Events)
-		if err != nil {
-			return fmt.Errorf("line %d of %s does not fit this build's event type; use the build that wrote it: %w", n, logName, err)
+		if misfit != nil {
+			return fmt.Errorf("line %d of %s does not fit this build's event type; use the build that wrote it: %w", n, logName, misfit)
 		}
-		r.store.advance(durable, events)
+		r.store.advance(durable, rec.Events)
 	case repeated || last > durable.seq:
 		r.note(logName, r.end, fmt.Sprintf("line %d has event %d where %d should be", n, rec.Seq, durable.seq+1))
 	}

@@ -33,16 +33,11 @@ func newChange[E any](events []E) (c change[E], err error) {
 	if c.encoded, err = encodeEvents(events); err != nil {
 		return c, fmt.Errorf("cannot store an event: %w", err)
 	}
-	var rec record
-	if err = json.Unmarshal(c.encoded, &rec); err == nil {
-		c.forDraft, err = decodeEvents[E](rec.Events)
-	}
-	if err == nil {
-		c.forDurable, err = decodeEvents[E](rec.Events)
-	}
-	if err != nil {
+	var draft, durable record[E]
+	if err := cmp.Or(json.Unmarshal(c.encoded, &draft), json.Unmarshal(c.encoded, &durable)); err != nil {
 		return c, fmt.Errorf("cannot store an event that could not be read back: %w", err)
 	}
+	c.forDraft, c.forDurable = draft.Events, durable.Events
 	return c, nil
 }
 
