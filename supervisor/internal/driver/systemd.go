@@ -1,0 +1,191 @@
+package driver
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"maps"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/units"
+)
+
+const systemdInstanceVariable = "TOOLCTL_INSTANCE"
+
+// systemdManager never calls an End: systemd waits out any StopTimeout itself.
+type systemdManager struct {
+	manager *units.Manager
+
+	mu sync.Mutex
+	// failures holds failed starts by unit. The manager forgets one when its
+	// retries are called off.
+	failures map[string]systemdFailure
+}
+
+type systemdFailure struct {
+	exit string
+	run  uint64
+}
+
+// Systemd connects to the user's manager.
+func Systemd(ctx context.Context) (Manager, error) {
+	manager, err := units.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &systemdManager{manager: manager, failures: map[string]systemdFailure{}}, nil
+}
+
+// SystemdFiles returns the files that an install of the job writes.
+func SystemdFiles(job Job) ([]units.File, error) { return units.Render(systemdService(job)) }
+
+func systemdService(job Job) units.Service {
+	return units.Service{Spec: job.Spec, Argv: job.Argv, Env: map[string]string{systemdInstanceVariable: job.Instance}}
+}
+
+func (s *systemdManager) Close() error { return s.manager.Close() }
+
+func (s *systemdManager) Transient(spec toolctl.Spec, suffix string) string {
+	return strings.TrimSuffix(units.Name(spec), ".service") + "-" + suffix + ".service"
+}
+
+func (s *systemdManager) Shape(job Job) (string, error) {
+	// None of these is worth closing the sockets for.
+	job.Spec.Description, job.Spec.Needs, job.Spec.Autostart = "", nil, ""
+	job.Spec.Systemd = maps.Clone(job.Spec.Systemd)
+	delete(job.Spec.Systemd, "Install")
+	rendered, err := SystemdFiles(job)
+	if err != nil {
+		return "", err
+	}
+	sum := sha256.New()
+	for _, file := range rendered {
+		sum.Write(file.Content)
+	}
+	return hex.EncodeToString(sum.Sum(nil)[:16]), nil
+}
+
+func (s *systemdManager) Create(ctx context.Context, unit string, job Job, lazy bool) error {
+	return s.note(ctx, unit, s.manager.Create(ctx, unit, systemdService(job), lazy))
+}
+
+func (s *systemdManager) Start(ctx context.Context, unit string, lazy bool) error {
+	if lazy {
+		return s.note(ctx, unit, s.manager.Arm(ctx, unit))
+	}
+	return s.note(ctx, unit, s.manager.Start(ctx, unit))
+}
+
+func (s *systemdManager) Restart(ctx context.Context, unit string, _ End) error {
+	return s.note(ctx, unit, s.manager.Restart(ctx, unit))
+}
+
+func (s *systemdManager) Halt(ctx context.Context, unit string, _ End) error {
+	return s.manager.Halt(ctx, unit)
+}
+
+func (s *systemdManager) Stop(ctx context.Context, unit string, _ End) error {
+	return s.note(ctx, unit, s.manager.Stop(ctx, unit))
+}
+
+// note keeps an operation's outcome for Inspect, and returns it.
+func (s *systemdManager) note(ctx context.Context, unit string, outcome error) error {
+	var failure systemdFailure
+	if job, ok := errors.AsType[*units.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" {
+		status, _ := s.manager.Status(ctx, unit) // without it, the failure is kept until any run is seen
+		failure = systemdFailure{job.Exit, status.Run}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.failures, unit)
+	if failure.exit != "" {
+		s.failures[unit] = failure
+	}
+	return outcome
+}
+
+func (s *systemdManager) Inspect(ctx context.Context, unit string) (State, error) {
+	status, err := s.manager.Status(ctx, unit)
+	if err != nil {
+		return State{}, err
+	}
+	state := State{
+		Listening: len(status.Sockets) > 0 && !slices.ContainsFunc(status.Sockets, func(s units.Socket) bool { return !s.Listening }),
+		Failed:    status.Active == "failed",
+		PID:       status.PID,
+		Exit:      status.Exit,
+	}
+	switch status.Active {
+	case "inactive", "failed":
+	case "activating":
+		state.Phase = Starting
+	case "deactivating":
+		state.Phase = Stopping
+	default:
+		state.Phase = Running
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if failure, ok := s.failures[unit]; ok && state.Phase == Inactive && (status.Run == 0 || status.Run == failure.run) {
+		state.Failed, state.Exit = true, failure.exit
+	} else if ok {
+		state.Exit = cmp.Or(state.Exit, failure.exit)
+	}
+	return state, nil
+}
+
+func (s *systemdManager) Run(ctx context.Context, task Task) (string, int, error) {
+	unit := task.Name + ".service"
+	pid, err := s.manager.Run(ctx, unit, task.Description, task.Argv)
+	return unit, pid, err
+}
+
+// UnitStatus is a daemon's service as the manager knows it.
+type UnitStatus struct {
+	Unit, Instance    string
+	Transient, Failed bool
+}
+
+// SystemdUnits returns the loaded and the installed services whose names start
+// with the application's. One application's name may start with another's, so
+// look at the Instance before acting on a unit.
+func SystemdUnits(ctx context.Context, app string) ([]UnitStatus, error) {
+	manager, err := units.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	defer manager.Close()
+	pattern := app + "-*.service"
+	names, err := manager.List(ctx, pattern)
+	if err != nil {
+		return nil, err
+	}
+	for _, dir := range systemdDirs() {
+		for _, path := range systemdGlob(dir, pattern) {
+			names = append(names, filepath.Base(path))
+		}
+	}
+	slices.Sort(names)
+	var found []UnitStatus
+	for _, name := range slices.Compact(names) {
+		if strings.Contains(name, "@") { // someone else's template
+			continue
+		}
+		status, err := manager.Status(ctx, name)
+		if err != nil {
+			return nil, err
+		}
+		for _, assignment := range status.Env {
+			if instance, ok := strings.CutPrefix(assignment, systemdInstanceVariable+"="); ok {
+				found = append(found, UnitStatus{name, instance, status.Transient, status.Active == "failed"})
+			}
+		}
+	}
+	return found, nil
+}

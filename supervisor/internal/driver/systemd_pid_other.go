@@ -1,0 +1,7 @@
+//go:build !linux
+
+package driver
+
+import "errors"
+
+func systemdPID() (int, error) { return 0, errors.ErrUnsupported }

@@ -1,0 +1,128 @@
+package units
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// Arm makes a service's sockets listen, and does not start it. systemd arms no
+// socket of a running service, so if one is closed the service is halted first.
+func (m *Manager) Arm(ctx context.Context, unit string) error {
+	status, err := m.Status(ctx, unit)
+	if err != nil {
+		return err
+	}
+	if status.Load == "not-found" {
+		return fmt.Errorf("systemd knows no unit %s", unit)
+	}
+	closed := slices.DeleteFunc(status.Sockets, func(s Socket) bool { return s.Listening })
+	if len(closed) > 0 && status.Busy() {
+		if err := m.Halt(ctx, unit); err != nil {
+			return err
+		}
+	}
+	for _, socket := range closed {
+		if err := m.job(ctx, "StartUnit", socket.Unit, "replace"); err != nil {
+			return listenError(socket.Address, err)
+		}
+	}
+	return nil
+}
+
+func listenError(address string, err error) error {
+	if job, ok := errors.AsType[*JobError](err); ok && job.Result == "failed" {
+		return fmt.Errorf("cannot listen on %q: it is in use by another program, or not permitted; free it or choose another address (%w)", address, err)
+	}
+	return err
+}
+
+// Disarm closes one socket unit, and leaves its service running.
+func (m *Manager) Disarm(ctx context.Context, socket string) error {
+	return m.stop(ctx, socket, "ignore-dependencies")
+}
+
+// Start arms a service and returns once it is ready. If it fails to get there,
+// the error is a [*JobError] and the manager does not go on retrying.
+func (m *Manager) Start(ctx context.Context, unit string) error {
+	if err := m.Arm(ctx, unit); err != nil {
+		return err
+	}
+	return m.launch(ctx, "StartUnit", unit)
+}
+
+// Restart replaces the process while its sockets go on listening, and returns
+// as Start does. It is one job, so it completes even if it ends its caller.
+func (m *Manager) Restart(ctx context.Context, unit string) error {
+	if err := m.Arm(ctx, unit); err != nil {
+		return err
+	}
+	return m.launch(ctx, "RestartUnit", unit)
+}
+
+func (m *Manager) launch(ctx context.Context, method, unit string, more ...any) error {
+	err := m.job(ctx, method, unit, "replace", more...)
+	if job, ok := errors.AsType[*JobError](err); ok && job.Result == "failed" {
+		// Restart= covers failed starts too, and there is no start limit.
+		return errors.Join(err, m.Halt(ctx, unit))
+	}
+	return err
+}
+
+// Halt ends the process and any pending restart. The sockets stay armed.
+func (m *Manager) Halt(ctx context.Context, unit string) error {
+	return m.stop(ctx, unit, "replace")
+}
+
+func (m *Manager) stop(ctx context.Context, unit, mode string) error {
+	if err := m.job(ctx, "StopUnit", unit, mode); !isUnknownUnit(err) {
+		return err
+	}
+	return nil
+}
+
+// Stop closes the sockets, ends the process and forgets its failures. Nothing
+// is left of a transient unit.
+func (m *Manager) Stop(ctx context.Context, unit string) error {
+	// Until the last socket is closed a client can start the service, which
+	// arms them all again. Hence the rounds.
+	for range 10 {
+		status, err := m.Status(ctx, unit)
+		if err != nil {
+			return err
+		}
+		if !status.Busy() && !slices.ContainsFunc(status.Sockets, func(s Socket) bool { return s.Listening }) {
+			return m.resetFailed(ctx, unit, status.Sockets)
+		}
+		for _, socket := range status.Sockets {
+			if err := unlessCanceled(m.Disarm(ctx, socket.Unit)); err != nil {
+				return err
+			}
+		}
+		if err := unlessCanceled(m.Halt(ctx, unit)); err != nil {
+			return err
+		}
+	}
+	return fmt.Errorf("something keeps starting %s; see \"systemctl --user list-dependencies --reverse %[1]s\"", unit)
+}
+
+func unlessCanceled(err error) error {
+	if job, ok := errors.AsType[*JobError](err); ok && job.Result == "canceled" {
+		return nil
+	}
+	return err
+}
+
+func (m *Manager) resetFailed(ctx context.Context, service string, sockets []Socket) error {
+	names := []string{service}
+	for _, socket := range sockets {
+		names = append(names, socket.Unit)
+	}
+	for _, name := range names {
+		if err := m.call(ctx, managerCall("ResetFailedUnit", name)); err != nil && !isUnknownUnit(err) {
+			return err
+		}
+	}
+	return nil
+}
