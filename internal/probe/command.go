@@ -38,7 +38,7 @@ func checkCommand(ctx context.Context, command []string, t Target) error {
 	if err != nil {
 		return err
 	}
-	output, err := run(ctx, proc.Command{Path: path, Args: args, Env: t.Env, Dir: t.Dir})
+	output, err := run(ctx, proc.Command{Path: path, Args: args, Env: t.Env, Dir: t.Dir, DieWithParent: true})
 	switch {
 	case err == nil:
 		return nil
@@ -60,17 +60,12 @@ func searchPath(env []string) string {
 // run runs cmd until it exits or ctx ends, leaves nothing of its process group,
 // and returns the end of its output.
 func run(ctx context.Context, cmd proc.Command) (output string, err error) {
-	null, err := os.Open(os.DevNull)
-	if err != nil {
-		return "", err
-	}
-	defer null.Close()
 	r, w, err := os.Pipe()
 	if err != nil {
 		return "", err
 	}
 	defer r.Close()
-	cmd.Files = []*os.File{null, w, w}
+	cmd.Files = []*os.File{nil, w, w}
 	child, err := proc.Start(cmd)
 	w.Close()
 	if err != nil {
