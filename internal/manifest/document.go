@@ -46,7 +46,21 @@ func (d *document) parse() (value, []toml.Key, error) {
 	if err != nil {
 		return value{}, nil, d.syntaxError(err)
 	}
+	// After a.b = 1, the library passes over a = 2 in silence and only notes its type.
+	for _, key := range meta.Keys() {
+		if isTable(root, key) && meta.Type(key...) != "Hash" {
+			return value{}, nil, d.errorAt(key, dotted(key)+": is both a table and a plain value", "keep one of the two")
+		}
+	}
 	return value{doc: d, raw: root}, meta.Keys(), nil
+}
+
+func isTable(root any, key toml.Key) bool {
+	table, ok := root.(map[string]any)
+	for _, name := range key {
+		table, ok = table[name].(map[string]any)
+	}
+	return ok
 }
 
 // tidy mends what TOML forbids but can only mean one thing: a legacy code page
@@ -99,6 +113,8 @@ func (d *document) syntaxError(err error) error {
 	switch {
 	case says("already"):
 		e.Fix = "keep one of the two"
+	case strings.HasPrefix(line, "```"):
+		e.Fix = "remove the Markdown fence"
 	case strings.ContainsAny(line, "“”„‘’"):
 		e.Fix = `use straight quotes (") in place of curly ones`
 	case says("escape"), says("hexadecimal digits"):

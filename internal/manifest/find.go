@@ -174,12 +174,14 @@ func checkOwner(path string) error {
 		if err != nil {
 			return fileError(path, err)
 		}
-		if owner := files.Owner(info); owner != 0 && owner != os.Geteuid() {
+		if owner := files.Owner(info); isStranger(owner, os.Geteuid()) {
 			return &Error{File: path, What: fmt.Sprintf("belongs to another user (uid %d)", owner), Fix: "if you trust it, name it with --config"}
 		}
 	}
 	return nil
 }
+
+func isStranger(owner, self int) bool { return owner != 0 && owner != self }
 
 func readText(path string) (string, error) {
 	text, err := textfile.Read(path)
