@@ -56,7 +56,7 @@ func diagnose(cmd Command) error {
 			return fmt.Errorf("cannot enter the working directory %s: %w", cmd.Dir, err)
 		}
 	}
-	program := within(cmd.Dir, cmd.Path)
+	program := fromDir(cmd.Dir, cmd.Path)
 	if err := checkExecutable("the program", program); err != nil {
 		return err
 	}
@@ -66,13 +66,13 @@ func diagnose(cmd Command) error {
 	case strings.HasSuffix(name, "\r"):
 		return cause{"its #! line ends in a carriage return; convert the file to Unix line endings", syscall.ENOENT}
 	default:
-		return checkExecutable(fmt.Sprintf("its interpreter %q", name), within(cmd.Dir, name))
+		return checkExecutable(fmt.Sprintf("its interpreter %q", name), fromDir(cmd.Dir, name))
 	}
 }
 
-// within resolves path as the kernel would from dir. Cleaning it would
+// fromDir resolves path as the kernel would from dir. Cleaning it would
 // misread a ".." that follows a link.
-func within(dir, path string) string {
+func fromDir(dir, path string) string {
 	if dir == "" || filepath.IsAbs(path) {
 		return path
 	}

@@ -36,15 +36,12 @@ func descriptors(files []*os.File) (fds []uintptr, release func(), err error) {
 		if i < len(files) && files[i] != nil {
 			file = files[i]
 		}
-		// File.Fd would put a socket in blocking mode, for all who share it.
-		conn, err := file.SyscallConn()
-		if err == nil {
-			err = conn.Control(func(fd uintptr) { fds = append(fds, fd) })
-		}
+		fd, err := inheritable(file)
 		if err != nil {
 			release()
-			return nil, nil, &os.PathError{Op: "pass", Path: file.Name(), Err: err}
+			return nil, nil, err
 		}
+		fds = append(fds, fd)
 	}
 	for _, fd := range open {
 		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFD, 0); err == nil && flags&unix.FD_CLOEXEC == 0 {
@@ -54,6 +51,24 @@ func descriptors(files []*os.File) (fds []uintptr, release func(), err error) {
 		}
 	}
 	return fds, release, nil
+}
+
+// inheritable returns the descriptor of file. Go makes its pipes and terminals
+// non-blocking, which no program expects, and File.Fd undoes that. A socket is
+// spared, because its mode is shared with whoever else serves on it.
+func inheritable(file *os.File) (fd uintptr, err error) {
+	info, err := file.Stat()
+	if err != nil {
+		return 0, err
+	}
+	if info.Mode()&os.ModeSocket == 0 {
+		return file.Fd(), nil
+	}
+	conn, err := file.SyscallConn()
+	if err == nil {
+		err = conn.Control(func(raw uintptr) { fd = raw })
+	}
+	return fd, err
 }
 
 // numberedEntries returns the names in dir that are numbers.

@@ -20,7 +20,8 @@ type Command struct {
 	// Dir is the working directory. Empty selects the caller's.
 	Dir string
 	// Files become descriptors 0, 1, 2 and so on. A nil entry, or a missing one
-	// among the first three, is /dev/null.
+	// among the first three, is /dev/null. A pipe is put in blocking mode, as
+	// by os/exec; a socket keeps its mode.
 	Files []*os.File
 	// Session gives the process a session of its own.
 	Session bool

@@ -126,12 +126,26 @@ func awaitExit(ctx context.Context, id ID) error {
 	_ = unix.SetNonblock(fd, true) // Failing that, the poller refuses it below.
 	pidfd := os.NewFile(uintptr(fd), "pidfd")
 	defer pidfd.Close()
+	// Checked after the open, which proves whom the descriptor names.
+	if _, err := id.status(); errors.Is(err, ErrGone) {
+		return nil
+	} else if err != nil {
+		return err
+	}
 	conn, err := pidfd.SyscallConn()
 	if err != nil {
 		return err
 	}
 	defer context.AfterFunc(ctx, func() { _ = pidfd.SetReadDeadline(time.Unix(1, 0)) })()
-	return conn.Read(func(uintptr) bool { return !id.Alive() })
+	err = conn.Read(func(fd uintptr) bool {
+		ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+		return ready != 0
+	})
+	if err != nil {
+		return err
+	}
+	// Confirmed, so that Wait and Alive never disagree.
+	return pollExit(ctx, id)
 }
 
 // activity returns the nanoseconds of processor time that pid and its reaped
