@@ -66,10 +66,7 @@ func (p *programs) executable(role, path string, depth int) {
 	if len(line) == 0 || depth >= maxDepth {
 		return
 	}
-	interpreter := line[0]
-	if !filepath.IsAbs(interpreter) {
-		interpreter = filepath.Join(p.dir, interpreter)
-	}
+	interpreter := p.absolute(line[0])
 	if filepath.Base(interpreter) == "env" {
 		// What env finds is the interpreter; env itself is gone by then.
 		p.assignAndRun("interpreter", envOperands(line[1:]), depth)
@@ -81,10 +78,7 @@ func (p *programs) executable(role, path string, depth int) {
 // script adds the file that an interpreter reads. Unless it is certain to be
 // one, a word that names no file is taken for something else, such as a task.
 func (p *programs) script(word string, certain bool) {
-	path := word
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(p.dir, path)
-	}
+	path := p.absolute(word)
 	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() || err != nil && certain {
 		p.words = append(p.words, word)
 		p.file("script", path)
@@ -130,6 +124,16 @@ func (p *programs) file(role, path string) (shebang []byte) {
 		p.parts = append(p.parts, part)
 	}
 	return shebang
+}
+
+func (p *programs) absolute(path string) string {
+	switch {
+	case filepath.IsAbs(path):
+		return path
+	case strings.Contains(path, "../"):
+		return p.dir + "/" + path // after a link, cleaning it would name another file
+	}
+	return filepath.Join(p.dir, path)
 }
 
 func (p *programs) fail(role, path string, err error) {

@@ -42,8 +42,8 @@ func firstCommand(line string) []string {
 		case assigns:
 			words = append(words, word)
 		case !inCommand && word == "exec":
-		case !inCommand && (listed(builtins, word) || strings.HasPrefix(word, "-") || strings.IndexAny(rest, "(<>") == 0):
-			return nil
+		case !inCommand && (listed(builtins, word) || strings.HasPrefix(word, "-") || strings.HasPrefix(rest, "(") || strings.Trim(word, "0123456789") == ""):
+			return nil // or a function's definition, or the number of a redirection
 		default:
 			words, inCommand = append(words, word), true
 		}
