@@ -15,6 +15,9 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/proc"
 )
 
+// answerWait is how long a silent holder may be dying, rather than frozen.
+const answerWait = 250 * time.Millisecond
+
 // anchorAddress includes the mount namespace, because containers that share a
 // network may each have their own files at the same path.
 func anchorAddress(key string) string {
@@ -33,7 +36,7 @@ func takeAnchor(key string) (*Anchor, error) {
 		if !errors.Is(err, unix.EADDRINUSE) {
 			break
 		}
-		if _, err := poke(address); err == nil {
+		if _, err := poke(address, answerWait); err == nil {
 			return nil, ErrHeld
 		} else if errors.Is(err, errSquatter) {
 			break
@@ -53,7 +56,7 @@ func hangUp(listener *net.UnixListener) {
 }
 
 func pokeAnchor(key string) (pid int, held bool) {
-	pid, err := poke(anchorAddress(key))
+	pid, err := poke(anchorAddress(key), 0)
 	return pid, err == nil
 }
 
@@ -61,7 +64,11 @@ var errSquatter = errors.New("another user has the anchor's name")
 
 // poke connects to address and returns its holder. The kernel names the peer
 // without its help, so a frozen holder is found too.
-func poke(address string) (pid int, err error) {
+//
+// A holder that is dying may have dropped its lock and not yet its anchor.
+// Given patience, poke tells it from a live one: that one hangs up in good
+// order, whereas the kernel resets a connection that was never accepted.
+func poke(address string, patience time.Duration) (pid int, err error) {
 	conn, err := dial(address)
 	if errors.Is(err, unix.EAGAIN) {
 		return findListener(address)
@@ -75,6 +82,10 @@ func poke(address string) (pid int, err error) {
 	}
 	if uid != os.Geteuid() {
 		return 0, errSquatter
+	}
+	_ = conn.SetReadDeadline(time.Now().Add(patience))
+	if _, err := conn.Read(make([]byte, 1)); errors.Is(err, unix.ECONNRESET) {
+		return 0, err
 	}
 	if _, err := proc.Identify(pid); pid != 0 && errors.Is(err, proc.ErrGone) {
 		return 0, err
