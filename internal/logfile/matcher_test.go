@@ -14,6 +14,9 @@ func matches(t *testing.T, pattern string, writes ...string) bool {
 		if n, err := io.WriteString(m, output); n != len(output) || err != nil {
 			t.Fatalf("Write = %d, %v", n, err)
 		}
+		if len(m.line) > matchWindow {
+			t.Fatalf("it holds %d bytes", len(m.line))
+		}
 	}
 	select {
 	case <-m.Matched():

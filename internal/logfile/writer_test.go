@@ -98,8 +98,6 @@ func FuzzWriter(f *testing.F) {
 func TestOneHugeLineIsBounded(t *testing.T) {
 	const maxSize = 1 << 20
 	w, path := open(t, toolctl.Log{MaxSize: maxSize, Keep: 2})
-	matcher, err := NewMatcher("ready")
-	must(t, err)
 	r, program, err := os.Pipe()
 	must(t, err)
 	defer r.Close()
@@ -113,9 +111,6 @@ func TestOneHugeLineIsBounded(t *testing.T) {
 		}
 	}()
 	w.Pump(r, nil)
-	for range 30 {
-		matcher.Write(block)
-	}
 	lines := Since(path, "a", 5)
 	runtime.ReadMemStats(&after)
 	if used := after.TotalAlloc - before.TotalAlloc; used > 2<<20 {

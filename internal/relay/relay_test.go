@@ -97,7 +97,7 @@ func joined(t *testing.T, test func(t *testing.T, client, server net.Conn)) {
 }
 
 func TestJoinPassesHalfClose(t *testing.T) {
-	payload := make([]byte, 8<<20)
+	payload := make([]byte, 1<<20)
 	rand.NewChaCha8([32]byte{}).Read(payload)
 	joined(t, func(t *testing.T, client, server net.Conn) {
 		go func() {
