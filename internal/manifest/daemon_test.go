@@ -284,6 +284,14 @@ func TestAbsurdInputIsRefusedBeforeParsing(t *testing.T) {
 	wantError(t, strings.Repeat("a.", n)+"a = 1", 1, "nests more than 16")
 	wantError(t, "["+strings.Repeat(`"a".`, n)+"a]", 1, "nests more than 16")
 	wantError(t, "["+strings.Repeat("a", n)+"]", 1, "key of more than 256")
+	wantError(t, "["+strings.Repeat(strings.Repeat("a", 200)+".", 9)+"a]", 1, "key of more than 256")
+}
+
+func TestAHugeValueGivesAShortMessage(t *testing.T) {
+	_, err := parseText(withKeys("port = '" + strings.Repeat("9", 100_000) + "'"))
+	if err == nil || len(err.Error()) > 1000 || !strings.Contains(err.Error(), "is not a port") {
+		t.Errorf("got %.2000v", err)
+	}
 }
 
 func FuzzManifest(f *testing.F) {

@@ -13,7 +13,7 @@ import (
 // The parser's work grows with the square of these, so they are checked first.
 const (
 	maxDepth     = 16
-	maxKeyLength = 256
+	maxKeyLength = 256 // with the names of the tables around it
 )
 
 // document is one manifest on its way to becoming Specs.
@@ -37,8 +37,8 @@ func (d *document) parse() (value, []toml.Key, error) {
 		switch {
 		case m.depth > maxDepth || len(m.path) > maxDepth:
 			return value{}, nil, d.errorAtOffset(m.offset, fmt.Sprintf("nests more than %d deep", maxDepth), "look for a bracket or quote that is not closed")
-		case len(m.path) > 0 && len(m.path[len(m.path)-1]) > maxKeyLength:
-			return value{}, nil, d.errorAtOffset(m.offset, fmt.Sprintf("has a key of more than %d bytes", maxKeyLength), "write key = value")
+		case keyLength(m.path) > maxKeyLength:
+			return value{}, nil, d.errorAtOffset(m.offset, fmt.Sprintf("has a key of more than %d bytes", maxKeyLength), "shorten it, or look for a missing = or quote")
 		}
 	}
 	var root any
@@ -53,6 +53,13 @@ func (d *document) parse() (value, []toml.Key, error) {
 		}
 	}
 	return value{doc: d, raw: root}, meta.Keys(), nil
+}
+
+func keyLength(path []string) (n int) {
+	for _, name := range path {
+		n += len(name)
+	}
+	return n
 }
 
 func isTable(root any, key toml.Key) bool {

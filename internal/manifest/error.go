@@ -25,14 +25,23 @@ func (e *Error) Error() string {
 	if e.Line > 0 {
 		message += ":" + strconv.Itoa(e.Line)
 	}
-	message += ": " + e.What
+	message += ": " + shorten(e.What)
 	if e.Fix != "" {
-		message += "; " + e.Fix
+		message += "; " + shorten(e.Fix)
 	}
 	return text.Printable(message)
 }
 
 func (e *Error) Unwrap() error { return e.Err }
+
+// shorten drops the middle of a message that quotes a huge value.
+func shorten(message string) string {
+	const kept = 300
+	if len(message) <= 3*kept {
+		return message
+	}
+	return strings.ToValidUTF8(message[:kept]+" ... "+message[len(message)-kept:], "")
+}
 
 // advice splits an error that is worded "what; fix".
 func advice(err error) (what, fix string) {
