@@ -19,14 +19,18 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/text"
 )
 
-// Store is a private Nix store. Its methods fail the test on an error.
+// Store is a private Nix store. Its methods fail the test on an error, and
+// belong to one goroutine.
 type Store struct {
 	// Dir is the store itself, which stands where /nix/store would.
 	Dir string
 
-	t    testing.TB
-	root string
+	t     testing.TB
+	root  string
+	built map[recipe]string
 }
+
+type recipe struct{ name, salt, script string }
 
 // New creates an empty store, and deletes it when the test ends.
 func New(t testing.TB) *Store {
@@ -36,7 +40,7 @@ func New(t testing.TB) *Store {
 	if err != nil {
 		t.Fatal(err)
 	}
-	s := &Store{Dir: filepath.Join(root, "store"), t: t, root: root}
+	s := &Store{Dir: filepath.Join(root, "store"), t: t, root: root, built: map[recipe]string{}}
 	t.Cleanup(s.makeRemovable)
 	s.check(os.Mkdir(filepath.Join(root, "etc"), 0o755))
 	s.check(os.WriteFile(filepath.Join(root, "etc", "registry.json"), []byte(`{"version":2,"flakes":[]}`), 0o644))
@@ -93,6 +97,10 @@ type Package struct {
 func (s *Store) Build(p Package) string {
 	s.t.Helper()
 	script := p.script()
+	made := recipe{p.Name, p.Salt, script}
+	if _, err := os.Lstat(s.built[made]); err == nil {
+		return s.built[made] // starting Nix is most of a test's time
+	}
 	var inputs []string
 	entries, _ := os.ReadDir(s.Dir) // there is none before the first build
 	for _, entry := range entries {
@@ -108,13 +116,14 @@ func (s *Store) Build(p Package) string {
 		Path   string   `json:"PATH"`
 	}{p.Name, p.Salt, script, inputs, "/usr/bin:/bin:" + os.Getenv("PATH")})
 	s.check(err)
-	return s.Run("nix-build", "--no-out-link", "--argstr", "json", string(attributes), "--expr", `{ json }:
+	s.built[made] = s.Run("nix-build", "--no-out-link", "--argstr", "json", string(attributes), "--expr", `{ json }:
 		let given = builtins.fromJSON json; in derivation (given // {
 			system = builtins.currentSystem;
 			builder = "/bin/sh";
 			args = [ "-ec" given.script ];
 			inputs = map builtins.storePath (given.inputs or [ ]);
 		})`)
+	return s.built[made]
 }
 
 func (p Package) script() string {
@@ -151,7 +160,15 @@ func (s *Store) Profile(packages ...string) string {
 	s.t.Helper()
 	link := filepath.Join(s.root, "profile")
 	s.Run("nix-env", append([]string{"--profile", link, "--install", "--remove-all"}, packages...)...)
-	s.Run("nix-env", "--profile", link, "--delete-generations", "old")
+	current, err := os.Readlink(link)
+	s.check(err)
+	entries, err := os.ReadDir(s.root)
+	s.check(err)
+	for _, entry := range entries {
+		if name := entry.Name(); strings.HasPrefix(name, "profile-") && name != filepath.Base(current) {
+			s.check(os.Remove(filepath.Join(s.root, name)))
+		}
+	}
 	return link
 }
 

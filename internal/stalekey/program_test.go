@@ -79,14 +79,16 @@ func TestCoveredFiles(t *testing.T) {
 			for name, contents := range files {
 				p.write(name, contents)
 			}
+			now := p.key()
 			for name, contents := range files {
-				running := p.key()
+				running := now
 				p.write(name, contents+"\nedited")
+				now = p.key()
 				want := Fresh
 				if slices.Contains(c.covered, name) {
 					want = Stale
 				}
-				if got := Compare(running, p.key()); got.State != want {
+				if got := Compare(running, now); got.State != want {
 					t.Errorf("after an edit to %s: %v, want %s", name, got, want)
 				}
 			}

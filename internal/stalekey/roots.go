@@ -24,7 +24,7 @@ import (
 )
 
 // nixTimeout bounds a wait for Nix, which a running collection can hold up.
-const nixTimeout = 10 * time.Second
+const nixTimeout = 30 * time.Second
 
 // Protect keeps Nix's garbage collector from storePaths and their closures, by
 // links in dir that take the place of the earlier ones. It costs next to

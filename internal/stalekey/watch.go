@@ -13,6 +13,8 @@ import (
 	"syscall"
 
 	"github.com/bmatcuk/doublestar/v4"
+
+	"github.com/toolctl-dev/toolctl/internal/text"
 )
 
 const (
@@ -201,8 +203,8 @@ func summarize(members []Member) []Member {
 		}
 		slices.SortFunc(members, compareMembers)
 	}
-	for i := range members {
-		members[i].Sum = short(members[i].Sum)
+	for i, m := range members {
+		members[i] = Member{text.Printable(m.Name), short(m.Sum)} // JSON would alter a name that is not UTF-8
 	}
 	return members
 }
