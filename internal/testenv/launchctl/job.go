@@ -86,11 +86,10 @@ func (j *job) start() {
 		return
 	}
 	j.pid = pid
+	lag := j.server.lag
 	go func() {
 		status := reap(pid)
-		j.server.mu.Lock()
-		defer j.server.mu.Unlock()
-		j.exited(status)
+		j.after(lag, func() { j.exited(status) })
 	}()
 }
 

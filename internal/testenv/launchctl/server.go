@@ -25,6 +25,7 @@ type server struct {
 	// overrides say whether a label is disabled. Both domains share them.
 	overrides map[string]bool
 	faults    map[string][]int // by verb, the exit codes of its next uses
+	lag       time.Duration    // from a process's exit until it is noticed
 
 	noDesktop, noDomains, onDemandOnly, closing bool
 }
@@ -122,6 +123,8 @@ func (s *server) setScene(args []string) reply {
 		s.noDomains = true
 	case slices.Equal(args, []string{"on-demand-only"}):
 		s.onDemandOnly = true
+	case slices.Equal(args, []string{"slow"}):
+		s.lag = 500 * time.Millisecond
 	case len(args) == 2 && args[0] == "hang":
 		s.faults[args[1]] = []int{hang}
 	case len(args) == 4 && args[0] == "fail":

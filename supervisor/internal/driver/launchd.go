@@ -15,6 +15,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
@@ -141,7 +142,7 @@ func (m *launchdManager) Start(ctx context.Context, unit string, lazy bool) erro
 }
 
 func (m *launchdManager) start(ctx context.Context, unit, path string, lazy bool) error {
-	// A job that is being booted out looks loaded until its process has ended.
+	// A job on its way out must not count as started.
 	status, err := m.await(ctx, unit, launchd.MaxExitTimeout+launchdGrace, func(s launchd.Status) bool { return launchdPhase(s) != Stopping })
 	if err != nil || status.PID != 0 {
 		return err
@@ -349,6 +350,10 @@ func launchdPhase(status launchd.Status) Phase {
 	case status.State == launchd.Terminating || status.State == launchd.Killing:
 		return Stopping
 	case status.PID != 0:
+		// The caller may learn of an exit before launchd does.
+		if _, err := proc.Identify(status.PID); errors.Is(err, proc.ErrGone) {
+			return Stopping
+		}
 		return Running
 	case status.SpawnFailed: // it reads as scheduled, but will not be tried again
 		return Inactive

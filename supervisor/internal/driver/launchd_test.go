@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/launchd"
@@ -82,6 +83,20 @@ func TestLaunchdStartsWhenRunAtLoadIsPutOff(t *testing.T) {
 	launchdtest.Scene(t, f.env, "on-demand-only")
 	f.must(f.Create(t.Context(), f.unit, f.job, false))
 	if state, err := f.Inspect(t.Context(), f.unit); err != nil || state.Phase != Running {
+		t.Errorf("Inspect = %+v, %v", state, err)
+	}
+}
+
+func TestLaunchdStartDoesNotTrustADeadPID(t *testing.T) {
+	f := launchdSetUp(t)
+	launchdtest.Scene(t, f.env, "slow")
+	f.must(f.Create(t.Context(), f.unit, f.job, false))
+	old, err := proc.Identify(f.awaitDaemon(0))
+	f.must(err)
+	f.must(old.Signal(syscall.SIGTERM))
+	f.must(old.Wait(t.Context()))
+	f.must(f.Start(t.Context(), f.unit, false))
+	if state, err := f.Inspect(t.Context(), f.unit); err != nil || state.Phase != Running || state.PID == old.PID {
 		t.Errorf("Inspect = %+v, %v", state, err)
 	}
 }
