@@ -1,7 +1,6 @@
 package logfile
 
 import (
-	"io"
 	"slices"
 	"strings"
 	"testing"
@@ -18,20 +17,20 @@ func TestSince(t *testing.T) {
 		}
 	}
 	must(t, Mark(path, "a1"))
-	io.WriteString(w, "old and unfinished")
+	write(t, w, "old and unfinished")
 	must(t, Mark(path, "1"))
 	expect("1", 5)
 	expect("a1", 5, "old and unfinished")
 	expect("never marked", 5)
 
-	io.WriteString(w, numbered(30)+"dos\r\n\nlast")
+	write(t, w, numbered(30)+"dos\r\n\nlast")
 	expect("1", 4, "line 29", "dos", "", "last")
 	expect("1", 0)
 	if got := Since(path, "1", 100); len(got) != 33 || got[0] != "line 0" {
 		t.Errorf("across rotation: %q", got)
 	}
 
-	io.WriteString(w, numbered(1000)) // rotates every marker away
+	write(t, w, numbered(1000)) // rotates every marker away
 	expect("1", 1, "line 999")
 }
 

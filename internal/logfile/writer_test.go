@@ -23,6 +23,12 @@ func must(t testing.TB, err error) {
 	}
 }
 
+func write(t *testing.T, w io.Writer, output string) {
+	t.Helper()
+	_, err := io.WriteString(w, output)
+	must(t, err)
+}
+
 func open(t testing.TB, limits toolctl.Log) (*Writer, string) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "state", "log")
@@ -60,7 +66,7 @@ func TestRotationKeepsWholeLinesWithinTheCap(t *testing.T) {
 	for _, chunk := range []int{1, 7, 333, 1000, len(output)} {
 		w, path := open(t, toolctl.Log{MaxSize: 1000})
 		for rest := output; rest != ""; rest = rest[min(chunk, len(rest)):] {
-			io.WriteString(w, rest[:min(chunk, len(rest))])
+			write(t, w, rest[:min(chunk, len(rest))])
 		}
 		files := contents(t, path)
 		if len(files) != 4 || !strings.HasSuffix(output, strings.Join(files, "")) {
@@ -81,7 +87,7 @@ func FuzzWriter(f *testing.F) {
 		output = output[:min(len(output), 200)]
 		w, path := open(t, toolctl.Log{MaxSize: int64(size) + 1, Keep: 1000})
 		for rest := bytes.NewBuffer(output); rest.Len() > 0; {
-			w.Write(rest.Next(int(chunk) + 1))
+			write(t, w, string(rest.Next(int(chunk)+1)))
 		}
 		files := contents(t, path)
 		if got := strings.Join(files, ""); got != string(output) {
@@ -107,7 +113,7 @@ func TestOneHugeLineIsBounded(t *testing.T) {
 	go func() {
 		defer program.Close()
 		for range 1000 {
-			program.Write(block)
+			_, _ = program.Write(block)
 		}
 	}()
 	w.Pump(r, nil)
@@ -127,10 +133,10 @@ func TestOneHugeLineIsBounded(t *testing.T) {
 func TestLoweredKeepRemovesOldFiles(t *testing.T) {
 	for keep, want := range map[int]int{-1: 1, 1: 2} {
 		w, path := open(t, toolctl.Log{MaxSize: 100, Keep: 5})
-		io.WriteString(w, numbered(200))
+		write(t, w, numbered(200))
 		w, err := Open(path, toolctl.Log{MaxSize: 100, Keep: keep})
 		must(t, err)
-		io.WriteString(w, numbered(20))
+		write(t, w, numbered(20))
 		must(t, w.Close())
 		if entries, _ := os.ReadDir(filepath.Dir(path)); len(entries) != want {
 			t.Errorf("keep %d left %v", keep, entries)
@@ -141,14 +147,14 @@ func TestLoweredKeepRemovesOldFiles(t *testing.T) {
 func TestDeletedLogComesBack(t *testing.T) {
 	w, path := open(t, toolctl.Log{})
 	must(t, os.Remove(path))
-	io.WriteString(w, "one\n")
+	write(t, w, "one\n")
 	if got := contents(t, path); len(got) != 1 || got[0] != "one\n" {
 		t.Errorf("after the file was deleted: %q", got)
 	}
 	must(t, os.RemoveAll(filepath.Dir(path)))
-	io.WriteString(w, "dropped\n")
+	write(t, w, "dropped\n")
 	must(t, w.Reopen())
-	io.WriteString(w, "two\n")
+	write(t, w, "two\n")
 	if got := contents(t, path); len(got) != 1 || got[0] != "two\n" {
 		t.Errorf("after the directory was deleted: %q", got)
 	}
@@ -175,7 +181,7 @@ func TestRefusedWritesNeverBlockTheProgram(t *testing.T) {
 	output := numbered(50_000)
 	go func() {
 		defer program.Close()
-		io.WriteString(program, output)
+		_, _ = io.WriteString(program, output)
 	}()
 	var tee strings.Builder
 	w.Pump(r, &tee)
@@ -195,7 +201,7 @@ func TestTrim(t *testing.T) {
 	must(t, err)
 	defer program.Close()
 	for _, lines := range []int{5, 150, 5000, 1} {
-		program.WriteString(numbered(lines))
+		write(t, program, numbered(lines))
 		must(t, Trim(path, limits))
 	}
 	got := contents(t, path)

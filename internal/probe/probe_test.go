@@ -42,7 +42,7 @@ func serve(t *testing.T, network, address string, handler http.HandlerFunc) net.
 	l, err := net.Listen(network, address)
 	must(t, err)
 	server := &http.Server{Handler: handler}
-	go server.Serve(l)
+	go func() { _ = server.Serve(l) }()
 	t.Cleanup(func() { server.Close() })
 	return l
 }
@@ -185,7 +185,7 @@ func TestMonitor(t *testing.T) {
 		select {
 		case status := <-answers:
 			w.WriteHeader(status)
-			io.WriteString(w, "body")
+			_, _ = io.WriteString(w, "body")
 		default: // the end of ctx is no failure
 			cancel()
 			<-r.Context().Done()

@@ -98,12 +98,12 @@ func joined(t *testing.T, test func(t *testing.T, client, server net.Conn)) {
 
 func TestJoinPassesHalfClose(t *testing.T) {
 	payload := make([]byte, 1<<20)
-	rand.NewChaCha8([32]byte{}).Read(payload)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(payload)
 	joined(t, func(t *testing.T, client, server net.Conn) {
 		go func() {
 			defer server.Close()
 			request, _ := io.ReadAll(server)
-			server.Write(request)
+			_, _ = server.Write(request)
 		}()
 		_, err := client.Write(payload)
 		must(t, err)
@@ -117,7 +117,7 @@ func TestJoinPassesHalfClose(t *testing.T) {
 func TestJoinEndsWhenAClientLeavesMidStream(t *testing.T) {
 	joined(t, func(t *testing.T, client, server net.Conn) {
 		go func() {
-			client.Read(make([]byte, 1))
+			_, _ = client.Read(make([]byte, 1))
 			client.Close()
 		}()
 		var err error
@@ -133,8 +133,8 @@ func TestJoinEndsWhenAClientLeavesMidStream(t *testing.T) {
 func TestJoinDeliversAnAnswerToARefusedRequest(t *testing.T) {
 	client, a := pair(t, "unix")
 	server, b := pair(t, "unix")
-	io.WriteString(client, "request")
-	io.WriteString(server, "go away")
+	_, _ = io.WriteString(client, "request")
+	_, _ = io.WriteString(server, "go away")
 	server.Close()
 	closeWrite(client)
 	Join(a, b)
@@ -149,7 +149,7 @@ func TestStdio(t *testing.T) {
 		go func() {
 			defer server.Close()
 			request, _ := io.ReadAll(server)
-			server.Write(bytes.ToUpper(request))
+			_, _ = server.Write(bytes.ToUpper(request))
 		}()
 		return conn
 	}
@@ -195,8 +195,7 @@ func BenchmarkJoin(b *testing.B) {
 			proxy := exec.Command("sh", "-c", `LISTEN_FDS=1 LISTEN_PID=$$ exec "$@"`, "sh", proxyd, back.Addr().String())
 			proxy.ExtraFiles = []*os.File{socket}
 			must(b, proxy.Start())
-			defer proxy.Wait()
-			defer proxy.Process.Kill()
+			defer func() { _, _ = proxy.Process.Kill(), proxy.Wait() }()
 			stream(b, dial(b, front), accept(b, back))
 		})
 	}

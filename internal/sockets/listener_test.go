@@ -28,7 +28,7 @@ func acceptOne(t *testing.T, l net.Listener) net.Conn {
 // converse checks that the two are connected, and that the server can half-close.
 func converse(t *testing.T, client, server net.Conn) {
 	t.Helper()
-	io.WriteString(server, "hello")
+	_, _ = io.WriteString(server, "hello")
 	must(t, server.(interface{ CloseWrite() error }).CloseWrite())
 	if got, err := io.ReadAll(client); string(got) != "hello" || err != nil {
 		t.Errorf("the client got %q, %v", got, err)
@@ -104,17 +104,18 @@ func TestAcceptOutlastsAShortageOfDescriptors(t *testing.T) {
 	s := bind(t, "s", newPath(t))
 	var usual syscall.Rlimit
 	must(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &usual))
-	defer syscall.Setrlimit(syscall.RLIMIT_NOFILE, &usual)
+	restore := func() { must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &usual)) }
+	defer restore()
 	var tries atomic.Int32
 	l := listen(t, s, func() (func(), bool) {
 		if tries.Add(1) == 3 {
-			syscall.Setrlimit(syscall.RLIMIT_NOFILE, &usual)
+			restore()
 		}
 		return func() {}, true
 	})
 	// macOS drops the connection whose accept fails, so three wait.
 	for range 3 {
-		io.WriteString(dial(t, s), "x")
+		_, _ = io.WriteString(dial(t, s), "x")
 	}
 	must(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: 3, Max: usual.Max}))
 	if n, err := acceptOne(t, l).Read(make([]byte, 1)); n != 1 || tries.Load() != 3 {

@@ -241,7 +241,7 @@ func FuzzReceive(f *testing.F) {
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		from, to := unixPair(t)
 		go func() {
-			from.Write(frame)
+			_, _ = from.Write(frame)
 			from.Close()
 		}()
 		if set, _ := Receive(to); len(set) > 0 {
@@ -266,7 +266,7 @@ func TestPickPort(t *testing.T) {
 	l := listen(t, s, nil)
 	client := dial(t, s)
 	acceptOne(t, l).Close() // the side that closes first keeps the port in TIME_WAIT
-	io.ReadAll(client)
+	_, _ = io.ReadAll(client)
 	client.Close()
 	_, err := PickPort(fixed, port)
 	wantError(t, err, "another program listens there")

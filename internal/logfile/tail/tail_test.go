@@ -30,6 +30,12 @@ func numbered(from, to int) string {
 	return b.String()
 }
 
+func write(t *testing.T, w io.Writer, output string) {
+	t.Helper()
+	_, err := io.WriteString(w, output)
+	must(t, err)
+}
+
 func open(t *testing.T, path string, limits toolctl.Log) *logfile.Writer {
 	t.Helper()
 	w, err := logfile.Open(path, limits)
@@ -51,13 +57,13 @@ func TestShow(t *testing.T) {
 	expect(5, "")
 	const total = 25_000
 	w := open(t, path, toolctl.Log{MaxSize: 100_000})
-	io.WriteString(w, numbered(0, total))
+	write(t, w, numbered(0, total))
 	for _, lines := range []int{0, 1, 200, 20_000, total, total + 1} {
 		expect(lines, numbered(max(total-lines, 0), total))
 	}
 	expect(-1, numbered(0, total))
 	long := strings.Repeat("\x00\xff", 80_000) // spans files, and has no end
-	io.WriteString(w, long)
+	write(t, w, long)
 	expect(2, numbered(total-1, total)+long)
 }
 
@@ -85,14 +91,14 @@ func follow(t *testing.T, path string, lines int) (expect func(string)) {
 func TestFollowAcrossRotation(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "log")
 	w := open(t, path, toolctl.Log{MaxSize: 500, Keep: 100})
-	io.WriteString(w, numbered(0, 100))
+	write(t, w, numbered(0, 100))
 	expect := follow(t, path, 2)
 	expect(numbered(98, 100))
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		for i := 100; i < 2500; i++ {
-			io.WriteString(w, numbered(i, i+1))
+			_, _ = io.WriteString(w, numbered(i, i+1))
 		}
 	}()
 	expect(numbered(100, 2500))
@@ -104,7 +110,7 @@ func TestFollowWithNoFilesKept(t *testing.T) {
 	w := open(t, path, toolctl.Log{MaxSize: 50, Keep: -1})
 	expect := follow(t, path, -1)
 	for i := range 40 {
-		io.WriteString(w, numbered(i, i+1))
+		write(t, w, numbered(i, i+1))
 		expect(numbered(i, i+1))
 	}
 }
@@ -122,7 +128,7 @@ func TestFollowAcrossDeletionAndTruncation(t *testing.T) {
 	} {
 		must(t, upset())
 		longer := numbered(i, 2*i+1)
-		io.WriteString(w, longer)
+		write(t, w, longer)
 		expect(longer)
 	}
 }
@@ -130,11 +136,11 @@ func TestFollowAcrossDeletionAndTruncation(t *testing.T) {
 func TestFollowAcrossTrim(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "log")
 	w := open(t, path, toolctl.Log{})
-	io.WriteString(w, "first\n")
+	write(t, w, "first\n")
 	expect := follow(t, path, -1)
 	expect("f") // it is now stalled within its write
-	io.WriteString(w, numbered(0, 20))
+	write(t, w, numbered(0, 20))
 	must(t, logfile.Trim(path, toolctl.Log{MaxSize: 100}))
-	io.WriteString(w, numbered(20, 25))
+	write(t, w, numbered(20, 25))
 	expect("irst\n" + numbered(0, 25))
 }
