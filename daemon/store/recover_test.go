@@ -250,3 +250,11 @@ func FuzzOpen(f *testing.F) {
 		expectStored(t, dir, want...)
 	})
 }
+
+// This is what a backup holds if a checkpoint ran between its two copies.
+func TestSnapshotNewerThanTheWholeLog(t *testing.T) {
+	dir := image{logName: build(t, 1, 2)[logName], snapshotName: build(t, 5, 5)[snapshotName]}.write(t)
+	s := openList(t, dir, manual, noSync)
+	must(t, errors.Join(s.Update(next), s.Close()))
+	expectStored(t, dir, upTo(6)...)
+}

@@ -265,6 +265,7 @@ func tryState[S any](t *testing.T) error {
 
 func TestTypesThatJSONWouldLoseAreRefused(t *testing.T) {
 	type hidden struct{ Shown, count int }
+	_ = hidden{}.count
 	expectError(t, tryState[struct{ Jobs map[string][]*hidden }](t), ".Jobs.count would not be stored")
 	expectError(t, tryState[struct{ Err error }](t), ".Err is an interface")
 	expectError(t, tryState[struct{ Done chan int }](t), "cannot store")
