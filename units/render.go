@@ -130,8 +130,7 @@ func (s Service) service(name string) *definition {
 		word("Type", "notify"),
 		word("NotifyAccess", "main"),
 		command("ExecStart", s.Argv),
-		// NixOS has no /bin/kill.
-		command("ExecReload", []string{"/bin/sh", "-c", "kill -s " + strings.TrimPrefix(unix.SignalName(reload), "SIG") + " $MAINPID"}),
+		reloadWith(reload),
 		word("WorkingDirectory", "/"),
 	)
 	d.add("Service", environment(env)...)
@@ -154,6 +153,16 @@ func (s Service) service(name string) *definition {
 		d.add("Service", duration("Watchdog", spec.Watchdog))
 	}
 	d.add("Service", limits(spec.Limits)...)
+	return d
+}
+
+// reloadWith uses the shell's own kill, since NixOS has no /bin/kill.
+func reloadWith(signal syscall.Signal) directive {
+	kill := "kill -s " + strings.TrimPrefix(unix.SignalName(signal), "SIG")
+	d := command("ExecReload", []string{"/bin/sh", "-c", kill + " $MAINPID"})
+	// The same without a dollar sign, which a transient unit would lose (see
+	// mangled) unless every start paid for a drop-in.
+	d.properties = command(d.key, []string{"/bin/sh", "-c", "eval " + kill + " `printf '\\044'`MAINPID"}).properties
 	return d
 }
 

@@ -20,7 +20,9 @@ type Status struct {
 	// or "failed". A start that waits for its turn counts as "activating".
 	Active    string
 	Transient bool
-	PID       int
+	// Outdated says that its files have changed since the manager read them.
+	Outdated bool
+	PID      int
 	// Exit says how the last run ended, such as "exited with status 3".
 	Exit string
 	// Run is different for each run, and zero if none is remembered.
@@ -50,6 +52,7 @@ func (m *Manager) Status(ctx context.Context, unit string) (Status, error) {
 		Load:      value[string](p, "LoadState"),
 		Active:    value[string](p, "ActiveState"),
 		Transient: value[bool](p, "Transient"),
+		Outdated:  value[bool](p, "NeedDaemonReload"),
 		PID:       int(value[uint32](p, "MainPID")),
 		Exit:      p.exit(),
 		Run:       value[uint64](p, "ExecMainStartTimestampMonotonic"),

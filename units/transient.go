@@ -14,6 +14,10 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/files"
 )
 
+// mangled holds the characters that systemd 252 escapes wrongly in its own copy
+// of a transient unit's command, which it reads back at every reload.
+const mangled = "$;"
+
 // transient is a unit as StartTransientUnit takes it.
 type transient struct {
 	Name       string
@@ -37,6 +41,9 @@ func (m *Manager) Create(ctx context.Context, unit string, s Service, lazy bool)
 	}
 
 	service := s.service(unit)
+	if start := command("ExecStart", s.Argv); strings.ContainsAny(start.value, mangled) {
+		service.add("Service", line(start.key, ""), line(start.key, start.value))
+	}
 	var definitions []*definition
 	for _, name := range names {
 		// A socket finds the service of its own name. Service= is needed only
@@ -138,11 +145,17 @@ func (m *Manager) Run(ctx context.Context, unit, description string, argv []stri
 	d.add("Service", word("Type", "exec"), command("ExecStart", argv), word("WorkingDirectory", "/"),
 		word("StandardOutput", "null"), word("StandardError", "null"),
 		word("KillMode", "process")) // what it forks off lives on, as it would without a manager
-	if err := m.create(ctx, []*definition{d}); err != nil && !isTaken(err) {
+	err := m.create(ctx, []*definition{d})
+	// A quick failure of the program can overtake the news that it was run.
+	// Status 203 is the manager's own, for one that was not.
+	if job, ok := errors.AsType[*JobError](err); ok && job.Result == "failed" && job.Exit != "" && job.Exit != "exited with status 203" {
+		return 0, nil
+	}
+	if err != nil && !isTaken(err) {
 		return 0, err
 	}
 	var pid uint32
-	err := m.call(ctx, message(systemdName, unitPath(unit), propertiesName, "Get", systemdName+".Service", "MainPID"), &pid)
+	err = m.call(ctx, message(systemdName, unitPath(unit), propertiesName, "Get", systemdName+".Service", "MainPID"), &pid)
 	return int(pid), err
 }
 

@@ -47,7 +47,7 @@ func (s *systemdManager) Install(ctx context.Context, job Job, dryRun bool) (Cha
 	if err != nil {
 		return Change{}, err
 	}
-	if len(after) == 0 && was.Load == "loaded" {
+	if len(after) == 0 && was.Load == "loaded" && !was.Outdated {
 		change.Undo = func(context.Context) error { return nil }
 		return change, nil
 	}

@@ -1,0 +1,11 @@
+package driver
+
+import (
+	"testing"
+
+	"github.com/toolctl-dev/toolctl/internal/testenv"
+)
+
+func TestMain(m *testing.M) {
+	testenv.Main(m, testenv.Program{Name: "notifier", Package: "./units/testdata/notifier"})
+}
