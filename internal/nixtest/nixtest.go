@@ -44,14 +44,16 @@ func New(t testing.TB) *Store {
 	t.Cleanup(s.makeRemovable)
 	s.check(os.Mkdir(filepath.Join(root, "etc"), 0o755))
 	s.check(os.WriteFile(filepath.Join(root, "etc", "registry.json"), []byte(`{"version":2,"flakes":[]}`), 0o644))
-	s.check(os.WriteFile(filepath.Join(root, "etc", "nix.conf"), []byte(`sandbox = false
-build-users-group =
-substituters =
-builders =
-fsync-metadata = false
-gc-reserved-space = 0
-experimental-features = nix-command flakes
-flake-registry = `+root+"/etc/registry.json\n"), 0o644))
+	s.check(os.WriteFile(filepath.Join(root, "etc", "nix.conf"), []byte(strings.Join([]string{
+		"sandbox = false",
+		"build-users-group =",
+		"substituters =", //nolint:misspell // Nix's word
+		"builders =",
+		"fsync-metadata = false",
+		"gc-reserved-space = 0",
+		"experimental-features = nix-command flakes",
+		"flake-registry = " + root + "/etc/registry.json",
+	}, "\n")), 0o644))
 	return s
 }
 
