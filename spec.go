@@ -5,12 +5,13 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/files"
 )
 
 // Spec describes one daemon. App, Name and Command are required; the zero
@@ -112,8 +113,7 @@ type Need struct {
 // WithDefaults returns the Spec with every default written out.
 func (s Spec) WithDefaults() Spec {
 	if s.Dir = cmp.Or(s.Dir, s.Project); s.Dir == "" {
-		home, _ := os.UserHomeDir() // without a home, the root serves
-		s.Dir = cmp.Or(home, "/")
+		s.Dir = cmp.Or(files.Home(), "/")
 	}
 	s.Activation = cmp.Or(s.Activation, ActivationFDs)
 	if len(s.Sockets) > 0 {

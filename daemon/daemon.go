@@ -1,0 +1,190 @@
+package daemon
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/engine"
+	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/sockets"
+	"github.com/toolctl-dev/toolctl/internal/wire"
+)
+
+// Daemon is the running daemon. Its methods are safe for concurrent use.
+type Daemon struct {
+	cfg     Config
+	spec    toolctl.Spec
+	dir     instance.Dir
+	engine  *engine.Engine
+	opened  chan struct{} // closed once engine is set
+	reloads chan struct{}
+	hooks   sync.WaitGroup
+	// interrupted ends the handlers that are still running late in a stop.
+	interrupted context.Context
+	interrupt   context.CancelFunc
+
+	mu       sync.Mutex
+	handlers map[string]handler
+	streams  *streamListener
+	sockets  map[string]net.Listener
+	cleanups []func(context.Context) error
+	hasData  bool
+	err      error
+}
+
+type handler func(context.Context, json.RawMessage) wire.Response
+
+func newDaemon(cfg Config, setup engine.Config) *Daemon {
+	d := &Daemon{
+		cfg: cfg, spec: setup.Launch.Spec, dir: setup.Dir,
+		opened: make(chan struct{}), reloads: make(chan struct{}, 1),
+		handlers: map[string]handler{}, sockets: map[string]net.Listener{},
+	}
+	d.interrupted, d.interrupt = context.WithCancel(context.Background())
+	return d
+}
+
+// Handle answers the clients' calls of method with f, each in a goroutine of
+// its own. Req and Resp travel as JSON of at most 4 MiB, and so does the text of
+// an error. The context ends if the client hangs up, or halfway through the
+// StopTimeout; a handler that waits for long should also watch [Daemon.Stopping].
+func Handle[Req, Resp any](d *Daemon, method string, f func(context.Context, Req) (Resp, error)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.handlers[method] = func(ctx context.Context, body json.RawMessage) wire.Response {
+		var req Req
+		if err := json.Unmarshal(body, &req); err != nil && len(body) > 0 {
+			return wire.Refuse(wire.BadRequest, fmt.Sprintf("the request does not fit %s: %v", method, err))
+		}
+		resp, err := f(ctx, req)
+		if err == nil {
+			body, err = json.Marshal(resp)
+		}
+		if errors.Is(err, ErrRetry) {
+			return wire.Refuse(wire.Leaving, err.Error())
+		} else if err != nil {
+			return wire.Refuse(wire.Failed, err.Error())
+		}
+		return wire.Response{Body: body}
+	}
+}
+
+// ErrRetry is for a handler that has changed nothing to return once
+// [Daemon.Stopping] is closed. The client then asks the next daemon.
+var ErrRetry = errors.New("the daemon is stopping")
+
+func (d *Daemon) serve(ctx context.Context, conn *wire.Conn, req wire.Request) (wire.Response, func(release func())) {
+	d.mu.Lock()
+	handle, streams := d.handlers[req.Method], d.streams
+	d.mu.Unlock()
+	switch {
+	case req.Op == wire.OpStream && streams == nil:
+		return wire.Refuse(wire.Unknown, "this daemon takes no streams"), nil
+	case req.Op == wire.OpStream:
+		return streams.offer(ctx, conn)
+	case handle == nil:
+		return wire.Refuse(wire.Unknown, fmt.Sprintf("the daemon has no method %q", req.Method)), nil
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(d.interrupted, cancel)()
+	return handle(ctx, req.Body), nil
+}
+
+// Listener yields the streams that clients open over the private control
+// socket, after its handshake. Serve HTTP, gRPC or anything else on it. It is
+// closed when the daemon begins to stop.
+func (d *Daemon) Listener() net.Listener {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.streams == nil {
+		d.streams = newStreamListener(d.engine.Record().Control)
+		if d.engine.Context().Err() != nil {
+			d.streams.Close()
+		}
+	}
+	return d.streams
+}
+
+// Socket returns the listener for one of the Spec's Sockets. When the daemon
+// begins to stop it is closed, and new connections wait for the next daemon.
+func (d *Daemon) Socket(name string) (net.Listener, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if listener, ok := d.sockets[name]; ok {
+		return listener, nil
+	}
+	return nil, fmt.Errorf("there is no socket %q; the Spec declares %q", name, d.spec.SocketNames())
+}
+
+func (d *Daemon) listen() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, socket := range d.engine.Sockets() {
+		listener, err := sockets.Listen(socket, d.engine.Activity.Admit)
+		if err != nil {
+			return err
+		}
+		d.sockets[socket.Name] = listener
+	}
+	return nil
+}
+
+func (d *Daemon) closeListeners() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, listener := range d.sockets {
+		listener.Close()
+	}
+	if d.streams != nil {
+		d.streams.Close()
+	}
+}
+
+// DataDir returns a private directory for the daemon's own files, which stay
+// when it stops. If the directory is deleted, the daemon ends.
+func (d *Daemon) DataDir() (string, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.hasData {
+		if err := files.MakePrivate(d.dir.Data()); err != nil {
+			return "", err
+		}
+		d.engine.Bind(d.dir.Data())
+		d.hasData = true
+	}
+	return d.dir.Data(), nil
+}
+
+// WorkerDir returns the directory in which to register the daemon's workers
+// with package spawn, so that a stop that kills workers finds them.
+func (d *Daemon) WorkerDir() string { return d.dir.Workers() }
+
+// SetStatus publishes a line of text for "systemctl status" and for clients.
+func (d *Daemon) SetStatus(text string) { d.engine.SetText(text) }
+
+// Hold keeps the daemon from being idle until release is called.
+func (d *Daemon) Hold() (release func()) {
+	if release, ok := d.engine.Activity.Admit(); ok {
+		return release
+	}
+	return func() {}
+}
+
+// OnStop adds a function that runs once the last request has been answered, or
+// Start has failed. They run in reverse order, as deferred calls do, with a
+// context that ends shortly before the StopTimeout.
+func (d *Daemon) OnStop(f func(context.Context) error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.cleanups = append(d.cleanups, f)
+}
+
+// Stopping is closed when the daemon begins to stop.
+func (d *Daemon) Stopping() <-chan struct{} { return d.engine.Context().Done() }

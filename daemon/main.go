@@ -1,0 +1,242 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"slices"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/engine"
+	"github.com/toolctl-dev/toolctl/internal/envfile"
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/logfile"
+)
+
+// Main runs a daemon until it is stopped, its lifetime is over or ctx ends.
+// Meanwhile it takes SIGTERM, SIGINT and the Spec's signals.
+//
+//	os.Exit(daemon.Main(ctx, cfg).Code())
+func Main(ctx context.Context, cfg Config) Exit {
+	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
+	setup, err := locate(cfg)
+	if err != nil {
+		return Exit{Cause: Failed, Err: err, code: 1}
+	}
+	d := newDaemon(cfg, setup)
+	setup.Serve, setup.Check = d.serve, d.check
+
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, syscall.SIGTERM, syscall.SIGINT, d.spec.StopSignal, d.spec.ReloadSignal)
+	defer signal.Stop(signals)
+	go d.takeSignals(ctx, signals, cancel)
+
+	backend, _ := engine.Manager(setup.Launched)
+	switch d.engine, err = engine.Open(ctx, setup); {
+	case errors.Is(err, engine.ErrRunning):
+		return Exit{Cause: AlreadyRunning}
+	case err != nil:
+		return Exit{Cause: Failed, Err: err, code: instance.GiveUp(backend)}
+	}
+	close(d.opened)
+	os.Remove(setup.Dir.Tries())
+	return d.run(setup.Launch)
+}
+
+// locate finds the instance that this process is, and how it was launched.
+func locate(cfg Config) (engine.Config, error) {
+	spec := cfg.Spec
+	if spec.Native = true; len(spec.Command) == 0 {
+		spec.Command = os.Args
+	}
+	if err := spec.Validate(); err != nil {
+		return engine.Config{}, err
+	}
+	spec = spec.WithDefaults()
+	setup := engine.Config{Tenant: spec.App + "/" + spec.ID(), Logger: cfg.Logger}
+
+	// Another daemon's child inherits the variable, but finds that daemon there.
+	if dir := instance.Dir(os.Getenv(instance.EnvInstance)); dir != "" {
+		launch, ok := dir.Launch()
+		if record := dir.Record(); ok && launch.Spec.Native && (record.Tenant == setup.Tenant || !record.Holder.Alive() || record.Ended) {
+			launch.Spec.Version, launch.Spec.Contract = spec.Version, spec.Contract
+			if launch.Spec.Key.Value != "" && launch.Spec.App == spec.App {
+				launch.Spec.Key.Value = cmp.Or(spec.Key.Value, launch.Spec.Key.Value)
+			}
+			setup.Dir, setup.Launch, setup.Launched = dir, launch, true
+			return setup, nil
+		}
+	}
+
+	base, err := instance.Base(cfg.StateDir)
+	if err != nil {
+		return setup, err
+	}
+	setup.Dir, setup.Fresh = instance.For(base, spec), true
+	if setup.Launch, err = setup.Dir.Capture(spec); err != nil {
+		return setup, err
+	}
+	setup.Launch.Backend, setup.Launch.Why = instance.Detached, "it was run by hand"
+	if spec.Port.Min != 0 {
+		setup.Launch.Port, _ = strconv.Atoi(os.Getenv("PORT"))
+	}
+	setup.Launch.Declared, err = envfile.Declared(spec)
+	return setup, err
+}
+
+func (d *Daemon) takeSignals(ctx context.Context, signals <-chan os.Signal, cancel context.CancelCauseFunc) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case sig := <-signals:
+			if sig != d.spec.ReloadSignal || sig == d.spec.StopSignal {
+				cancel(engine.Signalled(sig))
+			}
+			select {
+			case d.reloads <- struct{}{}:
+			default:
+			}
+		}
+	}
+}
+
+func (d *Daemon) run(launch instance.Launch) Exit {
+	e := d.engine
+	if err := d.backOff(); err != nil {
+		e.Close(instance.Failed, err.Error())
+		return Exit{Cause: Failed, Err: err, code: instance.GiveUp(e.Backend)}
+	}
+	e.SetKey(d.dir.Key(e.Context(), d.spec, launch.Declared, launch.Base["PATH"]))
+	e.Set(instance.Starting, "")
+	err := d.listen()
+	if err == nil && d.cfg.Start != nil {
+		err = d.cfg.Start(e.Context(), d)
+	}
+	if err != nil && e.Context().Err() == nil {
+		d.fail(err)
+	}
+	if e.Context().Err() == nil {
+		d.bind()
+		e.Set(instance.Ready, "")
+		d.attend()
+	}
+	return d.tearDown()
+}
+
+// backOff slows a crash loop, and ends it. A manager restarts this process at a
+// steady pace, so the count is carried from each record to the next.
+func (d *Daemon) backOff() error {
+	e, last := d.engine, d.engine.Previous
+	if e.Claimed || e.Backend == instance.Detached || !last.Crashed() && last.State != instance.Restarting {
+		return nil
+	}
+	strikes := engine.Strikes(last.Strikes).After(time.Since(last.Started), last.Ended || !last.Served)
+	e.Amend(func(r *instance.Record) { r.Strikes, r.Restarts = int(strikes), last.Restarts+1 })
+	delay, again := strikes.Delay()
+	if !again {
+		e.Amend(func(r *instance.Record) { r.Strikes = 0 }) // the next start tries afresh
+		return fmt.Errorf("it is in a crash loop; the last time: %s", cmp.Or(last.Reason, "it ended without warning"))
+	}
+	e.Set(instance.Restarting, cmp.Or(last.Reason, "it ended without warning"))
+	select {
+	case <-time.After(delay):
+	case <-e.Context().Done():
+	}
+	return nil
+}
+
+// check runs with each check of the daemon's files.
+func (d *Daemon) check() {
+	select {
+	case <-d.opened:
+	default:
+		return
+	}
+	if path := d.engine.LostSocket(); path != "" {
+		d.fail(fmt.Errorf("its socket %s was deleted", path))
+	}
+	if err := logfile.Trim(d.dir.Log(), d.spec.Log); err != nil {
+		d.cfg.Logger.Warn("cannot rotate the log", "error", err)
+	}
+}
+
+// fail ends the daemon, unless it is ending already.
+func (d *Daemon) fail(err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.engine.Context().Err() == nil {
+		d.err = err
+		d.engine.End(engine.Broken, err.Error())
+	}
+}
+
+// lingerLimit is how long open connections may delay the OnStop functions. A
+// request that was just accepted gets through; a connection that is merely
+// kept alive would otherwise cost the whole StopTimeout.
+const lingerLimit = time.Second
+
+// tearDown takes no new work, finishes what it has, and then cleans up.
+func (d *Daemon) tearDown() Exit {
+	e := d.engine
+	ending := e.Ending()
+	e.Activity.SetClosed(true)
+	if ending.Why != engine.Broken {
+		e.Set(instance.Stopping, ending.Reason)
+	}
+	e.Notify("STOPPING=1")
+	d.closeListeners()
+
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(e.Context()), d.spec.StopTimeout*9/10)
+	defer cancel()
+	// Handlers get half of the time, which leaves the rest for cleaning up.
+	defer time.AfterFunc(d.spec.StopTimeout/2, d.interrupt).Stop()
+	e.AwaitRequests(ctx)
+	linger, stop := context.WithTimeout(ctx, min(lingerLimit, d.spec.StopTimeout/4))
+	defer stop()
+	e.Activity.Drain(linger)
+	d.interrupt()
+	d.awaitHooks(ctx)
+
+	d.mu.Lock()
+	err, cleanups := d.err, d.cleanups
+	d.mu.Unlock()
+	var failures []error
+	for _, cleanup := range slices.Backward(cleanups) {
+		failures = append(failures, cleanup(ctx))
+	}
+	if err != nil {
+		return d.exitFailed(errors.Join(err, errors.Join(failures...)))
+	}
+	if err := errors.Join(failures...); err != nil {
+		e.Close(instance.Failed, "while stopping: "+err.Error())
+		return Exit{Cause: Failed, Err: err, code: instance.GiveUp(e.Backend)}
+	}
+	e.Amend(func(r *instance.Record) { r.LastExit = "exited with status 0" })
+	e.Close(instance.Stopped, ending.Reason)
+	return Exit{Cause: map[engine.Why]Cause{engine.Asked: Stopped, engine.Idle: Idle, engine.Unbound: Unbound}[ending.Why]}
+}
+
+// exitFailed has the manager try again, unless this was a first start.
+func (d *Daemon) exitFailed(err error) Exit {
+	e, code := d.engine, 1
+	if record := e.Record(); !record.Served && record.Strikes == 0 || d.spec.Restart == toolctl.RestartNever {
+		code = instance.GiveUp(e.Backend)
+	}
+	e.Amend(func(r *instance.Record) { r.LastExit = "failed: " + err.Error() })
+	if code == 1 && e.Backend != instance.Detached {
+		e.Close(instance.Restarting, err.Error())
+	} else {
+		e.Close(instance.Failed, err.Error())
+	}
+	return Exit{Cause: Failed, Err: err, code: code}
+}

@@ -1,0 +1,90 @@
+package instance
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+	"os"
+	"time"
+)
+
+// Event is one line of the history: a change of state, and its reason.
+type Event struct {
+	Format int       `json:"format"`
+	Time   time.Time `json:"time"`
+	State  State     `json:"state"`
+	Reason string    `json:"reason,omitempty"`
+	PID    int       `json:"pid,omitempty"`
+	// Asked marks a restart that a client makes, as opposed to one after a crash.
+	Asked bool `json:"asked,omitempty"`
+	// From and To are the keys of an implicit restart.
+	From string `json:"from,omitempty"`
+	To   string `json:"to,omitempty"`
+}
+
+const (
+	maxHistory = 128 << 10 // of each of its two files
+	maxReason  = 2000
+)
+
+// HistoryPath is where the newer events are kept.
+func (d Dir) HistoryPath() string { return d.file("history.jsonl") }
+
+// Note appends an event to the history. It is a courtesy to the user, so a
+// failure to write it fails nothing else.
+func (d Dir) Note(e Event) {
+	e.Format, e.Time, e.Reason = Format, time.Now(), e.Reason[:min(len(e.Reason), maxReason)]
+	line, err := json.Marshal(e)
+	if err != nil {
+		return
+	}
+	f, err := os.OpenFile(d.HistoryPath(), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
+	if err != nil {
+		return
+	}
+	defer f.Close()
+	size, _ := f.Seek(0, io.SeekEnd)
+	if last := []byte{0}; size > 0 {
+		if _, err := f.ReadAt(last, size-1); err == nil && last[0] != '\n' {
+			line = append([]byte{'\n'}, line...) // a full disk tore the line before
+		}
+	}
+	if _, err := f.Write(append(line, '\n')); err == nil && size > maxHistory {
+		_ = os.Rename(d.HistoryPath(), d.HistoryPath()+".1")
+	}
+}
+
+// History returns the events, oldest first. It skips lines that are damaged.
+func (d Dir) History() ([]Event, error) {
+	// The newer file is read first: a rotation in between then repeats events,
+	// which is easy to see, where the other order would lose them.
+	newer, err := readEvents(d.HistoryPath())
+	if err != nil {
+		return nil, err
+	}
+	older, err := readEvents(d.HistoryPath() + ".1")
+	if len(newer) > 0 && len(older) > 0 && older[0].Time.Equal(newer[0].Time) {
+		return older, err
+	}
+	return append(older, newer...), err
+}
+
+func readEvents(path string) ([]Event, error) {
+	f, err := os.Open(path)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, maxFile))
+	var events []Event
+	for line := range bytes.Lines(data) {
+		var e Event
+		if json.Unmarshal(line, &e) == nil && e.State != "" {
+			events = append(events, e)
+		}
+	}
+	return events, err
+}
