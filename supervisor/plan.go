@@ -1,0 +1,313 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/sockets"
+	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
+	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+)
+
+// unit is a systemd service or a launchd job, with its sockets.
+type unit struct{ backend, name string }
+
+// plan is a launch that has passed every check that can be made beforehand.
+// Making one disturbs no daemon.
+type plan struct {
+	launch  instance.Launch
+	program instance.Program
+	lazy    bool
+
+	manager driver.Manager // nil for a detached process
+	unit    unit
+	job     driver.Job
+	// exists says that the unit is there already, and wasArmed that it listens.
+	exists, wasArmed bool
+	installed        bool
+	// outdated says that the installed files are ours, and have to be rewritten.
+	outdated bool
+
+	reason string
+	// ifIdle lets the old daemon refuse to go while it is in use.
+	ifIdle bool
+	// committed, if not nil, is called once the old daemon is sure to go.
+	committed func()
+}
+
+// resolve makes the launch, and checks its program, files and port.
+func (s *Supervisor) resolve(seen sight, recapture bool) (l instance.Launch, program instance.Program, err error) {
+	last, known := s.dir.Launch()
+	if recapture || !known {
+		l, err = s.dir.Capture(s.spec)
+	} else {
+		l, err = last.For(s.spec)
+	}
+	if err != nil {
+		return l, program, err
+	}
+	l.Source, l.Attempt, l.Unit, l.Shape, l.Port, l.Declared = s.opts.Manifest, instance.NewID(), "", "", 0, nil
+	if l.Keeper, err = s.keeper(last); err != nil {
+		return l, program, err
+	}
+	port, err := s.pickPort(seen)
+	if err != nil {
+		return l, program, err
+	}
+	if program, err = l.Resolve(port); err == nil && s.spec.Native {
+		l.Port, l.Declared = port, program.Declared
+	}
+	return l, program, err
+}
+
+// preview is resolve without regard to the port, which the daemon may be using.
+func (s *Supervisor) preview(recapture bool) (instance.Launch, instance.Program, error) {
+	return s.resolve(sight{held: true, record: instance.Record{Port: s.spec.Port.Min}}, recapture)
+}
+
+func (s *Supervisor) keeper(last instance.Launch) (string, error) {
+	if s.opts.Keeper == "" && s.spec.Native && s.opts.Manifest == "" {
+		return "", nil
+	}
+	for _, name := range []string{s.opts.Keeper, last.Keeper, "toolctl"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return filepath.Abs(path)
+		} else if name != "" && name == s.opts.Keeper {
+			return "", fmt.Errorf("its keeper cannot be run: %w", err)
+		}
+	}
+	return "", errors.New("a daemon that is not native runs inside the toolctl program, which is not in PATH; install it, or set Options.Keeper")
+}
+
+// pickPort returns a native daemon's port. A keeper picks its own, so for it
+// this only shows that there is one to be had.
+func (s *Supervisor) pickPort(seen sight) (int, error) {
+	r, last := s.spec.Port, seen.record.Port
+	switch {
+	case r == toolctl.Port{}:
+		return 0, nil
+	case (seen.held || seen.record.Crashed()) && r.Min <= last && last <= r.Max:
+		return last, nil // if it is taken, then by what is being replaced
+	}
+	return sockets.PickPort(r, last)
+}
+
+func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) (*plan, error) {
+	l, program, err := o.resolve(seen, recapture)
+	if err != nil {
+		return nil, err
+	}
+	p := &plan{launch: l, program: program, lazy: lazy}
+	if err := o.chooseBackend(ctx, seen, p); err != nil {
+		return nil, err
+	}
+	if p.manager == nil {
+		p.launch.Lazy = lazy
+		err = o.checkDetached(lazy)
+	} else {
+		p.launch.Lazy = false
+		err = o.planUnit(ctx, p)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if err := o.checkAddresses(ctx, seen); err != nil {
+		return nil, err
+	}
+	o.warnOfLimits(p.launch.Backend)
+	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && driver.InUnit(seen.record.Unit) {
+		return nil, fmt.Errorf("the change needs a new unit, and this process would end with the old one (%s); restart it from outside the daemon", seen.record.Unit)
+	}
+	return p, nil
+}
+
+func (o *operation) chooseBackend(ctx context.Context, seen sight, p *plan) error {
+	take := func(name, why string) (err error) {
+		if name != instance.Detached {
+			if p.manager, err = o.manager(ctx, name); err != nil {
+				return err
+			}
+		}
+		p.launch.Backend, p.launch.Why = name, why
+		return nil
+	}
+	last, _ := o.dir.Launch()
+	if found, ok := o.installed(); ok && cmp.Or(o.wanted, found.backend) == found.backend {
+		err := take(found.backend, "it is installed")
+		if p.installed = err == nil; p.installed || o.wanted != "" {
+			p.unit, p.outdated = unit{found.backend, found.Unit}, found.Ours
+			return err
+		}
+		o.opts.Logger.Warn("it is installed, but its service manager does not answer, so it runs without", "error", err)
+	}
+	// Sockets cannot move between backends, so a daemon stays with its own,
+	// unless that would now leave it inside the caller's service.
+	switch current := seen.record.Backend; {
+	case o.wanted != "":
+	case seen.held && (current != instance.Detached || !driver.InService()):
+		if take(current, seen.record.Why) == nil {
+			return nil
+		}
+	case !seen.held && last.Unit != "" && len(last.Spec.Sockets) > 0 && o.inspect(ctx, unit{last.Backend, last.Unit}).Listening:
+		return take(last.Backend, last.Why)
+	}
+
+	bounded, cancel := context.WithTimeout(ctx, o.limits.manager)
+	defer cancel()
+	paths := slices.DeleteFunc([]string{string(o.dir), o.spec.Dir, p.program.Argv[0], p.launch.Keeper}, func(path string) bool { return path == "" })
+	choice, err := backend.Choose(bounded, o.wanted, paths...)
+	if err != nil {
+		return err
+	}
+	if choice.Warning != "" {
+		o.opts.Logger.Warn(choice.Warning)
+	}
+	if _, connected := o.managers[choice.Name]; connected {
+		choice.Manager.Close()
+	} else if choice.Manager != nil {
+		o.managers[choice.Name] = choice.Manager
+	}
+	return take(choice.Name, choice.Why)
+}
+
+// checkDetached refuses what a native daemon cannot have with nobody to hold it.
+func (s *Supervisor) checkDetached(lazy bool) error {
+	var feature string
+	switch {
+	case !s.spec.Native:
+		return nil
+	case lazy:
+		feature = "a lazy start"
+	case s.spec.Idle > 0 && len(s.spec.Sockets) > 0:
+		feature = "idle together with sockets"
+	case s.spec.Restart == toolctl.RestartAlways:
+		feature = `restart = "always"`
+	default:
+		return nil
+	}
+	return fmt.Errorf("%s needs someone to stay while the daemon is down, and a detached native daemon has nobody; run it under systemd or launchd, or do without", feature)
+}
+
+func (s *Supervisor) warnOfLimits(backend string) {
+	if limits := s.spec.Limits; backend != instance.Systemd && (limits.Memory > 0 || limits.CPU > 0) {
+		s.opts.Logger.Warn(fmt.Sprintf("the %s backend cannot enforce limits.memory or limits.cpu; only systemd can", backend))
+	}
+}
+
+// planUnit finds out whether the unit that is there can run the new launch.
+func (o *operation) planUnit(ctx context.Context, p *plan) (err error) {
+	last, _ := o.dir.Launch()
+	if p.installed {
+		if _, err := os.Stat(last.Keeper); err == nil && p.launch.Keeper != "" {
+			p.launch.Keeper = last.Keeper // the one that was installed, not the caller's
+		}
+		p.job = o.job(p.launch, true)
+		p.launch.Shape, err = installedShape(p.launch.Backend, p.job)
+		p.exists, p.outdated = true, p.outdated && p.launch.Shape != last.Shape
+		p.wasArmed = p.lazy && o.inspect(ctx, p.unit).Listening
+		return err
+	}
+	p.job = o.job(p.launch, false)
+	if p.launch.Shape, err = p.manager.Shape(p.job); err != nil {
+		return err
+	}
+	p.unit = unit{last.Backend, last.Unit}
+	if last.Unit != "" && last.Backend == p.launch.Backend && last.Shape == p.launch.Shape {
+		state := o.inspect(ctx, p.unit)
+		p.exists, p.wasArmed = state.Listening || state.Phase == driver.Running, state.Listening
+	}
+	if p.launch.Unit = p.unit.name; !p.exists {
+		p.renameUnit()
+	}
+	return nil
+}
+
+// renameUnit has the plan make a transient unit of its own.
+func (p *plan) renameUnit() {
+	p.exists, p.unit = false, unit{p.launch.Backend, p.manager.Transient(p.launch.Spec, p.launch.Attempt)}
+	p.launch.Unit = p.unit.name
+}
+
+// job says what the manager runs. A native daemon goes through toolctl only if
+// there are files to read at each launch.
+func (s *Supervisor) job(l instance.Launch, installed bool) driver.Job {
+	job := driver.Job{Spec: s.spec, Instance: string(s.dir), Log: s.dir.Log()}
+	switch {
+	case installed && l.Source != "":
+		job.Argv = []string{l.Keeper, "run", s.spec.Name, "--config", l.Source}
+	case s.spec.Native && (l.Keeper == "" || len(s.spec.EnvFiles) == 0):
+		job.Argv = []string{"/bin/sh", s.dir.Script()}
+	case installed:
+		job.Argv = []string{l.Keeper, "run", s.spec.Name}
+	default:
+		job.Argv = []string{s.dir.KeeperLink(), "run", s.spec.Name}
+	}
+	return job
+}
+
+// checkAddresses refuses an address at which a stranger listens. A manager would
+// take a Unix path from under it, and explain a busy port poorly.
+func (o *operation) checkAddresses(ctx context.Context, seen sight) error {
+	if len(o.spec.Sockets) == 0 {
+		return nil
+	}
+	last, known := o.dir.Launch()
+	_, installed := o.installed()
+	var ours []string
+	switch {
+	case seen.held && seen.conn == nil, seen.record.Crashed(), installed && !known:
+		return nil // there is no telling what is ours
+	case seen.held:
+		ours = slices.Collect(maps.Values(seen.record.Sockets))
+	case !known:
+		o.stopOrphanedUnits(ctx)
+	}
+	if installed || last.Unit != "" {
+		for _, address := range last.Spec.Sockets {
+			ours = append(ours, address.String())
+		}
+	}
+	for _, name := range o.spec.SocketNames() {
+		address := o.spec.Sockets[name]
+		if slices.ContainsFunc(ours, func(own string) bool { return overlaps(toolctl.Address(own), address) }) {
+			continue
+		}
+		dial, cancel := context.WithTimeout(ctx, time.Second)
+		conn, err := sockets.Dial(dial, address)
+		cancel()
+		if err == nil {
+			conn.Close()
+			return fmt.Errorf("another program already listens on %s; stop it, or give the socket %s another address", address, name)
+		}
+		if info, err := os.Lstat(string(address)); err == nil && address.Network() == "unix" && info.Mode()&os.ModeSocket == 0 {
+			return fmt.Errorf("%s exists and is not a socket; move it away, or give the socket %s another path", address, name)
+		}
+	}
+	return nil
+}
+
+func overlaps(a, b toolctl.Address) bool {
+	tcpA, errA := a.AddrPort()
+	tcpB, errB := b.AddrPort()
+	return a == b || errA == nil && errB == nil && tcpA.Port() == tcpB.Port()
+}
+
+// warnOfTemporary points out a program that "go run" will soon delete.
+func (s *Supervisor) warnOfTemporary(paths ...string) {
+	for _, path := range paths {
+		if strings.Contains(path, "/go-build") {
+			s.opts.Logger.Warn(path + ` is a temporary program of "go run", and later launches will not find it; use "go install" or "go build"`)
+		}
+	}
+}

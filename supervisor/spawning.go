@@ -1,0 +1,250 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/journal"
+	"github.com/toolctl-dev/toolctl/internal/logfile"
+	"github.com/toolctl-dev/toolctl/internal/notify"
+	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/sockets"
+)
+
+// spawning is the wait for one spawn's outcome, and owns its claim.
+type spawning struct {
+	*operation
+	claim instance.Claim
+	phase phase
+	// keepSockets leaves the sockets armed after a failure.
+	keepSockets bool
+
+	// life outlasts the caller's context, since a spawn that is given up has to
+	// be seen gone.
+	life  context.Context
+	close func()
+	bell  *notify.Listener
+	child *proc.Child
+	// job yields the manager's verdict, and is nil when none is awaited.
+	job chan error
+	// exited is closed once the process is gone, and is nil while it is unknown.
+	exited <-chan struct{}
+}
+
+func (o *operation) watchClaim(claim instance.Claim) (*spawning, error) {
+	path, err := o.dir.SocketPath("bell.sock")
+	if err != nil {
+		return nil, err
+	}
+	w := &spawning{operation: o, claim: claim}
+	if w.bell, err = notify.Listen(path); err != nil {
+		o.dir.RemoveSocket(path)
+		return nil, err
+	}
+	life, cancel := context.WithCancel(context.Background())
+	w.life, w.close = life, func() {
+		cancel()
+		w.bell.Close()
+		o.dir.RemoveSocket(path)
+	}
+	w.claim.Bell = path
+	if err := o.dir.WriteClaim(w.claim); err != nil {
+		w.close()
+		return nil, fmt.Errorf("cannot store the claim: %w", err)
+	}
+	return w, nil
+}
+
+// hear applies news to the claim.
+func (w *spawning) hear(n news) {
+	before := w.phase
+	switch w.phase = before.on(n); {
+	case w.phase == before:
+	case w.phase == released:
+		w.dir.ReleaseClaim()
+	case w.phase == retained:
+		w.claim.Retained = true
+		_ = w.dir.WriteClaim(w.claim) // failing that, the claim stays as it was
+	}
+}
+
+func (w *spawning) detach(p *plan, handed sockets.Set) {
+	child, err := w.startDetached(p, handed)
+	if err != nil {
+		w.job = make(chan error, 1)
+		w.job <- err
+		return
+	}
+	w.child, w.exited, w.claim.Process = child, child.Done(), child.ID
+	_ = w.dir.WriteClaim(w.claim) // failing that, it is found by its environment
+}
+
+func (w *spawning) delegate(job func(context.Context) error) {
+	verdict := make(chan error, 1)
+	w.job = verdict
+	go func() { verdict <- job(w.life) }()
+}
+
+// follow watches for the exit of a process that is not a child.
+func (w *spawning) follow(process proc.ID) {
+	exited := make(chan struct{})
+	w.exited, w.claim.Process = exited, process
+	go func() {
+		if process.Wait(w.life) == nil {
+			close(exited)
+		}
+	}()
+}
+
+// await returns once the new holder serves, or listens if it was told to.
+func (w *spawning) await(ctx context.Context) (instance.Record, error) {
+	w.progress("waiting for it to be ready (up to %s)", w.spec.StartTimeout)
+	deadline := time.NewTimer(time.Until(w.claim.Deadline))
+	defer deadline.Stop()
+	// The bell is a file that may be deleted, so there is a slow check too.
+	recheck := time.NewTicker(250 * time.Millisecond)
+	defer recheck.Stop()
+	for {
+		var cause error
+		ended := false
+		select {
+		case <-w.bell.Messages():
+		case <-recheck.C:
+		case cause = <-w.job:
+			w.job, ended = nil, cause != nil
+		case <-w.exited:
+			ended = true
+		case <-deadline.C:
+			return instance.Record{}, w.giveUp(fmt.Sprintf("it was not ready within %s", w.spec.StartTimeout), nil)
+		case <-ctx.Done():
+			return instance.Record{}, w.giveUp("its start was called off", ctx.Err())
+		}
+		record, isNew := w.successor(w.claim)
+		switch {
+		case isNew && record.State == instance.Failed && !record.Served:
+			return instance.Record{}, w.failed(ctx, record, record.Reason)
+		case w.job != nil:
+		case isNew && (record.Served || record.State == instance.Listening):
+			w.hear(sawReady)
+			return record, nil
+		case ended:
+			return instance.Record{}, w.vanished(ctx, cause)
+		case w.exited == nil:
+			w.follow(w.claimed(ctx, w.claim)) // launchd is done at the fork
+		}
+	}
+}
+
+// vanished explains a process that ended, or never began, without a last word.
+func (w *spawning) vanished(ctx context.Context, cause error) error {
+	var exit string
+	if w.child != nil {
+		exit = w.child.Exit().String()
+	} else if w.claim.Unit != "" {
+		exit = w.inspect(ctx, unit{w.claim.Backend, w.claim.Unit}).Exit
+	}
+	if holder, held, _ := w.dir.Holder(); held && holder.Alive() && cause == nil && holder != w.claim.Process && holder.Start <= w.claim.Process.Start {
+		w.hear(sawExit) // it lost the gate, which is success
+		return errAgain
+	}
+	record, isNew := w.successor(w.claim)
+	if !isNew {
+		record = instance.Record{Backend: w.claim.Backend, Hosted: !w.spec.Native, Attempt: w.claim.Attempt}
+	}
+	reason := "it " + cmp.Or(exit, "ended") + " before it was ready"
+	switch {
+	case exit == "" && cause != nil:
+		w.hear(sawNoLaunch)
+		reason = cause.Error()
+	case isNew && record.Ended:
+		reason = "it stopped before it was ready: " + record.Reason
+	case !isNew && w.spec.Native && exit == "exited with status 0":
+		reason += "; a native daemon has to call daemon.Main, and stay in the foreground"
+	}
+	return w.failed(ctx, record, reason)
+}
+
+// failed clears up after a daemon that has given up by itself.
+func (w *spawning) failed(ctx context.Context, record instance.Record, reason string) error {
+	failure := w.startError(ctx, record, reason)
+	if record.State == instance.Failed && record.Hosted && !record.Ended {
+		w.hear(sawExit) // of the program: the keeper stays to hold the sockets
+		return failure
+	}
+	if record.Ended { // it is on its way out
+		leaving, cancel := context.WithTimeout(w.life, w.limits.kill)
+		defer cancel()
+		_ = record.Holder.Wait(leaving)
+	}
+	if err := w.clear(reason, record.Ended); err != nil {
+		return errors.Join(failure, err)
+	}
+	return failure
+}
+
+// giveUp kills a spawn that has had its time.
+func (w *spawning) giveUp(reason string, cause error) error {
+	w.hear(timedOut)
+	if w.claim.Process = w.claimed(w.life, w.claim); w.claim.Process.PID == 0 && w.job != nil && w.claim.Previous.Alive() {
+		return errors.Join(errors.New("the old daemon is still stopping; its service manager will then start the new one"), cause)
+	}
+	record, isNew := w.successor(w.claim)
+	if !isNew {
+		record = instance.Record{Backend: w.claim.Backend, Hosted: !w.spec.Native, Attempt: w.claim.Attempt}
+	}
+	if err := w.clear(reason, false); err != nil {
+		return errors.Join(err, cause)
+	}
+	if cause != nil {
+		return fmt.Errorf("%s, and it is stopped: %w", reason, cause)
+	}
+	return w.startError(w.life, record, reason)
+}
+
+// clear kills what is left of a failed spawn, and releases the claim if it sees
+// the process gone. A daemon that has ended in order has seen to its manager.
+func (w *spawning) clear(reason string, orderly bool) error {
+	grace, cancel := context.WithTimeout(w.life, w.limits.kill)
+	defer cancel()
+	process := w.claim.Process
+	_ = process.Signal(syscall.SIGKILL)
+	if process.Wait(grace) != nil || w.child != nil && (proc.Group{Leader: process, Session: true}).Kill(grace, proc.Self()) != nil {
+		w.hear(timedOut)
+		w.hear(timedOut)
+		return w.claimError(process, w.spec.StartTimeout)
+	}
+	if w.job != nil {
+		select {
+		case <-w.job:
+		case <-grace.Done():
+		}
+	}
+	var err error
+	if u := (unit{w.claim.Backend, w.claim.Unit}); u.name != "" && !w.keepSockets {
+		err = w.stopUnit(w.life, u, sight{}, reason)
+		w.forgetUnit()
+	} else if u.name != "" && !orderly {
+		err = w.haltUnit(w.life, u, reason)
+	}
+	w.hear(sawExit)
+	_ = w.conclude(w.life, instance.Failed, reason) // the caller gets the reason in any case
+	return err
+}
+
+// logLines is how much of its output a StartError carries.
+const logLines = 20
+
+func (s *Supervisor) startError(ctx context.Context, record instance.Record, reason string) error {
+	failure := &StartError{Reason: reason}
+	if record.Backend == instance.Systemd && !record.Hosted {
+		failure.Log, _ = journal.Since(ctx, s.journalName(), record.Attempt, logLines)
+	} else if record.Attempt != "" {
+		failure.Log = logfile.Since(s.dir.Log(), record.Attempt, logLines)
+	}
+	return failure
+}

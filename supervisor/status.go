@@ -1,0 +1,269 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/envfile"
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/journal"
+	"github.com/toolctl-dev/toolctl/internal/logfile/tail"
+	"github.com/toolctl-dev/toolctl/internal/stalekey"
+	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
+	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/supervisor/spawn"
+)
+
+// State is where a daemon is in its life.
+type State string
+
+// The states.
+const (
+	Stopped      State = "stopped"
+	Listening    State = "listening" // its sockets are armed, and no program runs
+	Starting     State = "starting"
+	Ready        State = "ready"
+	Degraded     State = "degraded"     // it runs, and its last health check failed
+	Unresponsive State = "unresponsive" // it lives, and does not answer
+	Restarting   State = "restarting"
+	Stopping     State = "stopping"
+	Failed       State = "failed"       // the next start tries again
+	Incompatible State = "incompatible" // it cannot serve this client's contract
+)
+
+// Staleness says whether a restart would gain anything.
+type Staleness string
+
+// The answers.
+const (
+	Fresh   Staleness = "fresh"
+	Stale   Staleness = "stale"
+	Unknown Staleness = "unknown" // something cannot be read
+)
+
+// Status describes a daemon at one moment. Its JSON is that of "toolctl status".
+type Status struct {
+	Name string `json:"name"`
+	// Scope is "user" or the project's directory.
+	Scope string `json:"scope"`
+	State State  `json:"state"`
+	// Reason says how it came to be in this state, such as its last error.
+	Reason string `json:"reason,omitempty"`
+	// Text is the daemon's own last line of status.
+	Text string `json:"status_text,omitempty"`
+
+	PID       int `json:"pid,omitempty"`
+	KeeperPID int `json:"keeper_pid,omitempty"`
+
+	Backend spawn.Backend `json:"backend,omitempty"`
+	// BackendReason says why that backend was taken.
+	BackendReason string `json:"backend_reason,omitempty"`
+	// Unit is the systemd service or the launchd label.
+	Unit      string `json:"unit,omitempty"`
+	Installed bool   `json:"installed"`
+
+	Port    int               `json:"port,omitempty"`
+	Sockets map[string]string `json:"sockets,omitempty"`
+
+	// Stale is empty when no process runs.
+	Stale        Staleness `json:"stale,omitempty"`
+	StaleReasons []string  `json:"stale_reasons,omitempty"`
+	// Version and Contract are the running daemon's.
+	Version  string           `json:"version,omitempty"`
+	Contract toolctl.Contract `json:"contract,omitzero"`
+
+	Since time.Time `json:"since,omitzero"`
+	// Restarts counts the times that it was restarted after a crash.
+	Restarts int    `json:"restarts"`
+	LastExit string `json:"last_exit,omitempty"`
+}
+
+func (st *Status) setStaleness(v stalekey.Verdict) {
+	st.Stale, st.StaleReasons = Staleness(v.State), v.Reasons
+}
+
+// Status looks at the daemon. It starts nothing, and does not count as a use.
+func (s *Supervisor) Status(ctx context.Context) (Status, error) { return s.status(ctx, true) }
+
+// status takes other operations into account if asked to.
+func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error) {
+	before, _ := s.otherTurn()
+	seen, err := s.observe(ctx, false)
+	if err != nil {
+		return Status{}, err
+	}
+	defer seen.close()
+	var st Status
+	if seen.held {
+		st = s.describe(seen.record, true)
+		st.setStaleness(s.staleness(ctx, seen).Verdict)
+	} else {
+		st = s.describeAbsent(ctx, seen.record)
+	}
+	if seen.conn != nil && seen.record.State.Serving() && s.spec.Contract != (toolctl.Contract{}) && !st.Contract.Serves(s.spec.Contract) {
+		st.State, st.Reason = Incompatible, s.skew(seen.record).Error()
+	}
+	if !operations {
+		return st, nil
+	}
+	// A restart may have begun or ended during the look.
+	if before.Reason == restarting {
+		st.State = Restarting
+	} else if st.State != Ready {
+		if after, _ := s.otherTurn(); after.Reason == restarting {
+			st.State = Restarting
+		} else if claim, open := s.dir.Claim(); open && !seen.held && !claim.Retained && (after.Reason == starting || claim.Process.Alive()) {
+			st.State, st.Reason = Starting, ""
+		} else if open && claim.Retained && claim.Process.Alive() {
+			st.State, st.Reason = Failed, s.claimError(claim.Process, s.spec.StartTimeout).Error()
+		}
+	}
+	return st, nil
+}
+
+// describe turns a record into a Status. What belongs to a process is shown only
+// if the record's holder lives.
+func (s *Supervisor) describe(r instance.Record, live bool) Status {
+	st := Status{
+		Name: s.spec.Name, Scope: cmp.Or(s.spec.Project, "user"), State: State(r.State), Reason: r.Reason,
+		Since: r.Since.Truncate(time.Second), Restarts: r.Restarts, LastExit: r.LastExit,
+	}
+	if live || r.State == instance.Listening {
+		st.Backend, st.BackendReason, st.Unit, st.Sockets = spawn.Backend(r.Backend), r.Why, r.Unit, r.Sockets
+	}
+	if live {
+		st.PID, st.Text, st.Version, st.Contract = r.PID(), r.Text, r.Version, r.Contract
+		if r.Hosted {
+			st.KeeperPID = r.Holder.PID
+		}
+		if st.PID != 0 {
+			st.Port = r.Port
+		}
+	}
+	if found, ok := s.installed(); ok {
+		st.Installed = true
+		if st.Backend == "" {
+			st.Backend, st.Unit = spawn.Backend(found.backend), found.Unit
+		}
+	}
+	return st
+}
+
+// describeAbsent tells stopped from failed, and asks the manager whether it
+// listens or is about to start the daemon.
+func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Status {
+	switch {
+	case r.Crashed():
+		r.State, r.Reason, r.LastExit = instance.Failed, "it ended without warning", "ended without warning"
+	case r.State == instance.Restarting && r.Holder.Local():
+		r.State = instance.Failed
+	case r.State != instance.Failed || !r.Ended:
+		r.State = instance.Stopped
+	}
+	st := s.describe(r, false)
+	ctx, cancel := context.WithTimeout(ctx, s.limits.manager)
+	defer cancel()
+	for _, u := range s.units(sight{}) {
+		manager, err := backend.Connect(ctx, u.backend)
+		if err != nil {
+			continue
+		}
+		state, _ := manager.Inspect(ctx, u.name) // one that cannot say is not running it
+		manager.Close()
+		if r.Crashed() && state.Exit != "" {
+			st.LastExit, st.Reason = state.Exit, "it "+state.Exit
+		}
+		switch {
+		case state.Phase == driver.Stopping:
+			st.State = Stopping
+		case state.Phase != driver.Inactive && st.State == Failed && r.Served:
+			st.State = Restarting
+		case state.Phase != driver.Inactive:
+			st.State, st.Reason = Starting, ""
+		case state.Failed && st.State != Failed && !state.Listening:
+			st.State, st.Reason = Failed, "it "+cmp.Or(state.Exit, "failed")
+		case state.Listening && (st.State != Failed || !state.Failed && r.Crashed()):
+			st.State = Listening
+		case !state.Listening:
+			continue
+		}
+		st.Backend, st.Unit = spawn.Backend(u.backend), u.name
+		if state.Listening {
+			st.Sockets = addresses(s.spec)
+		}
+		break
+	}
+	return st
+}
+
+// staleness is a verdict, and the key that a launch would have now.
+type staleness struct {
+	stalekey.Verdict
+	key stalekey.Key
+}
+
+func (s *Supervisor) staleness(ctx context.Context, seen sight) staleness {
+	unknown := func(why string) staleness {
+		return staleness{Verdict: stalekey.Verdict{State: stalekey.Unknown, Reasons: []string{why}}}
+	}
+	now, err := s.key(ctx, seen.record.Path)
+	if err != nil {
+		return unknown(err.Error())
+	}
+	if now.Sum != "" && now.Sum == seen.record.Key {
+		return staleness{stalekey.Verdict{State: stalekey.Fresh}, now}
+	}
+	resp, err := s.ask(ctx, seen, wire.Request{Op: wire.OpKey})
+	if err != nil || resp.Key == nil || resp.Key.Version == 0 {
+		return unknown("the daemon has not said what it was launched from")
+	}
+	return staleness{stalekey.Compare(*resp.Key, now), now}
+}
+
+func (s *Supervisor) key(ctx context.Context, path string) (stalekey.Key, error) {
+	declared, err := envfile.Declared(s.spec)
+	if err != nil {
+		return stalekey.Key{}, err
+	}
+	return s.dir.Key(ctx, s.spec, declared, path), nil
+}
+
+// Covers says in sentences what the staleKey covers, so that a user knows when
+// to add to the Spec's Watch.
+func (s *Supervisor) Covers(ctx context.Context) ([]string, error) {
+	launch, _, err := s.preview(false)
+	if err != nil {
+		return nil, err
+	}
+	key, err := s.key(ctx, launch.Base["PATH"])
+	return key.Covers(), err
+}
+
+// Check reports what would keep a launch from being made now, such as a missing
+// program, directory or env file. It changes nothing.
+func (s *Supervisor) Check() error {
+	_, _, err := s.preview(true)
+	return err
+}
+
+// Logs writes the last lines of the daemon's output to w, or all that is kept if
+// lines is negative. With follow it goes on until ctx ends, and then returns nil.
+func (s *Supervisor) Logs(ctx context.Context, w io.Writer, lines int, follow bool) error {
+	if err := s.dir.Check(); err != nil {
+		return err
+	}
+	// A keeper writes the file on every backend; a native daemon has only its stdout.
+	record := s.dir.Record()
+	last, _ := s.dir.Launch()
+	found, installed := s.installed()
+	if s.spec.Native && (record.Backend == instance.Systemd || record.Backend == "" && (last.Backend == instance.Systemd || installed && found.backend == instance.Systemd)) {
+		return journal.Show(ctx, w, s.journalName(), lines, follow)
+	}
+	return tail.Show(ctx, w, s.dir.Log(), lines, follow)
+}
+
+func (s *Supervisor) journalName() string { return s.spec.App + "-" + s.spec.ID() }

@@ -1,0 +1,280 @@
+package supervisor
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/lock"
+	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/sockets"
+	"github.com/toolctl-dev/toolctl/internal/stalekey"
+	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/supervisor/spawn"
+)
+
+// Stop ends the daemon and closes its sockets, and returns once it is gone. Its
+// workers live on. Stopping a daemon that does not run is fine.
+func (s *Supervisor) Stop(ctx context.Context) error { return s.stop(ctx, false) }
+
+// Kill is Stop, and also ends the daemon's workers before it returns.
+func (s *Supervisor) Kill(ctx context.Context) error { return s.stop(ctx, true) }
+
+func (s *Supervisor) stop(ctx context.Context, workers bool) error {
+	if _, err := os.Stat(string(s.dir)); errors.Is(err, os.ErrNotExist) && len(s.spec.Sockets) == 0 {
+		_, installed := s.installed()
+		if _, anchored := lock.PokeAnchor(s.dir.Anchor()); !anchored && !installed {
+			return nil
+		}
+	}
+	o, err := s.takeTurn(ctx, stopping)
+	if err != nil {
+		return err
+	}
+	defer o.done()
+	if err := o.takeDown(ctx, "a stop was asked for"); err != nil || !workers {
+		return err
+	}
+	s.progress("waiting for its workers to end")
+	return spawn.StopAll(ctx, s.dir.Workers(), s.spec.StopTimeout)
+}
+
+// takeDown leaves no process, socket or transient unit of the instance.
+func (o *operation) takeDown(ctx context.Context, reason string) error {
+	seen, err := o.observe(ctx, false)
+	if err != nil {
+		return err
+	}
+	defer seen.close()
+	last, known := o.dir.Launch()
+	if !known && !seen.held && len(o.spec.Sockets) > 0 {
+		o.stopOrphanedUnits(ctx)
+	}
+	for _, u := range o.units(seen) {
+		if err := o.stopUnit(ctx, u, seen, reason); err != nil {
+			return err
+		}
+	}
+	if err := errors.Join(o.end(ctx, seen, reason, false), o.abortClaim(ctx)); err != nil {
+		return err
+	}
+	o.forgetUnit()
+	crashed := o.dir.Record().Crashed()
+	if err := o.conclude(ctx, instance.Stopped, reason); err != nil {
+		return err
+	}
+	for _, address := range last.Spec.Sockets {
+		if crashed && address.Network() == "unix" {
+			removeDeadSocket(ctx, string(address))
+		}
+	}
+	if _, installed := o.installed(); !installed {
+		_ = stalekey.Unprotect(o.dir.Roots("keeper")) // a root too many costs only disk
+	}
+	return nil
+}
+
+func removeDeadSocket(ctx context.Context, path string) {
+	if info, err := os.Lstat(path); err != nil || info.Mode()&os.ModeSocket == 0 {
+		return
+	}
+	if conn, err := sockets.Dial(ctx, toolctl.Address(path)); err == nil {
+		conn.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		os.Remove(path)
+	}
+}
+
+// abortClaim ends a spawn that has not got as far as the gate.
+func (o *operation) abortClaim(ctx context.Context) error {
+	claim, open := o.dir.Claim()
+	if !open {
+		return nil
+	}
+	if process := o.claimed(ctx, claim); process.Alive() {
+		grace, cancel := context.WithTimeout(ctx, o.limits.kill)
+		defer cancel()
+		if proc.GroupOf(process).Kill(grace, proc.Self()) != nil {
+			return cmp.Or(ctx.Err(), o.claimError(process, o.spec.StartTimeout))
+		}
+	}
+	o.dir.RemoveSocket(claim.Bell)
+	o.dir.ReleaseClaim()
+	return nil
+}
+
+// units returns every unit that may run the daemon or hold its sockets.
+func (s *Supervisor) units(seen sight) []unit {
+	var all []unit
+	add := func(backend, name string) {
+		if u := (unit{backend, name}); name != "" && !slices.Contains(all, u) {
+			all = append(all, u)
+		}
+	}
+	if seen.held {
+		add(seen.record.Backend, seen.record.Unit)
+	}
+	last, _ := s.dir.Launch()
+	add(last.Backend, last.Unit)
+	if found, ok := s.installed(); ok {
+		add(found.backend, found.Unit)
+	}
+	return all
+}
+
+// stopLimit is how long a holder may take to stop. A keeper needs a little more
+// than its program.
+func (s *Supervisor) stopLimit(record instance.Record) time.Duration {
+	limit := cmp.Or(record.StopTimeout, s.spec.StopTimeout)
+	if record.Hosted {
+		limit += 3 * time.Second
+	}
+	return limit
+}
+
+func (o *operation) stopUnit(ctx context.Context, u unit, seen sight, reason string) error {
+	manager, err := o.manager(ctx, u.backend)
+	if err != nil {
+		return ctx.Err() // a manager that is gone has no units, and a holder can be ended without it
+	}
+	if seen.held {
+		o.progress("waiting for it to stop (up to %s)", cmp.Or(seen.record.StopTimeout, o.spec.StopTimeout))
+	}
+	ctx, cancel := context.WithTimeout(ctx, o.stopLimit(seen.record)+o.limits.manager)
+	defer cancel()
+	return manager.Stop(ctx, u.name, o.ender(seen, reason, false))
+}
+
+func (o *operation) haltUnit(ctx context.Context, u unit, reason string) error {
+	manager, err := o.manager(ctx, u.backend)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, o.spec.StopTimeout+o.limits.manager)
+	defer cancel()
+	return manager.Halt(ctx, u.name, o.ender(sight{}, reason, false))
+}
+
+// forgetUnit notes that the transient unit is no more.
+func (o *operation) forgetUnit() {
+	if last, ok := o.dir.Launch(); ok && last.Unit != "" {
+		last.Unit, last.Shape, last.Backend = "", "", instance.Detached
+		_ = o.dir.WriteLaunch(last, false) // failing that, the manager is asked once more
+	}
+}
+
+// stopOrphanedUnits stops transient units whose name was lost with the state
+// directory. They would keep the sockets for ever.
+func (o *operation) stopOrphanedUnits(ctx context.Context) {
+	bounded, cancel := context.WithTimeout(ctx, o.limits.manager)
+	defer cancel()
+	all, _ := driver.SystemdUnits(bounded, o.spec.App+"-"+o.spec.ID()) // without a manager there are none
+	for _, u := range all {
+		if u.Transient && u.Instance == string(o.dir) {
+			_ = o.stopUnit(ctx, unit{instance.Systemd, u.Unit}, sight{}, "its state was deleted")
+		}
+	}
+}
+
+// ender lets a manager end the holder our way, whichever holds the gate by then.
+func (o *operation) ender(seen sight, reason string, keep bool) driver.End {
+	return func(ctx context.Context) (err error) {
+		if !seen.held || !seen.record.Holder.Alive() {
+			if seen, err = o.observe(ctx, false); err != nil {
+				return err
+			}
+			defer seen.close()
+		}
+		return o.end(ctx, seen, reason, keep)
+	}
+}
+
+// end asks the holder to stop, then signals, waits and kills, and sees it gone.
+func (o *operation) end(ctx context.Context, seen sight, reason string, keep bool) error {
+	if !seen.held {
+		return nil
+	}
+	record, holder, limit := seen.record, seen.record.Holder, o.stopLimit(seen.record)
+	patient, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	_, err := o.ask(ctx, seen, wire.Request{Op: wire.OpShutdown, Keep: keep, Reason: reason})
+	if !holder.Local() || holder == proc.Self() { // not a process that may be signalled
+		if lock.AwaitFree(patient, o.dir.Gate()) != nil {
+			return cmp.Or(ctx.Err(), fmt.Errorf("its gate is held by process %d on %q, which cannot be signalled from here; stop it there", holder.PID, holder.Host))
+		}
+		return nil
+	}
+	stopSignal := cmp.Or(record.StopSignal, syscall.SIGTERM)
+	if err != nil && record.State != instance.Stopping && !errors.Is(err, errUnsent) || holder.Stopped() {
+		_, _ = holder.Signal(stopSignal), holder.Signal(syscall.SIGCONT)
+	}
+	if holder.Alive() {
+		o.progress("waiting for it to stop (up to %s)", cmp.Or(record.StopTimeout, o.spec.StopTimeout))
+	}
+	if holder.Wait(patient) == nil {
+		if final := o.dir.Record(); final.Holder == holder {
+			record = final
+		}
+		if record.Hosted && record.Ended {
+			return nil // a keeper has seen its program gone
+		}
+		for _, group := range record.Groups() {
+			_ = group.Signal(stopSignal, proc.Self())
+			_ = group.Wait(patient, proc.Self())
+		}
+	}
+	if ctx.Err() != nil {
+		return fmt.Errorf("it has been told to stop, and is still stopping: %w", ctx.Err())
+	}
+
+	grace, cancel := context.WithTimeout(ctx, o.limits.kill)
+	defer cancel()
+	if holder.Signal(syscall.SIGKILL) == nil {
+		o.dir.Note(instance.Event{State: instance.Stopping, PID: holder.PID, Reason: fmt.Sprintf("still running after %s, so it is killed", limit)})
+	}
+	if holder.Wait(grace) != nil || record.Sweep(grace) != nil {
+		return cmp.Or(ctx.Err(), o.claimError(holder, limit))
+	}
+	return nil
+}
+
+// conclude records a state for an instance that has no holder, and clears what a
+// crashed one left. It takes the gate to do so, as only the holder may.
+func (o *operation) conclude(ctx context.Context, state instance.State, reason string) error {
+	if record := o.dir.Record(); record.Ended && record.State == state && (state != instance.Failed || record.Reason == reason) ||
+		record.State == "" && state == instance.Stopped {
+		return nil
+	}
+	gate, err := lock.Try(o.dir.Gate())
+	if errors.Is(err, lock.ErrHeld) {
+		return nil // a new holder speaks for itself
+	} else if err != nil {
+		return err
+	}
+	defer func() { _ = gate.Release() }()
+	record := o.dir.Record()
+	if record.Crashed() {
+		grace, cancel := context.WithTimeout(ctx, o.limits.kill)
+		defer cancel()
+		if record.Sweep(grace) != nil {
+			return cmp.Or(ctx.Err(), o.claimError(cmp.Or(record.Program.Leader, record.Holder), 0))
+		}
+		o.dir.RemoveSocket(record.Control)
+		_ = stalekey.Unprotect(o.dir.Roots("program"))
+	}
+	record.State, record.Reason, record.Since = state, reason, time.Now()
+	record.Ended, record.Program, record.Session = true, proc.Group{}, proc.Group{}
+	o.dir.Note(instance.Event{State: state, Reason: reason})
+	if err := o.dir.WriteRecord(record); err != nil {
+		o.opts.Logger.Warn("cannot write the record", "error", err)
+	}
+	return nil
+}

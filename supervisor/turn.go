@@ -1,0 +1,186 @@
+package supervisor
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/lock"
+	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
+	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+)
+
+// task is what an operation is doing.
+type task string
+
+const (
+	starting     task = "start"
+	restarting   task = "restart"
+	stopping     task = "stop"
+	installing   task = "install"
+	uninstalling task = "uninstall"
+	pruning      task = "prune"
+)
+
+// lease is the note in the turn's lock. It only informs: a lock is never taken
+// from a holder that lives.
+type lease struct {
+	Format  int       `json:"format"`
+	ID      string    `json:"id"`
+	PID     int       `json:"pid"`
+	Host    string    `json:"host"`
+	Reason  task      `json:"reason"`
+	Since   time.Time `json:"since"`
+	Renewed time.Time `json:"renewed"`
+}
+
+const renewEvery = time.Second
+
+// operation has the instance's turn.
+type operation struct {
+	*Supervisor
+	lock     *lock.Lock
+	managers map[string]driver.Manager
+
+	mu      sync.Mutex
+	lease   lease
+	renewal *time.Timer
+}
+
+// takeTurn waits until no other operation is under way. One that may launch the
+// daemon also waits for a stop-all to finish.
+func (s *Supervisor) takeTurn(parent context.Context, reason task) (*operation, error) {
+	ctx, cancel := context.WithTimeout(parent, s.limits.turn)
+	defer cancel()
+	bar := instance.Bar(s.dir.Base(), s.spec.App)
+	for {
+		held, err := s.lockTurn(ctx)
+		if err != nil {
+			if ctx.Err() != nil && !errors.Is(parent.Err(), context.Canceled) {
+				err = s.busy()
+			}
+			return nil, err
+		}
+		o := &operation{Supervisor: s, lock: held, managers: map[string]driver.Manager{}}
+		o.lease = lease{Format: instance.Format, ID: instance.NewID(), PID: os.Getpid(), Host: proc.Self().Host, Since: time.Now()}
+		o.announce(reason)
+		// After the lock: a stop-all that takes the bar later then waits for this turn.
+		if barred, _, _ := lock.Inspect(bar); !barred || reason == stopping || reason == uninstalling || reason == pruning {
+			return o, nil
+		}
+		o.done()
+		s.progress("waiting for a stop of all daemons to finish")
+		if err := lock.AwaitFree(ctx, bar); err != nil {
+			return nil, fmt.Errorf("a stop of all daemons is under way; try again once it has finished: %w", err)
+		}
+	}
+}
+
+func (s *Supervisor) lockTurn(ctx context.Context) (*lock.Lock, error) {
+	select {
+	case s.flight <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	for {
+		err := s.dir.Make()
+		var held *lock.Lock
+		if err == nil {
+			held, err = lock.Try(s.dir.Turn())
+		}
+		if errors.Is(err, lock.ErrHeld) {
+			if other, ok := s.otherTurn(); ok {
+				s.progress("waiting for a %s by process %d", other.Reason, other.PID)
+			}
+			held, err = lock.Acquire(ctx, s.dir.Turn())
+		}
+		if errors.Is(err, fs.ErrNotExist) && sleep(ctx, time.Millisecond) == nil {
+			continue // the directory was pruned meanwhile
+		}
+		if err != nil {
+			<-s.flight
+		}
+		return held, err
+	}
+}
+
+// otherTurn returns the lease of the operation that is under way, if one is.
+func (s *Supervisor) otherTurn() (l lease, ok bool) {
+	held, note, _ := lock.Inspect(s.dir.Turn())
+	return l, held && json.Unmarshal(note, &l) == nil
+}
+
+func (s *Supervisor) busy() error {
+	l, ok := s.otherTurn()
+	return &BusyError{ID: l.ID, PID: l.PID, Host: l.Host, Reason: string(l.Reason), Since: l.Since, Wedged: ok && time.Since(l.Renewed) > 3*renewEvery}
+}
+
+// announce says what the operation does from now on.
+func (o *operation) announce(reason task) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.lease.Reason = reason
+	o.renew()
+}
+
+func (o *operation) renew() {
+	o.lease.Renewed = time.Now()
+	note, _ := json.Marshal(o.lease)
+	_ = o.lock.Write(note) // a stop has to work on a full disk too
+	if o.renewal != nil {
+		o.renewal.Reset(renewEvery)
+		return
+	}
+	o.renewal = time.AfterFunc(renewEvery, func() {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		if o.lock != nil {
+			o.renew()
+		}
+	})
+}
+
+func (o *operation) done() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.renewal.Stop()
+	_ = o.lock.Release()
+	o.lock = nil
+	<-o.flight
+	for _, manager := range o.managers {
+		manager.Close()
+	}
+}
+
+// manager connects to a backend's manager once for the whole operation.
+func (o *operation) manager(ctx context.Context, name string) (driver.Manager, error) {
+	if manager, ok := o.managers[name]; ok {
+		return manager, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, o.limits.manager)
+	defer cancel()
+	manager, err := backend.Connect(ctx, name)
+	if err == nil {
+		o.managers[name] = manager
+	}
+	return manager, err
+}
+
+// inspect returns the zero State if the manager does not answer.
+func (o *operation) inspect(ctx context.Context, u unit) driver.State {
+	manager, err := o.manager(ctx, u.backend)
+	if err != nil {
+		return driver.State{}
+	}
+	ctx, cancel := context.WithTimeout(ctx, o.limits.manager)
+	defer cancel()
+	state, _ := manager.Inspect(ctx, u.name)
+	return state
+}
