@@ -1,0 +1,31 @@
+GO ?= go
+
+.PHONY: build demo test test-macos chaos lint bench
+
+build:
+	CGO_ENABLED=0 $(GO) build -o bin/toolctl ./cmd/toolctl
+
+# Starts a daemon, kills it, sees it come back, and stops it.
+demo: build
+	CGO_ENABLED=0 $(GO) build -o bin/demo-server ./scripts/demo-server
+	@scripts/demo
+
+test:
+	$(GO) test -race -timeout 12m ./...
+
+# The backend-independent suite against the machine's own launchd.
+test-macos:
+	TOOLCTL_TEST_REAL_LAUNCHD=1 $(GO) test -timeout 30m ./e2e ./launchd ./daemon/... ./internal/proc ./internal/lock ./internal/sockets
+
+chaos:
+	TOOLCTL_TEST_LONG=1 $(GO) test -count 1 -timeout 2h -v -run 'Chaos|Soak' ./e2e
+
+lint:
+	golangci-lint run ./...
+	GOOS=linux $(GO) vet ./...
+	GOOS=darwin GOARCH=arm64 $(GO) vet ./...
+	GOOS=darwin GOARCH=amd64 $(GO) vet ./...
+	cd bench && golangci-lint run ./...
+
+bench:
+	cd bench && $(GO) run .
