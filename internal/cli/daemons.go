@@ -1,0 +1,361 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/supervisor"
+	"github.com/toolctl-dev/toolctl/supervisor/spawn"
+)
+
+// daemon is one that a command acts on.
+type daemon struct {
+	*supervisor.Supervisor
+	// label is its name, with its project if the name alone does not lead to it.
+	label string
+	// needed says that it was not asked for, and that another needs it.
+	needed bool
+	// doubt says why its Spec is that of its last start, not its manifest's.
+	doubt error
+}
+
+func identity(spec toolctl.Spec) toolctl.Need {
+	return toolctl.Need{Name: spec.Name, Project: spec.Project}
+}
+
+// commandLine returns a command that applies to d from the current directory.
+func (d *daemon) commandLine(verb string) string {
+	words := []string{app, verb, d.Spec().Name}
+	if file := d.Manifest(); file != "" {
+		near, _ := manifest.Load(manifest.Options{Config: os.Getenv("TOOLCTL_CONFIG")})
+		if near == nil || !slices.Contains(near.Files(), file) {
+			words = append(words, "--config", file)
+		}
+	}
+	return text.Shell(words...)
+}
+
+// options are those of the Supervisor of the daemon with that label.
+func (in *invocation) options(label, file string) supervisor.Options {
+	self, _ := supervisor.Self() // without it, the library looks for a keeper
+	return supervisor.Options{
+		Backend: spawn.Backend(in.flags.backend), Keeper: self, Manifest: file,
+		Logger: in.logger(), Progress: func(what string) { in.waiting(label, what) },
+	}
+}
+
+func (in *invocation) open(d manifest.Daemon, label string) (*daemon, error) {
+	s, err := supervisor.New(d.Spec, in.options(label, d.File))
+	return &daemon{Supervisor: s, label: label}, err
+}
+
+// catalog finds daemons by name.
+type catalog struct {
+	*invocation
+	set *manifest.Set
+	// broken is the fault in a manifest. The set is then empty.
+	broken error
+}
+
+// declared reads the manifests, for a command that launches what they declare.
+func (in *invocation) declared() (*catalog, error) {
+	set, err := manifest.Load(manifest.Options{Config: in.manifestFile()})
+	return &catalog{invocation: in, set: set}, err
+}
+
+// known is for a command that has to reach a running daemon whatever has
+// happened to its manifest.
+func (in *invocation) known() *catalog {
+	c, err := in.declared()
+	if err != nil {
+		c.set, c.broken = &manifest.Set{}, err
+	}
+	return c
+}
+
+// lookup returns the declared daemon of that name, or else the ad hoc one.
+func (c *catalog) lookup(name string) (*daemon, error) {
+	if d, ok := c.set.Lookup(name); ok {
+		return c.open(d, name)
+	}
+	d, err := c.stored(name, "")
+	if d == nil && err == nil || d != nil && d.Manifest() != "" {
+		return nil, c.unknownName(name)
+	}
+	return d, err
+}
+
+// recall is lookup, and also finds a daemon that its manifest has lost.
+func (c *catalog) recall(name string) (*daemon, error) {
+	declared, isDeclared := c.set.Lookup(name)
+	if isDeclared && declared.Spec.Project != "" {
+		return c.open(declared, name)
+	}
+	scopes := append(c.projects(), "")
+	if isDeclared {
+		scopes = nil
+	}
+	for _, project := range scopes {
+		d, err := c.stored(name, project)
+		if err != nil {
+			return nil, err
+		}
+		if d != nil {
+			c.suspect(d)
+			return d, nil
+		}
+	}
+	if c.broken != nil {
+		return nil, c.broken
+	}
+	return c.lookup(name)
+}
+
+// suspect warns that d is known only from its last start.
+func (c *catalog) suspect(d *daemon) {
+	switch {
+	case c.broken != nil:
+		c.warn("%v", c.broken)
+		if d.Manifest() != "" {
+			d.doubt = c.broken
+		}
+	case d.Manifest() != "":
+		d.doubt = undeclared(d)
+		c.warn("%v; going by its last start", d.doubt)
+	}
+}
+
+func undeclared(d *daemon) error {
+	return fmt.Errorf("%s is no longer declared in %s", d.Spec().Name, d.Manifest())
+}
+
+// stored returns a daemon as it was last started, or nil if it never was.
+func (c *catalog) stored(name, project string) (*daemon, error) {
+	s, err := supervisor.Find(app, toolctl.Need{Name: name, Project: project}, c.options(name, ""))
+	if _, badName := errors.AsType[*toolctl.SpecError](err); badName || errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	return &daemon{Supervisor: s, label: name}, nil
+}
+
+// projects returns the directories that may be the current project, nearest
+// first. There are several, because its manifest may have been deleted.
+func (c *catalog) projects() []string {
+	file := c.manifestFile()
+	dir, err := filepath.Abs(filepath.Dir(file))
+	if err != nil {
+		return nil
+	}
+	if real, err := filepath.EvalSymlinks(dir); err == nil {
+		dir = real
+	}
+	dirs := []string{dir}
+	for file == "" && dir != "/" {
+		if _, err := os.Lstat(filepath.Join(dir, manifest.FileName)); err == nil {
+			break
+		}
+		dir = filepath.Dir(dir)
+		dirs = append(dirs, dir)
+	}
+	return dirs
+}
+
+// undeclaredHere returns the instances of this project and of the user that no
+// manifest declares: the ad hoc ones, and those that a manifest has lost.
+func (c *catalog) undeclaredHere() ([]*daemon, error) {
+	all, err := supervisor.List(app, c.options(c.command.name, ""))
+	scopes := append(c.projects(), "")
+	var found []*daemon
+	for _, s := range all {
+		spec := s.Spec()
+		if _, declared := c.set.Lookup(spec.Name); !declared && slices.Contains(scopes, spec.Project) {
+			found = append(found, &daemon{Supervisor: s, label: spec.Name})
+		}
+	}
+	return found, err
+}
+
+// names returns every name that leads to a daemon.
+func (c *catalog) names() []string {
+	var names []string
+	for _, d := range c.set.All() {
+		names = append(names, d.Spec.Name)
+	}
+	others, _ := c.undeclaredHere() // these are only suggestions
+	for _, d := range others {
+		names = append(names, d.label)
+	}
+	return names
+}
+
+func (c *catalog) unknownName(name string) error {
+	names := c.names()
+	switch {
+	case slices.Contains(names, name):
+		return &problem{status: exitUsage, err: fmt.Errorf("%s is no longer declared in a manifest", name),
+			hint: fmt.Sprintf(`declare it again, or end it with "toolctl stop %s"`, name)}
+	case len(names) == 0:
+		return unknown("daemon", name, nil, noManifestHint)
+	case len(names) > 8:
+		return unknown("daemon", name, names, `"toolctl status" lists them`)
+	}
+	return unknown("daemon", name, names, "choose "+either(names))
+}
+
+const noManifestHint = `write a manifest with "toolctl init", or use "toolctl start NAME -- CMD..."`
+
+func (c *catalog) nothingDeclared() error {
+	if c.broken != nil {
+		return c.broken
+	}
+	if read := c.set.Files(); len(read) > 0 {
+		return &problem{status: exitUsage, err: fmt.Errorf("%s declares no daemon", read[0]), hint: "add a [daemon.NAME] table with a command"}
+	}
+	return &problem{status: exitUsage, err: errors.New("there is no toolctl.toml here or in a directory above"), hint: noManifestHint}
+}
+
+// named finds each daemon that the arguments name, once.
+func (c *catalog) named(find func(string) (*daemon, error)) ([]*daemon, error) {
+	var daemons []*daemon
+	for i, name := range c.args {
+		if slices.Contains(c.args[:i], name) {
+			continue
+		}
+		d, err := find(name)
+		if err != nil {
+			return nil, err
+		}
+		daemons = append(daemons, d)
+	}
+	return daemons, nil
+}
+
+func (c *catalog) openAll(declared []manifest.Daemon) ([]*daemon, error) {
+	daemons := make([]*daemon, len(declared))
+	for i, d := range declared {
+		var err error
+		if daemons[i], err = c.open(d, d.Spec.Name); err != nil {
+			return nil, err
+		}
+	}
+	return daemons, nil
+}
+
+// chosen returns the named daemons, or else the nearest manifest's.
+func (c *catalog) chosen() ([]*daemon, error) {
+	if len(c.args) > 0 {
+		return c.named(c.lookup)
+	}
+	if nearest := c.set.Nearest(); len(nearest) > 0 {
+		return c.openAll(nearest)
+	}
+	return nil, c.nothingDeclared()
+}
+
+// chosenOrLost is chosen, with the daemons that the manifest has lost.
+func (c *catalog) chosenOrLost() ([]*daemon, error) {
+	if len(c.args) > 0 {
+		return c.named(c.recall)
+	}
+	daemons, err := c.openAll(c.set.Nearest())
+	if err != nil {
+		return nil, err
+	}
+	others, err := c.undeclaredHere()
+	if err != nil {
+		return nil, err
+	}
+	nearest := filepath.Join(append([]string{"/"}, c.projects()...)[len(c.projects())], manifest.FileName)
+	_, err = os.Lstat(nearest)
+	inProject := c.manifestFile() != "" || err == nil
+	for _, d := range others {
+		if d.Spec().Project != "" || d.Manifest() != "" && !inProject {
+			daemons = append(daemons, d)
+		}
+	}
+	if len(daemons) == 0 {
+		return nil, c.nothingDeclared()
+	}
+	if c.broken != nil {
+		c.warn("%v", c.broken)
+	}
+	return daemons, nil
+}
+
+// withNeeds adds the daemons that these need.
+func (c *catalog) withNeeds(daemons []*daemon) ([]*daemon, error) {
+	var needy []manifest.Daemon
+	for _, d := range daemons {
+		if len(d.Spec().Needs) > 0 {
+			needy = append(needy, manifest.Daemon{Spec: d.Spec(), File: d.Manifest()})
+		}
+	}
+	for _, need := range c.set.WithNeeds(needy) {
+		if slices.ContainsFunc(daemons, func(d *daemon) bool { return identity(d.Spec()) == identity(need.Spec) }) {
+			continue
+		}
+		d, err := c.open(need, need.Spec.Name)
+		if err != nil {
+			return nil, err
+		}
+		d.needed, daemons = true, append(daemons, d)
+	}
+	return daemons, nil
+}
+
+// everywhere returns the instances of every project, each with the Spec that its
+// manifest declares now.
+func (c *catalog) everywhere() ([]*daemon, error) {
+	all, err := supervisor.List(app, c.options(c.command.name, ""))
+	if err != nil {
+		return nil, err
+	}
+	type loaded struct {
+		set *manifest.Set
+		err error
+	}
+	manifests := map[string]loaded{}
+	daemons := make([]*daemon, len(all))
+	for i, s := range all {
+		spec, file := s.Spec(), s.Manifest()
+		d := &daemon{Supervisor: s, label: spec.Name}
+		if near, _ := c.set.Lookup(spec.Name); spec.Project != "" && near.Spec.Project != spec.Project {
+			d.label += " in " + tilde(spec.Project)
+		}
+		if daemons[i] = d; file == "" {
+			continue
+		}
+		m, ok := manifests[file]
+		if !ok {
+			m.set, m.err = manifest.Load(manifest.Options{Config: file})
+			manifests[file] = m
+		}
+		if m.err != nil {
+			d.doubt = m.err
+		} else if now, ok := m.set.Lookup(spec.Name); !ok || now.Spec.Project != spec.Project {
+			d.doubt = undeclared(d)
+		} else if daemons[i], err = c.open(now, d.label); err != nil {
+			return nil, err
+		}
+	}
+	return daemons, nil
+}
+
+// tilde shortens a path in the user's home.
+func tilde(path string) string {
+	if rest, ok := strings.CutPrefix(path, files.Home()+"/"); ok && files.Home() != "" {
+		return "~/" + rest
+	}
+	return path
+}

@@ -1,0 +1,153 @@
+package cli
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"os"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+func (in *invocation) logs(ctx context.Context) error {
+	lines, err := in.lineCount(200)
+	if err != nil {
+		return err
+	}
+	daemons, err := in.known().chosenOrLost()
+	if err != nil {
+		return err
+	}
+	screen, widest := in.stdout(), 0
+	for _, d := range daemons {
+		widest = max(widest, len(d.label))
+	}
+	// Followed logs interleave as they arrive. Past lines carry no time to sort by.
+	limit := 1
+	if in.flags.follow {
+		limit = len(daemons)
+	}
+	palette := []colour{cyan, magenta, green, yellow, blue}
+	failures := make([]error, len(daemons))
+	concurrently(len(daemons), limit, func(i int) {
+		d := daemons[i]
+		var w io.Writer = in.console
+		if len(daemons) > 1 || screen.width > 0 {
+			lw := &lineWriter{to: in.console, screen: screen}
+			if len(daemons) > 1 {
+				lw.prefix = screen.paint(palette[i%len(palette)], d.label+strings.Repeat(" ", widest-len(d.label))+" |") + " "
+			}
+			defer lw.flush()
+			w = lw
+		}
+		if err := d.Logs(ctx, w, lines, in.flags.follow); ctx.Err() == nil {
+			failures[i] = in.report(in.cannot("read the log of", d, err))
+		}
+	})
+	return errors.Join(failures...)
+}
+
+// longestLine is where a line that does not end is broken.
+const longestLine = 64 << 10
+
+// lineWriter passes on whole lines, each after a prefix, and tamed if they go to
+// a terminal.
+type lineWriter struct {
+	to      io.Writer
+	screen  screen
+	prefix  string
+	pending []byte
+}
+
+func (w *lineWriter) Write(p []byte) (int, error) {
+	w.pending = append(w.pending, p...)
+	var out []byte
+	for {
+		line, rest, whole := bytes.Cut(w.pending, []byte("\n"))
+		if !whole && len(line) < longestLine {
+			break
+		}
+		out, w.pending = append(out, w.prefix...), rest
+		if w.screen.width > 0 {
+			line = []byte(tame(strings.TrimSuffix(string(line), "\r"), w.screen.colour))
+		}
+		out = append(append(out, line...), '\n')
+	}
+	_, err := w.to.Write(out)
+	return len(p), err
+}
+
+func (w *lineWriter) flush() {
+	if len(w.pending) > 0 {
+		_, _ = w.Write([]byte("\n")) // the console remembers a failure
+	}
+}
+
+// tame makes a line of a log safe for a terminal. Tabs pass, and colour codes
+// pass or are dropped; any other control is written out.
+func tame(line string, colours bool) string {
+	var b strings.Builder
+	coloured := false
+	for line != "" {
+		if n := colourCode(line); n > 0 {
+			if colours {
+				b.WriteString(line[:n])
+				coloured = true
+			}
+			line = line[n:]
+			continue
+		}
+		if line[0] == '\t' {
+			b.WriteByte('\t')
+			line = line[1:]
+			continue
+		}
+		end := len(line)
+		if i := strings.IndexAny(line[1:], "\x1b\t"); i >= 0 {
+			end = i + 1
+		}
+		b.WriteString(text.Printable(line[:end]))
+		line = line[end:]
+	}
+	if coloured {
+		b.WriteString("\x1b[0m")
+	}
+	return b.String()
+}
+
+// colourCode returns the length of the SGR sequence that s starts with, or zero.
+func colourCode(s string) int {
+	if params, ok := strings.CutPrefix(s, "\x1b["); ok {
+		if rest := strings.TrimLeft(params, "0123456789;:"); strings.HasPrefix(rest, "m") {
+			return len(s) - len(rest) + 1
+		}
+	}
+	return 0
+}
+
+func (in *invocation) stdio(ctx context.Context) error {
+	c, err := in.declared()
+	if err != nil {
+		return err
+	}
+	d, err := c.lookup(in.args[0])
+	if err != nil {
+		return err
+	}
+	if err := c.startNeeds(ctx, d); err != nil {
+		return err
+	}
+	// A live line would go on for as long as the relay does.
+	opts := in.options(d.label, d.Manifest())
+	opts.Progress = nil
+	if d.Supervisor, err = supervisor.New(d.Spec(), opts); err != nil {
+		return err
+	}
+	if err := d.Stdio(ctx, in.flags.socket, os.Stdin, os.Stdout); ctx.Err() == nil {
+		return in.cannot("relay to", d, err)
+	}
+	return nil
+}

@@ -1,0 +1,119 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/keeper"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+// runLaunched is the path of every cold start. A client has stored what to run,
+// so there is nothing to parse and no manifest to read.
+func (in *invocation) runLaunched(args []string) (status int, ok bool) {
+	if len(args) != 2 || args[0] != "run" {
+		return 0, false
+	}
+	dir, launched := keeper.Launched(args[1])
+	if !launched || dir == "" {
+		return 0, false
+	}
+	return in.finish(in.keep(context.Background(), args[1], keeper.Request{Dir: dir, Launched: true})), true
+}
+
+func (in *invocation) run(ctx context.Context) error {
+	name := in.args[0]
+	dir, launched := keeper.Launched(name)
+	req := keeper.Request{Dir: dir, Launched: launched}
+	if launched && dir != "" && in.flags.config == "" {
+		return in.keep(ctx, name, req)
+	}
+	c, err := in.declared()
+	var d *daemon
+	if err == nil {
+		d, err = c.lookup(name)
+	}
+	if err != nil && launched && dir != "" {
+		in.warn("%v; running %s as it was last started", err, name)
+		return in.keep(ctx, name, req)
+	} else if err != nil {
+		return err
+	}
+	spec := d.Spec()
+	req.Spec, req.Source = &spec, d.Manifest()
+	if !launched || dir == "" {
+		req.Dir = instance.Dir(d.Dir())
+	}
+	// systemd starts the needs of a unit itself.
+	if !launched || underLaunchd() {
+		if err := c.startNeeds(ctx, d); err != nil {
+			return err
+		}
+	}
+	return in.keep(ctx, name, req)
+}
+
+func underLaunchd() bool {
+	return strings.HasPrefix(os.Getenv(instance.EnvManager), instance.Launchd+":")
+}
+
+// startNeeds starts what d needs, and leaves stdout alone.
+func (c *catalog) startNeeds(ctx context.Context, d *daemon) error {
+	all, err := c.withNeeds([]*daemon{d})
+	if err != nil {
+		return err
+	}
+	return c.each("start", slices.Delete(all, 0, 1), needsFirst, func(need *daemon) error {
+		_, err := need.Start(ctx)
+		return err
+	})
+}
+
+// keep turns this process into the daemon. From here on the keeper owns its
+// signals and its children.
+func (in *invocation) keep(ctx context.Context, name string, req keeper.Request) error {
+	req.Self, _ = supervisor.Self() // without it, a later start looks for a keeper
+	req.Stdout = os.Stdout
+	req.Logger = slog.New(warnings{to: func(format string, args ...any) { in.note("warning: "+format, args...) }})
+	status, err := keeper.Main(ctx, req)
+	switch {
+	case errors.Is(err, keeper.ErrRunning):
+		in.note("%s is already running", name)
+	case errors.Is(err, keeper.ErrUnbound):
+		in.note("%s has ended: %v", name, err)
+		if os.Getenv(instance.EnvManager) != "" {
+			in.disarm(ctx, req.Dir)
+		}
+	case err != nil:
+		_ = in.report(fmt.Errorf("cannot run %s: %w", name, err)) // the keeper has chosen the status
+		if !req.Launched {
+			return exitFailed
+		}
+	}
+	return exitStatus(status)
+}
+
+// disarm has the manager close the sockets of a daemon whose project is gone.
+// The manager ends this process along with them.
+func (in *invocation) disarm(ctx context.Context, dir instance.Dir) {
+	launch, ok := dir.Launch()
+	if !ok || len(launch.Spec.Sockets) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	s, err := supervisor.New(launch.Spec, supervisor.Options{StateDir: dir.Base()})
+	if err == nil {
+		err = s.Stop(ctx)
+	}
+	if err != nil {
+		in.warn(`its sockets may still be armed: %v; "toolctl prune" clears them`, err)
+	}
+}

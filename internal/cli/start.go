@@ -1,0 +1,278 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+func (in *invocation) start(ctx context.Context) error {
+	c, err := in.declared()
+	if err != nil {
+		return err
+	}
+	var daemons []*daemon
+	switch {
+	case in.argv != nil:
+		daemons, err = c.adHoc()
+	case in.flags.port != "" || in.flags.ready != "":
+		err = in.misuse("--port and --ready go with a command: toolctl start NAME --port P -- CMD")
+	default:
+		daemons, err = c.chosen()
+	}
+	if err == nil && in.flags.lazy {
+		daemons, err = in.armable(daemons)
+	}
+	if err == nil {
+		daemons, err = c.withNeeds(daemons)
+	}
+	if err != nil {
+		return err
+	}
+	return in.each("start", daemons, needsFirst, func(d *daemon) error {
+		if in.flags.lazy && len(d.Spec().Sockets) > 0 {
+			return in.announce(ctx, d, d.Arm)
+		}
+		return in.announce(ctx, d, d.Start)
+	})
+}
+
+// armable returns the daemons that have sockets. One that was named must.
+func (in *invocation) armable(daemons []*daemon) ([]*daemon, error) {
+	const hint = `declare "sockets" in the manifest, or leave out --lazy`
+	var with []*daemon
+	for _, d := range daemons {
+		if len(d.Spec().Sockets) > 0 {
+			with = append(with, d)
+		} else if len(in.args) > 0 {
+			return nil, &problem{status: exitUsage, err: fmt.Errorf("cannot start %s lazily: it has no socket to wait on", d.label), hint: hint}
+		}
+	}
+	if len(with) == 0 {
+		return nil, &problem{status: exitUsage, err: errors.New("cannot start lazily: no daemon has a socket to wait on"), hint: hint}
+	}
+	return with, nil
+}
+
+// adHoc returns the user daemon that the command line describes.
+func (c *catalog) adHoc() ([]*daemon, error) {
+	switch {
+	case len(c.args) != 1 || len(c.argv) == 0:
+		return nil, c.misuse(`give one name before "--" and a command after it: toolctl start NAME -- CMD`)
+	case c.flags.lazy:
+		return nil, c.misuse("--lazy needs sockets, which only a manifest can declare")
+	}
+	name := c.args[0]
+	if d, taken := c.set.Lookup(name); taken {
+		return nil, &problem{status: exitUsage, err: fmt.Errorf("cannot start %s with another command: %s declares it", name, d.File),
+			hint: fmt.Sprintf(`pick another name, or start that one with "toolctl start %s"`, name)}
+	}
+	dir, err := os.Getwd()
+	if err != nil {
+		return nil, fmt.Errorf("cannot start %s: the current directory cannot be had: %w", name, err)
+	}
+	spec := toolctl.Spec{App: app, Name: name, Command: c.argv, Dir: dir}
+	if c.flags.port != "" {
+		if spec.Port, err = manifest.ParsePort(c.flags.port); err != nil {
+			return nil, c.misuse("--port: %w", err)
+		}
+	}
+	if c.flags.ready != "" {
+		if spec.Ready, err = manifest.ParseReady(c.flags.ready, dir); err != nil {
+			return nil, c.misuse("--ready: %w", err)
+		}
+	}
+	if err := spec.Validate(); err != nil {
+		return nil, c.misuse("cannot start %s: %w", name, err)
+	}
+	d, err := c.open(manifest.Daemon{Spec: spec}, name)
+	return []*daemon{d}, err
+}
+
+func (in *invocation) restart(ctx context.Context) error {
+	daemons, err := in.restartable(ctx)
+	if err != nil {
+		return err
+	}
+	if len(daemons) == 0 {
+		in.note("no daemon is running")
+	}
+	return in.each("restart", daemons, needsFirst, func(d *daemon) error {
+		switch {
+		case d.doubt != nil && in.flags.ifStale:
+			in.warn("%s is left alone: %v", d.label, d.doubt)
+			return nil
+		case d.doubt != nil:
+			return fmt.Errorf("it is left alone: %w", d.doubt)
+		case d.needed:
+			return in.announce(ctx, d, d.Start)
+		case in.flags.ifStale:
+			return in.announce(ctx, d, d.RestartIfStale)
+		}
+		return in.announce(ctx, d, d.Restart)
+	})
+}
+
+func (in *invocation) restartable(ctx context.Context) ([]*daemon, error) {
+	if in.flags.all {
+		all, err := in.known().everywhere()
+		if err != nil {
+			return nil, err
+		}
+		var running []*daemon
+		for _, l := range look(ctx, all) {
+			// An armed socket gains only from new settings.
+			if l.err != nil || l.State != supervisor.Stopped && l.State != supervisor.Failed && (l.State != supervisor.Listening || in.flags.ifStale) {
+				running = append(running, l.daemon)
+			}
+		}
+		return running, nil
+	}
+	c, err := in.declared()
+	if err != nil {
+		return nil, err
+	}
+	daemons, err := c.chosen()
+	if err != nil || in.flags.ifStale {
+		return daemons, err
+	}
+	if daemons, err = c.withNeeds(daemons); err != nil {
+		return nil, err
+	}
+	// A need that serves is not touched, even if it is stale.
+	return slices.DeleteFunc(daemons, func(d *daemon) bool { return d.needed && serves(ctx, d) }), nil
+}
+
+func serves(ctx context.Context, d *daemon) bool {
+	status, err := d.Status(ctx)
+	return err == nil && (status.State == supervisor.Ready || status.State == supervisor.Degraded)
+}
+
+// announce runs a start or a restart, and prints its outcome.
+func (in *invocation) announce(ctx context.Context, d *daemon, operate func(context.Context) (supervisor.Result, error)) error {
+	result, err := operate(ctx)
+	if err == nil {
+		in.outcome(d, result)
+	}
+	return err
+}
+
+func (in *invocation) outcome(d *daemon, result supervisor.Result) {
+	status := result.Status
+	var facts []string
+	if status.PID != 0 {
+		facts = append(facts, "pid "+strconv.Itoa(status.PID))
+	}
+	if where := addresses(d.Spec(), status); len(where) > 0 {
+		facts = append(facts, strings.Join(where, " "))
+	}
+	var rest string
+	if len(facts) > 0 {
+		rest = ", " + strings.Join(facts, ", ")
+	}
+	switch result.Action {
+	case supervisor.Adopted:
+		if status.State == supervisor.Listening {
+			rest += " (already armed)"
+		} else {
+			rest += " (already running)"
+		}
+	case supervisor.Skipped:
+		rest += " (left alone)"
+	case supervisor.Restarted:
+		if in.command.name == "restart" && !in.flags.ifStale {
+			rest += " (restarted)"
+		} else {
+			rest += " (restarted: " + result.Reason + ")"
+		}
+	case supervisor.Reported:
+		rest += " (stale, and kept: " + result.Reason + ")"
+	}
+	in.state(d, status.State, rest)
+	if result.Action == supervisor.Reported && len(status.StaleReasons) > 0 {
+		in.warn(`%s is stale: %s; "%s" replaces it`, d.label, strings.Join(status.StaleReasons, "; "), d.commandLine("restart"))
+	}
+}
+
+// state prints the line that ends an operation on d.
+func (in *invocation) state(d *daemon, state supervisor.State, rest string) {
+	in.print(text.Printable(d.label) + ": " + in.stdout().paint(colourOf(state), text.Printable(string(state))) + text.Printable(rest) + "\n")
+}
+
+// addresses returns where a daemon's clients reach it.
+func addresses(spec toolctl.Spec, status supervisor.Status) []string {
+	var all []string
+	if status.Port != 0 && spec.Activation != toolctl.ActivationProxy {
+		address := "127.0.0.1:" + strconv.Itoa(status.Port)
+		if spec.Ready.Kind == toolctl.ProbeHTTP {
+			address = "http://" + address
+		}
+		all = append(all, address)
+	}
+	for _, name := range slices.Sorted(maps.Keys(status.Sockets)) {
+		all = append(all, status.Sockets[name])
+	}
+	return all
+}
+
+func (in *invocation) stop(ctx context.Context) error {
+	if in.flags.all {
+		return in.stopAll(ctx)
+	}
+	daemons, err := in.known().chosenOrLost()
+	if err != nil {
+		return err
+	}
+	return in.each("stop", daemons, needsLast, func(d *daemon) error {
+		stop := d.Stop
+		if in.flags.kill {
+			stop = d.Kill
+		}
+		err := stop(ctx)
+		if err == nil {
+			in.state(d, supervisor.Stopped, "")
+		}
+		return err
+	})
+}
+
+func (in *invocation) stopAll(ctx context.Context) error {
+	const label = "all daemons"
+	stop := supervisor.StopAll
+	if in.flags.kill {
+		stop = supervisor.KillAll
+	}
+	err := stop(ctx, app, in.options(label, ""))
+	in.waited(label)
+	if errors.Is(err, context.Canceled) {
+		return &problem{status: exitFailed, err: errors.New("cannot stop all daemons: interrupted"), hint: `"toolctl status --all" shows which still run`}
+	} else if err == nil {
+		in.state(&daemon{label: label}, supervisor.Stopped, "")
+	}
+	return err
+}
+
+func (in *invocation) reload(ctx context.Context) error {
+	c := in.known()
+	daemons, err := c.named(c.recall)
+	if err != nil {
+		return err
+	}
+	return in.each("reload", daemons, needsFirst, func(d *daemon) error {
+		err := d.Reload(ctx)
+		if err == nil {
+			in.result("%s: told to reload", d.label)
+		}
+		return err
+	})
+}

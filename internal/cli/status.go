@@ -1,0 +1,348 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+// sighting is a daemon's status, or why it has none.
+type sighting struct {
+	daemon *daemon
+	supervisor.Status
+	err error
+}
+
+func sight(d *daemon, status supervisor.Status, err error) sighting {
+	if d.doubt != nil && status.Stale != "" {
+		status.Stale, status.StaleReasons = supervisor.Unknown, []string{d.doubt.Error()}
+	}
+	return sighting{d, status, err}
+}
+
+func look(ctx context.Context, daemons []*daemon) []sighting {
+	seen := make([]sighting, len(daemons))
+	concurrently(len(daemons), atOnce, func(i int) {
+		status, err := daemons[i].Status(ctx)
+		seen[i] = sight(daemons[i], status, err)
+	})
+	return seen
+}
+
+// shown returns the daemons that status and stale are about.
+func (in *invocation) shown() ([]*daemon, error) {
+	c := in.known()
+	if len(in.args) > 0 {
+		return c.named(c.recall)
+	}
+	var daemons []*daemon
+	var err error
+	if in.flags.all {
+		daemons, err = c.everywhere()
+	} else {
+		daemons, err = c.undeclaredHere()
+		for _, d := range daemons {
+			if d.Manifest() != "" {
+				d.doubt = cmp.Or(c.broken, undeclared(d))
+			}
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	if c.broken != nil && len(daemons) == 0 && !in.flags.all {
+		return nil, c.broken
+	} else if c.broken != nil {
+		in.warn("%v", c.broken)
+	}
+	have := make(map[toolctl.Need]bool, len(daemons))
+	for _, d := range daemons {
+		have[identity(d.Spec())] = true
+	}
+	visible := c.set.All()
+	declared, err := c.openAll(slices.DeleteFunc(visible, func(d manifest.Daemon) bool { return have[identity(d.Spec)] }))
+	if daemons = append(declared, daemons...); in.flags.all {
+		slices.SortFunc(daemons, func(a, b *daemon) int {
+			return cmp.Or(cmp.Compare(a.Spec().Project, b.Spec().Project), cmp.Compare(a.Spec().Name, b.Spec().Name))
+		})
+	}
+	return daemons, err
+}
+
+// survey looks at the daemons, and reports those that it cannot see.
+func (in *invocation) survey(ctx context.Context, daemons []*daemon) (seen []sighting, failure error) {
+	for _, s := range look(ctx, daemons) {
+		if s.err != nil {
+			failure = in.report(in.cannot("look at", s.daemon, s.err))
+		} else {
+			seen = append(seen, s)
+		}
+	}
+	if len(daemons) == 0 && !in.flags.json {
+		in.note("there are no daemons; %s", noManifestHint)
+	}
+	return seen, failure
+}
+
+func statuses(seen []sighting) []supervisor.Status {
+	all := make([]supervisor.Status, len(seen))
+	for i, s := range seen {
+		all[i] = s.Status
+	}
+	return all
+}
+
+func (in *invocation) status(ctx context.Context) error {
+	daemons, err := in.shown()
+	if err != nil {
+		return err
+	}
+	if in.flags.watch && len(daemons) > 0 {
+		return in.watch(ctx, daemons)
+	}
+	seen, failure := in.survey(ctx, daemons)
+	if in.flags.json {
+		failure = errors.Join(failure, printJSON(in.console, statuses(seen), in.flags.watch))
+	} else if len(seen) > 0 {
+		in.print(in.statusTable(seen))
+	}
+	down := func(s sighting) bool { return s.State != supervisor.Ready && s.State != supervisor.Listening }
+	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, down) {
+		return exitNo
+	}
+	return failure
+}
+
+func (in *invocation) statusTable(seen []sighting) string {
+	screen := in.stdout()
+	header := []string{"NAME", "STATE", "PID", "SINCE", "BACKEND", "STALE", "ADDRESS"}
+	if in.flags.all && screen.width == 0 {
+		header = append(header, "SCOPE")
+	}
+	var tables []string
+	var rows []row
+	for i, s := range seen {
+		r := statusRow(s)
+		if in.flags.all && screen.width == 0 {
+			r.cells = append(r.cells, cell{text: s.Scope})
+		}
+		rows = append(rows, r)
+		// A terminal has no room for a directory in each row.
+		if in.flags.all && screen.width > 0 && (i == len(seen)-1 || seen[i+1].Scope != s.Scope) {
+			tables, rows = append(tables, screen.paint(blue, text.Printable(tilde(s.Scope)))+"\n"+screen.table(header, rows)), nil
+		}
+	}
+	if len(rows) > 0 {
+		return screen.table(header, rows)
+	}
+	return strings.Join(tables, "\n")
+}
+
+func statusRow(s sighting) row {
+	var pid, since string
+	if s.PID != 0 {
+		pid = strconv.Itoa(s.PID)
+	}
+	if !s.Since.IsZero() {
+		since = age(time.Since(s.Since))
+	}
+	backend, staleness := string(s.Backend), cell{text: string(s.Stale)}
+	if s.Installed {
+		backend = "installed"
+	}
+	if s.Stale != supervisor.Fresh {
+		staleness.colour = yellow
+	}
+	r := row{cells: []cell{
+		{text: s.Name}, {string(s.State), colourOf(s.State)}, {text: pid}, {text: since}, {text: backend}, staleness,
+		{text: strings.Join(addresses(s.daemon.Spec(), s.Status), ",")},
+	}}
+	if colourOf(s.State) == red || s.State == supervisor.Degraded {
+		r.notes = append(r.notes, s.Reason)
+	}
+	if s.Restarts > 0 && s.PID != 0 {
+		r.notes = append(r.notes, fmt.Sprintf("restarted %s; the last run %s", count(s.Restarts, "time"), s.LastExit))
+	}
+	r.notes = append(r.notes, s.Text)
+	r.notes = append(r.notes, s.StaleReasons[:min(3, len(s.StaleReasons))]...)
+	r.notes = slices.DeleteFunc(r.notes, func(note string) bool { return note == "" })
+	return r
+}
+
+func colourOf(state supervisor.State) colour {
+	switch state {
+	case supervisor.Ready:
+		return green
+	case supervisor.Listening:
+		return cyan
+	case supervisor.Stopped:
+		return plain
+	case supervisor.Failed, supervisor.Unresponsive, supervisor.Incompatible:
+		return red
+	}
+	return yellow
+}
+
+// age writes a duration in its largest unit.
+func age(d time.Duration) string {
+	switch {
+	case d < time.Minute:
+		return fmt.Sprintf("%ds", max(d, 0)/time.Second)
+	case d < time.Hour:
+		return fmt.Sprintf("%dm", d/time.Minute)
+	case d < 48*time.Hour:
+		return fmt.Sprintf("%dh", d/time.Hour)
+	}
+	return fmt.Sprintf("%dd", d/(24*time.Hour))
+}
+
+func count(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return strconv.Itoa(n) + " " + noun
+}
+
+// watch prints the state of all, and then each change: as a line, or in JSON as
+// the whole array again.
+func (in *invocation) watch(ctx context.Context, daemons []*daemon) error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	var mu sync.Mutex
+	var first sync.WaitGroup // no change is shown until each has been seen once
+	first.Add(len(daemons))
+	seen, missing := make([]sighting, len(daemons)), len(daemons)
+	concurrently(len(daemons), len(daemons), func(i int) {
+		arrived := sync.OnceFunc(first.Done)
+		defer arrived()
+		for status, err := range daemons[i].Watch(ctx) {
+			if err != nil {
+				cancel(in.cannot("watch", daemons[i], err))
+				return
+			}
+			mu.Lock()
+			isFirst := seen[i].daemon == nil
+			if seen[i] = sight(daemons[i], status, nil); isFirst {
+				missing--
+			}
+			switch {
+			case missing > 0:
+			case in.flags.json:
+				if err := printJSON(in.console, statuses(seen), true); err != nil {
+					cancel(err)
+				}
+			case isFirst:
+				in.print(in.statusTable(seen))
+			default:
+				in.print(in.eventLine(supervisor.Event{Time: time.Now(), State: status.State, Reason: status.Reason, PID: status.PID}, time.TimeOnly, daemons[i].label))
+			}
+			mu.Unlock()
+			arrived()
+			if first.Wait(); ctx.Err() != nil {
+				return
+			}
+		}
+	})
+	if err := context.Cause(ctx); !errors.Is(err, context.Canceled) {
+		return err
+	}
+	return nil
+}
+
+func (in *invocation) eventLine(e supervisor.Event, layout, label string) string {
+	screen := in.stdout()
+	line := screen.paint(dim, e.Time.Local().Format(layout)) + "  "
+	if label != "" {
+		line += text.Printable(label) + "  "
+	}
+	details := e.Reason
+	if e.PID != 0 {
+		details = strings.TrimSuffix("pid "+strconv.Itoa(e.PID)+": "+details, ": ")
+	}
+	line += screen.paint(colourOf(e.State), text.Printable(string(e.State)))
+	if details != "" {
+		line += strings.Repeat(" ", max(2, 12-len(e.State))) + text.Printable(details)
+	}
+	return line + "\n"
+}
+
+func (in *invocation) history(context.Context) error {
+	lines, err := in.lineCount(-1)
+	if err != nil {
+		return err
+	}
+	d, err := in.known().recall(in.args[0])
+	if err != nil {
+		return err
+	}
+	events, err := d.History()
+	if err != nil {
+		return in.cannot("read the history of", d, err)
+	}
+	if len(events) == 0 && !in.flags.json {
+		in.note("%s has no history yet", d.label)
+	}
+	if lines >= 0 {
+		events = events[max(0, len(events)-lines):]
+	}
+	if in.flags.json {
+		return printJSON(in.console, events, false)
+	}
+	for _, e := range events {
+		in.print(in.eventLine(e, time.DateTime, ""))
+	}
+	return nil
+}
+
+func (in *invocation) stale(ctx context.Context) error {
+	daemons, err := in.shown()
+	if err != nil {
+		return err
+	}
+	seen, failure := in.survey(ctx, daemons)
+	if in.flags.json {
+		failure = errors.Join(failure, printJSON(in.console, statuses(seen), false))
+	} else {
+		for _, s := range seen {
+			in.explainStaleness(ctx, s)
+		}
+	}
+	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, func(s sighting) bool { return s.Stale == supervisor.Stale }) {
+		return exitNo
+	}
+	return failure
+}
+
+func (in *invocation) explainStaleness(ctx context.Context, s sighting) {
+	screen := in.stdout()
+	verdict := screen.paint(yellow, string(s.Stale))
+	switch s.Stale {
+	case "":
+		verdict = "not running"
+	case supervisor.Fresh:
+		verdict = screen.paint(green, "fresh") + "; a restart would gain nothing"
+	}
+	lines := []string{text.Printable(s.daemon.label) + ": " + verdict}
+	for _, reason := range s.StaleReasons {
+		lines = append(lines, wrap(text.Printable(reason), "  - ", "    ", screen.width))
+	}
+	// What cannot be read is among the reasons, or is for check to say.
+	if covers, _ := s.daemon.Covers(ctx); len(covers) > 0 {
+		lines = append(lines, screen.paint(dim, "  its key covers:"))
+		for _, part := range covers {
+			lines = append(lines, screen.paint(dim, wrap(text.Printable(part), "    ", "      ", screen.width)))
+		}
+	}
+	in.print(strings.Join(lines, "\n") + "\n")
+}
