@@ -55,7 +55,7 @@ echo %[5]s
 cd %[6]s || exit %[4]d
 unset OLDPWD
 umask 022
-`, Format, &keep, text.Shell(d.Tries()), GiveUp(l.Backend), text.Shell(strings.TrimSpace(logfile.Marker(l.Attempt))), text.Shell(l.Spec.Dir))
+`, Format, &keep, text.Shell(d.Tries()), GiveUp(l.Backend), text.Shell(logfile.UndatedMarker(l.Attempt)), text.Shell(l.Spec.Dir))
 	for _, variable := range Environ(l.Nix, program.Env, map[string]string{EnvInstance: string(d)}) {
 		fmt.Fprintf(&b, "export %s\n", text.Shell(variable))
 	}

@@ -25,6 +25,11 @@ func Marker(attempt string) string {
 	return markerOpen + time.Now().Format(time.RFC3339) + markerEnd(attempt)
 }
 
+// UndatedMarker is Marker for a line that is prepared now and written later.
+func UndatedMarker(attempt string) string {
+	return markerOpen + "new" + markerEnd(attempt)
+}
+
 func markerEnd(attempt string) string {
 	return markerWords + text.Printable(attempt) + markerClose
 }

@@ -1,0 +1,57 @@
+package toolctl_test
+
+import (
+	"errors"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+)
+
+func TestValidateNamesTheSetting(t *testing.T) {
+	type spec = toolctl.Spec
+	one := map[string]toolctl.Address{"a": "8080"}
+	for key, spoil := range map[string]func(*spec){
+		"":        func(*spec) {},
+		"name":    func(s *spec) { s.Name = "../x" },
+		"command": func(s *spec) { s.Command = []string{"serve", "{port}"} },
+		"dir":     func(s *spec) { s.Dir = "relative" },
+		"env.A":   func(s *spec) { s.Env = map[string]string{"A": "secret\x00"} },
+		"port":    func(s *spec) { s.Port = toolctl.Port{Min: 9, Max: 8} },
+		"sockets.a": func(s *spec) {
+			s.Sockets = map[string]toolctl.Address{"a": toolctl.Address("/" + strings.Repeat("x", 120))}
+		},
+		"sockets.b":  func(s *spec) { s.Sockets = map[string]toolctl.Address{"a": "8080", "b": "localhost:8080"} },
+		"activation": func(s *spec) { s.Sockets, s.Activation = one, toolctl.ActivationProxy },
+		"ready":      func(s *spec) { s.Ready = toolctl.Probe{Kind: toolctl.ProbeLog, Target: "("} },
+		"idle":       func(s *spec) { s.Sockets, s.Idle = one, time.Minute },
+		"on_stale":   func(s *spec) { s.OnStale = toolctl.StaleWhenIdle },
+		"needs":      func(s *spec) { s.Needs = []toolctl.Need{{Name: s.Name}} },
+	} {
+		s := spec{App: "app", Name: "d", Command: []string{"serve"}}
+		spoil(&s)
+		err := s.Validate()
+		refusal, _ := errors.AsType[*toolctl.SpecError](err)
+		if key == "" && err != nil || key != "" && (refusal == nil || refusal.Key != key || strings.Contains(err.Error(), "secret")) {
+			t.Errorf("%q: %v", key, err)
+		}
+	}
+}
+
+// The ID names directories and installed units, so it may never change.
+func TestID(t *testing.T) {
+	for project, want := range map[string]string{"": "web", "/src/My App!": "web-my-app-45f35bfe", "/src/日本": "web-dir-20713340"} {
+		if got := (toolctl.Spec{Name: "web", Project: project}).ID(); got != want {
+			t.Errorf("%q: got %s, want %s", project, got, want)
+		}
+	}
+}
+
+func TestBarePortIsLoopback(t *testing.T) {
+	for address, want := range map[toolctl.Address]string{"80": "127.0.0.1:80", "localhost:80": "127.0.0.1:80", "[::1]:80": "[::1]:80", "/a.sock": "/a.sock"} {
+		if got := address.String(); got != want {
+			t.Errorf("%s is %s", string(address), got)
+		}
+	}
+}
