@@ -1,0 +1,78 @@
+# The module's share of a switch. No command here may fail it.
+{
+  lib,
+  isDarwin,
+  jobs,
+  shapes,
+  shapesPath,
+  manifestPath,
+  program,
+  environment,
+}:
+
+let
+  inherit (lib) escapeShellArg escapeShellArgs optionalString;
+
+  # A switch has a bare environment, or that of whoever runs it.
+  toolctl = lib.concatStringsSep " " (
+    [ "env -u TOOLCTL_BACKEND" ]
+    ++ lib.optional (!isDarwin) ''XDG_RUNTIME_DIR="''${XDG_RUNTIME_DIR:-/run/user/$UID}"''
+    ++ lib.mapAttrsToList (name: value: escapeShellArg "${name}=${value}") environment
+    ++ [ program ]
+  );
+  config = "--config ${escapeShellArg manifestPath}";
+  eachJob = script: lib.concatMapStrings script (builtins.attrValues jobs);
+in
+{
+  # Until the links move, the old manifest and units say how to stop a daemon
+  # that has been removed or cannot be changed in place.
+  toolctlMakeWay = lib.hm.dag.entryBetween [ "linkGeneration" ] [ "writeBoundary" ] ''
+    toolctlCli=(${toolctl})
+    toolctlStopped=" "
+    if [[ -r ${escapeShellArg shapesPath} ]]; then
+      while read -r -u 3 toolctlName toolctlShape; do
+        [[ ${escapeShellArg " ${toString shapes} "} != *" $toolctlName $toolctlShape "* ]] || continue
+        if "''${toolctlCli[@]}" status ${config} "$toolctlName" &> /dev/null; then
+          toolctlStopped+="$toolctlName "
+        fi
+        run "''${toolctlCli[@]}" stop ${config} "$toolctlName" ||
+          warnEcho "toolctl could not stop $toolctlName; see \"toolctl status --all\""
+      done 3< ${escapeShellArg shapesPath}
+    fi
+  '';
+
+  # An agent needs the links as soon as it is loaded. launchd would also create
+  # its log readable by all.
+  ${if isDarwin then "toolctlPrepareAgents" else null} =
+    lib.hm.dag.entryBetween [ "setupLaunchAgents" ] [ "linkGeneration" ]
+      (
+        eachJob (
+          job:
+          let
+            paths = lib.concatMap (socket: lib.optional (socket ? path) socket.path) (
+              builtins.attrValues job.sockets
+            );
+          in
+          ''
+            (
+              umask 077
+              run mkdir -p ${escapeShellArgs ([ job.instance ] ++ map dirOf paths)} &&
+                run touch -a ${escapeShellArg "${job.instance}/log"}
+            ) || warnEcho ${escapeShellArg "toolctl could not create the directories of ${job.name}"}
+          ''
+        )
+      );
+
+  toolctlRestart = lib.hm.dag.entryAfter [ "linkGeneration" "reloadSystemd" "setupLaunchAgents" ] (
+    eachJob (job: ''
+      if [[ $toolctlStopped == *${escapeShellArg " ${job.name} "}* ]]; then
+        run "''${toolctlCli[@]}" start ${config} ${optionalString job.onDemand "--lazy "}${escapeShellArg job.name} ||
+          warnEcho ${escapeShellArg "toolctl could not start ${job.name}; see \"toolctl logs ${job.name}\""}
+      fi
+    '')
+    + optionalString (jobs != { }) ''
+      run "''${toolctlCli[@]}" restart --if-stale ${config} ||
+        warnEcho 'toolctl could not bring every daemon up to date; see "toolctl status"'
+    ''
+  );
+}

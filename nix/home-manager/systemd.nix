@@ -1,0 +1,166 @@
+# A job's units. A test keeps them in step with those of "toolctl render".
+{ lib, values }:
+
+let
+  inherit (builtins) match replaceStrings;
+  inherit (lib) optional optionalAttrs;
+  inherit (values) orElse;
+
+  escapeSpecifiers = replaceStrings [ "%" ] [ "%%" ];
+
+  quote =
+    word:
+    if match "[A-Za-z0-9_./:=,+@-]+" word != null then
+      word
+    else
+      ''"${replaceStrings [ "%" "\\" "\"" "\t" "\n" "\r" ] [ "%%" "\\\\" "\\\"" "\\x09" "\\x0a" "\\x0d" ] word}"'';
+
+  command =
+    argv:
+    let
+      # systemd refuses these in a program's path.
+      awkward = match ".*[\"'\\$[:cntrl:]].*" (builtins.head argv) != null;
+      shell = lib.optionals awkward [
+        "/bin/sh"
+        "-c"
+        ''exec "$0" "$@"''
+      ];
+    in
+    toString (map (word: quote (replaceStrings [ "$" ] [ "$$" ] word)) (shell ++ argv));
+
+  # A final backslash would swallow the next line.
+  describe = text: escapeSpecifiers (orElse "" (builtins.head (match "(.*[^\\ ])?[\\ ]*" text)));
+
+  duration =
+    microseconds:
+    let
+      inUnitsOf = size: microseconds / size * size == microseconds;
+    in
+    if inUnitsOf values.second then
+      "${toString (microseconds / values.second)}s"
+    else if inUnitsOf 1000 then
+      "${toString (microseconds / 1000)}ms"
+    else
+      "${toString microseconds}us";
+
+  # The daemon's own directives follow ours, so that they add to a list and win
+  # otherwise. home-manager takes only one value for the two that are named.
+  passThrough =
+    extra: unit:
+    lib.mapAttrs (
+      section: ours:
+      lib.filterAttrs (_: value: value != [ ]) (
+        ours
+        // lib.mapAttrs (
+          key: theirs:
+          if key == "Description" || key == "X-SwitchMethod" then
+            theirs
+          else
+            lib.toList (ours.${key} or [ ]) ++ lib.toList theirs
+        ) (extra.${section} or { })
+      )
+    ) unit;
+
+  # home-manager makes one link for each item, so each has to be one unit.
+  oneUnitEach =
+    items:
+    builtins.foldl' (
+      units: item:
+      if item == "" then
+        [ ]
+      else
+        units ++ builtins.concatLists (builtins.filter builtins.isList (builtins.split "([^ ]+)" item))
+    ) [ ] (lib.toList items);
+
+  service =
+    job:
+    let
+      inherit (job) name daemon;
+      inherit (daemon) limits native;
+      sockets = map (socket: "toolctl-${name}.${socket}.socket") (builtins.attrNames job.sockets);
+      needs = map (need: "toolctl-${need}.service") (lib.unique daemon.needs);
+      # A keeper takes the usual signals, and passes on the daemon's.
+      ifNative = default: value: if native then orElse default value else default;
+      signal = default: value: lib.removePrefix "SIG" (ifNative default value);
+      restart = ifNative "on-failure" daemon.restart;
+      environment = job.environment // {
+        TOOLCTL_INSTANCE = job.instance;
+        TOOLCTL_MANAGER = "systemd:toolctl-${name}.service";
+      };
+      unit = passThrough daemon.systemd {
+        Unit = {
+          Description = describe (orElse "toolctl daemon ${name}" daemon.description);
+          StartLimitIntervalSec = 0;
+          Wants = needs;
+          Requires = sockets;
+          After = needs ++ sockets;
+          # The staleKey decides on a restart, not the unit's text.
+          X-SwitchMethod = "keep-old";
+        };
+        Service = {
+          Type = "notify";
+          NotifyAccess = "main";
+          ExecStart = command job.argv;
+          ExecReload = command [
+            "/bin/sh"
+            "-c"
+            "kill -s ${signal "HUP" daemon.reload_signal} $MAINPID"
+          ];
+          WorkingDirectory = "/";
+          Environment = lib.mapAttrsToList (name: value: quote "${name}=${value}") environment;
+          Restart = if restart == "never" then "no" else restart;
+          RestartSec = "20ms";
+          RestartPreventExitStatus = "69 126 127 203";
+          TimeoutStartSec = duration (values.startLimit daemon);
+          TimeoutStopSec = duration (values.stopLimit daemon);
+          KillMode = "mixed";
+          KillSignal = "SIG" + signal "TERM" daemon.stop_signal;
+          StandardOutput = "journal";
+          StandardError = "journal";
+          SyslogIdentifier = "toolctl-${name}";
+          Sockets = sockets;
+          OOMPolicy = optional (!native) "continue";
+          WatchdogSec = optional (native && daemon.watchdog != null) (
+            duration (values.microseconds daemon.watchdog)
+          );
+          MemoryMax = optional (limits.memory != null) (values.bytes limits.memory);
+          CPUQuota = optional (limits.cpu != null) "${toString (values.percent limits.cpu)}%";
+          LimitNOFILE = optional (limits.open_files != null) limits.open_files;
+        };
+        Install = {
+          WantedBy = optional (!job.onDemand) "default.target";
+          Also = sockets;
+        };
+      };
+    in
+    unit // { Install = lib.mapAttrs (_: oneUnitEach) unit.Install; };
+
+  socket =
+    job: name: address:
+    passThrough { inherit (job.daemon.systemd) Socket; } {
+      Unit = {
+        Description = "Socket ${name} of toolctl-${job.name}";
+        StartLimitIntervalSec = 0;
+      };
+      Socket = {
+        ListenStream = escapeSpecifiers (address.path or "${address.host}:${address.port}");
+        FileDescriptorName = name;
+        TriggerLimitIntervalSec = 0;
+        Service = "toolctl-${job.name}.service";
+      }
+      // optionalAttrs (address ? path) {
+        SocketMode = "0600";
+        DirectoryMode = "0700";
+        RemoveOnStop = "yes";
+      };
+      Install.WantedBy = [ "sockets.target" ];
+    };
+in
+{
+  services = job: { "toolctl-${job.name}" = service job; };
+  sockets =
+    job:
+    lib.concatMapAttrs (name: address: {
+      "toolctl-${job.name}.${name}" = socket job name address;
+    }) job.sockets;
+}

@@ -1,0 +1,74 @@
+# Reads the values that reach a unit or a plist, as toolctl reads them.
+{ lib }:
+
+let
+  inherit (builtins) elemAt isString match;
+
+  # JSON knows no leading zeros.
+  decimal = text: builtins.fromJSON (builtins.head (match "0*([1-9].*|0|0\\..*)" text));
+  round = number: if builtins.isInt number then number else builtins.floor (number + 0.5);
+in
+rec {
+  patterns = rec {
+    number = "[0-9]+(\\.[0-9]+)?";
+    duration = "(${number}(ms|s|m|h))+";
+    size = "(${number})([KMGT])(i?B)?";
+  };
+
+  orElse = default: value: if value == null then default else value;
+
+  second = 1000000;
+
+  microseconds =
+    duration:
+    let
+      units = {
+        ms = 1000;
+        s = second;
+        m = 60 * second;
+        h = 3600 * second;
+      };
+      terms = builtins.filter builtins.isList (builtins.split "([0-9.]+)([a-z]+)" duration);
+    in
+    builtins.foldl' (sum: term: sum + round (decimal (elemAt term 0) * units.${elemAt term 1})) 0 terms;
+
+  # The manager waits longer than the keeper, whose timeouts can say more.
+  startLimit = daemon: microseconds (orElse "30s" daemon.start_timeout) + 5 * second;
+  stopLimit = daemon: microseconds (orElse "10s" daemon.stop_timeout) + 5 * second;
+
+  bytes =
+    size:
+    let
+      parts = match patterns.size size;
+      base = if elemAt parts 3 == "B" then 1000 else 1024;
+      units = rec {
+        K = base;
+        M = K * base;
+        G = M * base;
+        T = G * base;
+      };
+    in
+    if isString size then round (decimal (elemAt parts 0) * units.${elemAt parts 2}) else size;
+
+  percent =
+    cpu: lib.max 1 (round (if isString cpu then decimal (lib.removeSuffix "%" cpu) else cpu * 100));
+
+  # Gives { path } or { host, port }. An IPv6 host keeps its brackets.
+  address =
+    home: given:
+    let
+      text = toString given;
+      tcp = match "((.*):)?([0-9]+)" text;
+      host = orElse "localhost" (elemAt tcp 1);
+      cleaned = path: { path = toString (/. + path); };
+    in
+    if lib.hasPrefix "~/" text then
+      cleaned (home + lib.removePrefix "~" text)
+    else if lib.hasPrefix "/" text then
+      cleaned text
+    else
+      {
+        host = if host == "localhost" then "127.0.0.1" else host;
+        port = toString (decimal (elemAt tcp 2));
+      };
+}
