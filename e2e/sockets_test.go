@@ -1,9 +1,16 @@
 package e2e
 
 import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
@@ -83,6 +90,111 @@ func TestFirstConnectionStartsAnArmedDaemon(t *testing.T) {
 			if _, err := dial(address); err == nil {
 				w.Fatalf("%s listens after a stop", address)
 			}
+		}
+	})
+}
+
+func TestIPv6Socket(t *testing.T) {
+	if listener, err := net.Listen("tcp", "[::1]:0"); err != nil {
+		testenv.Skip(t, "this machine has no IPv6 loopback")
+	} else {
+		listener.Close()
+	}
+	on(t, everywhere, func(w *world) {
+		address := fmt.Sprintf("[::1]:%d", freePort())
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		w.arm()
+		if w.pidAt(address) != w.await(supervisor.Ready).PID {
+			w.Fatal("another process answers")
+		}
+	})
+}
+
+func TestChangedAddressTakesEffect(t *testing.T) {
+	hostedAndNative(t, everywhere, func(w *world) {
+		before, after := tcp(), tcp()
+		w.declare(`sockets = { a = ` + quote(before) + ` }`)
+		w.up()
+		w.declare(`sockets = { a = ` + quote(after) + ` }`)
+		if w.run("start"); w.pidAt(after) != w.status().PID {
+			w.Fatal("another process answers")
+		}
+		if _, err := dial(before); err == nil {
+			w.Fatal("the old address still listens")
+		}
+	})
+}
+
+func TestStrangerOnTheAddressIsAnErrorAndNotReadiness(t *testing.T) {
+	on(t, everywhere, func(w *world) {
+		port := freePort()
+		for _, address := range []string{portAddress(port), filepath.Join(w.dir, "a.sock")} {
+			stranger := must(net.Listen(toolctl.Address(address).Network(), address))
+			defer stranger.Close()
+		}
+		verb := map[bool]string{true: "install", false: "start"}[w.backend.installs()]
+		for _, keys := range [][]string{{fmt.Sprint("port = ", port), `ready = "port"`}, {fmt.Sprintf("sockets = { a = %d }", port)}, {`sockets = { a = "a.sock" }`}} {
+			w.declare(keys...)
+			w.expect(w.try(verb), 1, "another program")
+		}
+		w.expectStarts(0)
+	})
+}
+
+func TestLostPortIsPickedAgain(t *testing.T) {
+	hostedAndNative(t, []backend{detached, transient}, func(w *world) {
+		w.declare(`port = "auto"`)
+		first := w.up().Port
+		if w.run("restart"); w.status().Port != first {
+			w.Fatal("a restart changed the port")
+		}
+		w.run("stop")
+		defer must(net.Listen("tcp", portAddress(first))).Close()
+		if st := w.up(); st.Port == first || w.pidAt(portAddress(st.Port)) != st.PID {
+			w.Fatalf("%+v", st)
+		}
+	})
+}
+
+func TestGunicornIsSocketActivated(t *testing.T) {
+	testenv.Need(t, "gunicorn")
+	on(t, []backend{detached, installed, agent}, func(w *world) {
+		address := tcp()
+		w.write("app.py", "def app(env, respond):\n    respond('200 OK', [])\n    return [b'hello']\n")
+		w.write("toolctl.toml", "[daemon.d]\ncommand = \"gunicorn app:app\"\nready = \"notify\"\nsockets = { http = "+quote(address)+" }")
+		w.arm()
+		if st := w.status(); st.State != supervisor.Listening {
+			w.Fatalf("%+v", st)
+		}
+		w.get(address)
+		w.await(supervisor.Ready)
+		w.expect(w.try("logs", "d"), 0, "Listening at: http://"+address)
+		w.run("restart")
+		w.get(address)
+	})
+}
+
+func TestFailedDaemonClosesConnectionsAndKeepsItsSocket(t *testing.T) {
+	on(t, everywhere, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		w.arm()
+		repair := w.steer("fail", "broken")
+		for range 30 {
+			conn, err := dial(address)
+			w.check(err)
+			if answer, err := converse(conn, "pid"); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+				w.Fatalf("the connection was not closed: %q, %v", answer, err)
+			}
+			conn.Close()
+		}
+		if tries := strings.Count(w.run("logs", "d").stdout, "broken"); tries > 15 {
+			w.Fatalf("30 connections caused %d launches", tries)
+		}
+		w.await(supervisor.Failed)
+		repair()
+		if w.run("start"); w.pidAt(address) != w.status().PID {
+			w.Fatal("another process answers")
 		}
 	})
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
 // journal returns the rest of each of the witness's lines for an event.
@@ -195,4 +196,10 @@ func hammer(address string) (stop func() traffic) {
 		clients.Wait()
 		return seen
 	}
+}
+
+// child has the witness on a daemon's port start a process.
+func (w *world) child(st supervisor.Status, argv ...string) proc.ID {
+	w.Helper()
+	return w.identify(must(strconv.Atoi(w.ask(portAddress(st.Port), "run "+quote(argv)))))
 }

@@ -1,0 +1,225 @@
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+// expectHistory checks that the history holds the texts in the given order.
+func (w *world) expectHistory(texts ...string) {
+	w.Helper()
+	history := w.run("history", "d").stdout
+	rest := history
+	for _, text := range texts {
+		var found bool
+		if _, rest, found = strings.Cut(rest, text); !found {
+			w.Fatalf("want %q in order in\n%s", texts, history)
+		}
+	}
+}
+
+func TestProgramThatHangsIsReplacedAndHistorySaysWhy(t *testing.T) {
+	for why, key := range map[string]string{
+		"health checks": `health = { http = "/", every = "20ms", timeout = "1s", failures = 2 }`,
+		"watchdog":      `watchdog = "2s"`,
+	} {
+		t.Run(why, func(t *testing.T) {
+			on(t, everywhere, func(w *world) {
+				w.declare(`port = "auto"`, key)
+				st := w.up()
+				w.ask(portAddress(st.Port), "hang")
+				w.awaitSuccessor(st.PID)
+				w.expectHistory("degraded", "restarting", why, "ready")
+			})
+		})
+	}
+}
+
+func TestUnhealthyNativeDaemonIsReplacedByItsManager(t *testing.T) {
+	t.Parallel()
+	each(t, managed, true, func(w *world) {
+		w.declare(`port = "auto"`, `health = { port = true, every = "20ms", timeout = "10s" }`)
+		st := w.up()
+		w.ask(portAddress(st.Port), "hang")
+		st = w.awaitSuccessor(st.PID)
+		w.expectHistory("degraded", "3 health checks", "ready")
+		w.kill(st.PID)
+		w.awaitSuccessor(st.PID)
+	})
+}
+
+func TestDegradedDaemonRecoversWithoutARestart(t *testing.T) {
+	hostedAndNative(t, []backend{detached}, func(w *world) {
+		w.declare(`port = "auto"`, `health = { http = "/", every = "20ms", timeout = "10s", failures = 100000 }`)
+		w.up()
+		cure := w.steer("sick", "")
+		w.await(supervisor.Degraded)
+		w.expect(w.try("status", "d"), 3, "degraded")
+		cure()
+		w.await(supervisor.Ready)
+		w.expectStarts(1)
+	})
+}
+
+func TestCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
+	on(t, everywhere, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		w.up()
+		repair := w.steer("fail", "broken")
+		_, _ = tell(address, "exit 7")
+		if st := w.await(supervisor.Failed); !strings.Contains(st.Reason, "status 3") || st.Restarts != 6 {
+			w.Fatalf("%+v", st)
+		}
+		w.expectHistory("status 7", "next try in 100ms", "next try in 1.6s", "crash loop")
+		repair()
+		if w.run("start"); w.pidAt(address) != w.status().PID {
+			w.Fatal("another process answers")
+		}
+	})
+}
+
+func TestRestartPolicies(t *testing.T) {
+	for _, c := range []struct {
+		policy, status string
+		want           supervisor.State
+	}{{"on-failure", "0", supervisor.Stopped}, {"always", "0", supervisor.Ready}, {"never", "5", supervisor.Failed}} {
+		t.Run(c.policy, func(t *testing.T) {
+			on(t, []backend{detached, transient, job}, func(w *world) {
+				w.declare(`port = "auto"`, `restart = "`+c.policy+`"`)
+				first := w.up()
+				_, _ = tell(portAddress(first.Port), "exit "+c.status)
+				st := w.awaitStatus(string(c.want), func(st supervisor.Status) bool { return st.State == c.want && st.PID != first.PID })
+				if st.LastExit != "exited with status "+c.status {
+					w.Fatalf("%+v", st)
+				}
+			})
+		})
+	}
+}
+
+func TestKilledKeeperTakesItsProgramAlong(t *testing.T) {
+	on(t, everywhere, func(w *world) {
+		w.declare(`port = "auto"`)
+		st := w.up()
+		program, child := w.identify(st.PID), w.child(st, "sleep", "600")
+		w.kill(st.KeeperPID)
+		w.check(program.Wait(w.Context()))
+		if w.backend == detached {
+			w.await(supervisor.Failed)
+			w.run("start")
+		}
+		if w.awaitSuccessor(st.PID); child.Alive() {
+			w.Fatal("the old program's child is still there")
+		}
+	})
+}
+
+func TestKilledNativeDaemonFreesItsGateAlthoughItsChildLives(t *testing.T) {
+	t.Parallel()
+	each(t, []backend{detached}, true, func(w *world) {
+		w.declare(`port = "auto"`, `sockets = { a = "a.sock" }`)
+		st := w.up()
+		child := w.child(st, "sleep", "600")
+		if w.kill(st.PID); !child.Alive() || w.status().State != supervisor.Failed {
+			w.Fatalf("%+v", w.status())
+		}
+		if w.up().PID != w.pidAt(filepath.Join(w.dir, "a.sock")) || child.Alive() {
+			w.Fatal("the next start has not cleared up")
+		}
+	})
+}
+
+func TestFrozenDaemonIsUnresponsiveAndGetsNoTwin(t *testing.T) {
+	hostedAndNative(t, everywhere, func(w *world) {
+		w.declare(`sockets = { a = "a.sock" }`)
+		st := w.up()
+		for _, pid := range []int{st.PID, st.KeeperPID} {
+			if pid == 0 {
+				continue
+			}
+			frozen := w.identify(pid)
+			w.check(frozen.Signal(syscall.SIGSTOP))
+			w.await(supervisor.Unresponsive)
+			w.declare(`sockets = { a = "a.sock" }`, `start_timeout = "100ms"`)
+			w.expect(w.try("start"), 1, "suspended", "toolctl restart d")
+			w.check(frozen.Signal(syscall.SIGCONT))
+			w.await(supervisor.Ready)
+		}
+		if w.pidAt(filepath.Join(w.dir, "a.sock")) != st.PID {
+			w.Fatal("another process answers")
+		}
+		w.declare(`sockets = { a = "a.sock" }`, `stop_timeout = "1s"`)
+		w.check(w.identify(holder(st)).Signal(syscall.SIGSTOP))
+		w.run("restart")
+		w.expectStarts(2)
+	})
+}
+
+func TestStartReplacesAFrozenDaemonThatHasAHealthCheck(t *testing.T) {
+	hostedAndNative(t, []backend{detached, transient}, func(w *world) {
+		w.declare(`port = "auto"`, `health = { port = true, every = "1h" }`, `start_timeout = "4s"`)
+		st := w.up()
+		w.check(w.identify(holder(st)).Signal(syscall.SIGSTOP))
+		w.run("start")
+		w.expectStarts(2)
+		w.expectHistory("unresponsive", "ready")
+	})
+}
+
+// holder returns the pid of the process that holds the gate.
+func holder(st supervisor.Status) int {
+	if st.KeeperPID != 0 {
+		return st.KeeperPID
+	}
+	return st.PID
+}
+
+func TestDeletedFilesLeaveOneWorkingDaemon(t *testing.T) {
+	hostedAndNative(t, everywhere, func(w *world) {
+		w.declare(`sockets = { a = "a.sock" }`)
+		socket, pid := filepath.Join(w.dir, "a.sock"), w.up().PID
+		for _, name := range []string{"control.sock", "gate.lock", "record.json", "launch.json", ".", "../.."} {
+			_ = os.RemoveAll(filepath.Join(w.instanceDir(), name)) // the daemon may be restoring it already
+			if w.run("start"); w.status().PID != pid || w.pidAt(socket) != pid {
+				w.Fatalf("without %s: %+v", name, w.status())
+			}
+		}
+		w.expectStarts(1)
+		w.check(os.Remove(socket))
+		testenv.Eventually(w, "the socket is back", func() error {
+			w.try("start")
+			_, err := tell(socket, "pid")
+			return err
+		})
+		w.run("restart")
+		w.pidAt(socket)
+	})
+}
+
+func TestDaemonEndsWithItsProjectAndPruneClearsTheRest(t *testing.T) {
+	hostedAndNative(t, everywhere, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		process, dir := w.identify(holder(w.up())), w.instanceDir()
+		if w.run("prune"); !process.Alive() {
+			w.Fatal("prune has ended a live daemon")
+		}
+		w.check(os.RemoveAll(w.dir))
+		w.check(process.Wait(w.Context()))
+		w.dir = w.root
+		w.run("prune")
+		if _, err := os.Stat(dir); err == nil || len(w.statuses("--all")) > 0 {
+			w.Fatalf("prune has left %s", dir)
+		}
+		if _, err := dial(address); err == nil {
+			w.Fatal("its socket still listens")
+		}
+	})
+}
