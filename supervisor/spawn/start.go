@@ -3,11 +3,11 @@ package spawn
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -46,7 +46,7 @@ func start(ctx context.Context, c Command) (w Worker, err error) {
 		return w, err
 	}
 	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler))
-	w.id = strings.ToLower(rand.Text()[:16])
+	w.id = fmt.Sprintf("%016x", rand.Uint64())
 	w.Name = cmp.Or(c.Name, w.id)
 	if c.Registry != "" {
 		if w.Registry, err = filepath.Abs(c.Registry); err != nil {
