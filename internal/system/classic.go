@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -41,16 +42,28 @@ func register(platform, name string, l layout, file units.File) error {
 		if err != nil {
 			return err
 		}
-		// It refuses a file that is there, and leaves the mode to the umask.
-		if err := files.Remove(l.path(file)); err != nil {
-			return err
-		}
-		if err := svc.Install(); err != nil {
-			return fmt.Errorf("install %s: %w", l.path(file), err)
-		}
-		return os.Chmod(l.path(file), l.mode)
+		return installOver(svc, l.path(file), l.mode)
 	}
 	return fmt.Errorf("%s: %w", platform, errors.ErrUnsupported)
+}
+
+// installOver makes up for an Install that refuses a file that is there, leaves
+// half of one when it fails, and lets the umask choose the mode.
+func installOver(svc service.Service, path string, mode fs.FileMode) error {
+	aside := filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+".old")
+	moved := os.Rename(path, aside) == nil
+	if !moved && exists(path) {
+		return fmt.Errorf("%s cannot be replaced; see that its directory is writable", path)
+	}
+	err := svc.Install()
+	if err == nil {
+		return errors.Join(os.Chmod(path, mode), files.Remove(aside))
+	}
+	err = fmt.Errorf("install %s: %w", path, err)
+	if moved {
+		return errors.Join(err, os.Rename(aside, path))
+	}
+	return errors.Join(err, files.Remove(path))
 }
 
 func startVerb(renew bool) string {
@@ -90,6 +103,10 @@ func (s sysv) reorder(ctx context.Context, verb string) error {
 }
 
 func (s sysv) add(ctx context.Context, files []units.File) error {
+	// The library would add its links beside any that have been renumbered.
+	if links, _ := filepath.Glob("/etc/rc?.d/S[0-9][0-9]" + s.name); len(links) > 0 {
+		return s.layout().write(files)
+	}
 	if err := s.unlink(); err != nil {
 		return err
 	}
@@ -107,7 +124,7 @@ func (s sysv) start(ctx context.Context, _ job, renew bool) error {
 	return run(ctx, s.script(), startVerb(renew))
 }
 
-// stop names the shell, since a script that was written in part is not executable.
+// stop names the shell, since a script may have been disabled with chmod.
 func (s sysv) stop(ctx context.Context, _ []units.File) error {
 	return run(ctx, "/bin/sh", s.script(), "stop")
 }
