@@ -3,6 +3,7 @@ package nix
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -48,23 +49,26 @@ func (s *switcher) daemon(name, pkg, socket, more string) string {
 		name, pkg, socket, &env, more)
 }
 
-// to switches with the given variables set, and returns what was printed.
-func (s *switcher) to(daemons string, variables ...string) string {
+func (s *switcher) build(daemons string) string {
 	s.t.Helper()
-	next := s.must(s.generation(s.backend == "launchd", daemons))
+	return s.must(s.generation(s.backend == "launchd", daemons))
+}
+
+// activate switches with the given variables set, and returns what was printed.
+func (s *switcher) activate(next string, variables ...string) string {
+	s.t.Helper()
 	args := append(variables, "old="+s.current, "new="+next, "bash", "-c", `bash "$new/activate" 2>&1`)
 	out := s.must(s.try("env", args...))
 	s.t.Logf("switch:\n%s", out)
-	if len(variables) == 0 || variables[0] != "DRY_RUN=1" {
+	if !slices.Contains(variables, "DRY_RUN=1") {
 		s.current = next
-		s.Run("nix-store", "--add-root", s.flake+"/result", "--indirect", "--realise", next) //nolint:misspell // Nix's word
 	}
 	return out
 }
 
 func (s *switcher) cleanlyTo(daemons string, variables ...string) {
 	s.t.Helper()
-	if out := s.to(daemons, variables...); strings.Contains(out, "warning: toolctl") || strings.Contains(out, "failed") {
+	if out := s.activate(s.build(daemons), variables...); strings.Contains(out, "warning: toolctl") || strings.Contains(out, "failed") {
 		s.t.Fatal("the switch complained")
 	}
 }
@@ -118,9 +122,10 @@ func testSwitches(m *machine, backend string) {
 	m.wantGreeting(api, "hello")
 	apiPID := m.ready("api").PID
 
-	t.Log("a rebuild to the same bytes restarts nothing")
+	t.Log("a rebuild to the same bytes restarts nothing, nor does a new toolctl")
+	m.write(m.nixpkgs+"/toolctl", m.read(testenv.Bin("toolctl"))+"new")
 	rebuilt := m.greeter(release{salt: "again", words: "1.0", greeting: "hello"})
-	if backend == "systemd" { // nor does a change to a unit's text alone
+	if backend == "systemd" { // there a unit's text changes too
 		s.cleanlyTo(s.daemon("api", rebuilt, "api.sock", `description = "New";`) + s.daemon("kept", rebuilt, "kept.sock", keptSettings))
 	} else {
 		s.cleanlyTo(both(rebuilt))
@@ -134,21 +139,22 @@ func testSwitches(m *machine, backend string) {
 
 	t.Log("a changed program is restarted where the policy allows, and no connection is refused")
 	changed := m.greeter(release{words: "2.0", greeting: "howdy"})
-	m.must(m.generation(backend == "launchd", both(changed)))
-	answers := s.during(api, func() { s.cleanlyTo(both(changed)) })
+	next := s.build(both(changed))
+	answers := s.during(api, func() { s.activate(next) })
 	if len(answers) != 2 || answers["hello"] == 0 || answers["howdy"] == 0 {
 		t.Fatalf("the answers during the switch were %v", answers)
 	}
 	if got := m.ready("api"); got.PID == apiPID || got.Stale != "fresh" {
 		t.Fatalf("api is %+v, want it fresh and its pid not %d", got, apiPID)
 	}
+	m.Profile(next)
 	m.GC() // of the generation that kept was started from
 	s.wantPID("kept", keptPID)
 	m.wantGreeting(kept, "hello")
 
 	t.Log("a daemon that cannot launch is left running, and holds up neither the switch nor the others")
 	apiPID = m.ready("api").PID
-	out := s.to(s.daemon("api", changed, "api.sock", `dir = "~/absent";`) + s.daemon("kept", changed, "kept.sock", `autostart = "login";`))
+	out := s.activate(s.build(s.daemon("api", changed, "api.sock", `dir = "~/absent";`) + s.daemon("kept", changed, "kept.sock", `autostart = "login";`)))
 	if !strings.Contains(out, "warning: toolctl") {
 		t.Error("the switch gave no warning")
 	}
@@ -157,7 +163,7 @@ func testSwitches(m *machine, backend string) {
 
 	t.Log("a changed socket moves whatever the policy, and a removed daemon ends")
 	s.cleanlyTo(s.daemon("kept", changed, "moved.sock", keptSettings), "KEEP_STOPPED=1")
-	keptPID = m.ready("kept").PID
+	m.ready("kept")
 	m.wantGreeting(moved, "howdy")
 	for _, socket := range []string{api, kept} {
 		if _, err := greet(socket); err == nil {
@@ -165,7 +171,13 @@ func testSwitches(m *machine, backend string) {
 		}
 	}
 
-	t.Log("so does the last one")
+	t.Log("a socket that the manager has moved is known for the daemon's own")
+	s.cleanlyTo(s.daemon("kept", changed, "kept.sock", ""))
+	m.toolctl("start", "kept")
+	keptPID = m.ready("kept").PID
+	m.wantGreeting(kept, "howdy")
+
+	t.Log("the last daemon is removed")
 	s.cleanlyTo("")
 	for _, pid := range []int{apiPID, keptPID} {
 		if syscall.Kill(pid, 0) == nil {

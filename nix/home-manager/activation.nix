@@ -22,17 +22,27 @@ let
   );
   config = "--config ${escapeShellArg manifestPath}";
   eachJob = script: lib.concatMapStrings script (builtins.attrValues jobs);
+
+  # home-manager always loads a changed agent, but starts a unit only if
+  # systemd.user.startServices says so.
+  resume = job: ''
+    if [[ $toolctlStopped == *${escapeShellArg " ${job.name} "}* ]] && ! toolctlIsUp ${escapeShellArg job.name}; then
+      run "''${toolctlCli[@]}" start ${config} ${optionalString job.onDemand "--lazy "}${escapeShellArg job.name} ||
+        warnEcho ${escapeShellArg "toolctl could not start ${job.name}; see \"toolctl logs ${job.name}\""}
+    fi
+  '';
 in
 {
   # Until the links move, the old manifest and units say how to stop a daemon
   # that has been removed or cannot be changed in place.
   toolctlMakeWay = lib.hm.dag.entryBetween [ "linkGeneration" ] [ "writeBoundary" ] ''
     toolctlCli=(${toolctl})
+    toolctlIsUp() { "''${toolctlCli[@]}" status ${config} "$1" &> /dev/null; }
     toolctlStopped=" "
     if [[ -r ${escapeShellArg shapesPath} ]]; then
       while read -r -u 3 toolctlName toolctlShape; do
         [[ ${escapeShellArg " ${toString shapes} "} != *" $toolctlName $toolctlShape "* ]] || continue
-        if "''${toolctlCli[@]}" status ${config} "$toolctlName" &> /dev/null; then
+        if toolctlIsUp "$toolctlName"; then
           toolctlStopped+="$toolctlName "
         fi
         run "''${toolctlCli[@]}" stop ${config} "$toolctlName" ||
@@ -64,12 +74,7 @@ in
       );
 
   toolctlRestart = lib.hm.dag.entryAfter [ "linkGeneration" "reloadSystemd" "setupLaunchAgents" ] (
-    eachJob (job: ''
-      if [[ $toolctlStopped == *${escapeShellArg " ${job.name} "}* ]]; then
-        run "''${toolctlCli[@]}" start ${config} ${optionalString job.onDemand "--lazy "}${escapeShellArg job.name} ||
-          warnEcho ${escapeShellArg "toolctl could not start ${job.name}; see \"toolctl logs ${job.name}\""}
-      fi
-    '')
+    optionalString (!isDarwin) (eachJob resume)
     + optionalString (jobs != { }) ''
       run "''${toolctlCli[@]}" restart --if-stale ${config} ||
         warnEcho 'toolctl could not bring every daemon up to date; see "toolctl status"'

@@ -44,7 +44,7 @@
     command = [ "db" ];
     native = true;
     restart = "never";
-    watchdog = "0.25ms";
+    watchdog = "2.25ms";
     key = "entry";
     stop_timeout = "250ms";
     stop_signal = "SIGQUIT";
