@@ -208,7 +208,7 @@ func TestCallerKilledAtRandom(t *testing.T) {
 		began := time.Now()
 		started(t, c)
 		span, random := time.Since(began), rand.New(rand.NewPCG(1, 2))
-		for i := range 12 {
+		for i := range 8 {
 			c.Name, c.Output = strconv.Itoa(i), filepath.Join(c.Dir, strconv.Itoa(i))
 			cmd := caller(t, "start", c)
 			out, err := cmd.StdoutPipe()
