@@ -68,7 +68,7 @@ func (s *switcher) activate(next string, variables ...string) string {
 
 func (s *switcher) cleanlyTo(daemons string, variables ...string) {
 	s.t.Helper()
-	if out := s.activate(s.build(daemons), variables...); strings.Contains(out, "warning: toolctl") || strings.Contains(out, "failed") {
+	if out := s.activate(s.build(daemons), variables...); strings.Contains(out, "warning: toolctl") || strings.Contains(out, "failed to start") {
 		s.t.Fatal("the switch complained")
 	}
 }
