@@ -8,6 +8,7 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"sync"
 	"syscall"
 )
 
@@ -23,6 +24,8 @@ type invocation struct {
 	// argv is what follows "--", for a command that takes a program. It is nil
 	// without the "--".
 	argv []string
+	// turn keeps a result of several lines together.
+	turn sync.Mutex
 }
 
 // Main runs the command that args name, and returns the status to exit with.
@@ -44,24 +47,19 @@ func (in *invocation) context() context.Context {
 	if in.command.signals == untouched {
 		return context.Background()
 	}
-	var wanted []os.Signal
+	ctx, cancel := context.WithCancel(context.Background())
+	asked := make(chan os.Signal, 1)
 	for _, sig := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
 		if !signal.Ignored(sig) { // as under nohup
-			wanted = append(wanted, sig)
+			signal.Notify(asked, sig)
 		}
 	}
-	ctx, cancel := context.WithCancel(context.Background())
-	// Handlers take a thread and several hand-overs to install, which a warm start
-	// need not wait for: whatever changes something takes far longer to begin, and
-	// is safe against a kill in any case.
+	if in.command.signals == seeThrough {
+		// Caught, because children would inherit its being ignored.
+		signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	}
 	go func() {
 		defer cancel()
-		asked := make(chan os.Signal, 1)
-		signal.Notify(asked, wanted...)
-		if in.command.signals == seeThrough {
-			// Caught, because children would inherit its being ignored.
-			signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
-		}
 		<-asked
 		signal.Stop(asked)
 		if in.command.signals == seeThrough {

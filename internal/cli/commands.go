@@ -155,6 +155,15 @@ func runCommands() []command {
 			return []flag{{name: "socket", value: "S", to: &v.socket, usage: "The socket's name, if the daemon has several."}}
 		},
 		min: 1, max: 1, operand: daemonNames, signals: cancelling, run: (*invocation).stdio,
+	}, {
+		name: "spawn", usage: []string{"-- CMD..."},
+		summary:  "Run one process that outlives its caller",
+		about:    "Prints the pid of a process that outlives the caller, and the caller's service too. It gets the caller's directory and environment, and no input. It is no daemon: it has no name, and nothing restarts it.",
+		examples: []example{{"toolctl spawn --log build.log -- make world", "Let a build go on after this shell has gone."}},
+		flags: func(v *flagValues) []flag {
+			return []flag{{name: "log", value: "FILE", to: &v.log, usage: "Append its output to FILE. The default discards it."}, v.backendFlag()}
+		},
+		max: many, takesProgram: true, signals: seeThrough, run: (*invocation).spawn,
 	}}
 }
 
@@ -233,7 +242,8 @@ func installCommands() []command {
 		examples: []example{{"toolctl render api --target launchd --out build", "Write the plist, even on Linux."}},
 		flags: func(v *flagValues) []flag {
 			return append([]flag{
-				{name: "target", value: "NAME", to: &v.target, choices: []string{"systemd", "launchd"}, usage: "systemd or launchd. The default is this system's."},
+				{name: "target", value: "NAME", to: &v.target, choices: []string{"systemd", "launchd", "sysv", "openrc", "upstart"},
+					usage: "systemd or launchd; with --system also sysv, openrc or upstart. The default is this system's."},
 				{name: "out", value: "DIR", to: &v.out, usage: "Write the files into DIR, and print their paths."},
 			}, v.systemFlags()...)
 		},
@@ -254,6 +264,12 @@ func setupCommands() []command {
 		examples: []example{{"toolctl check --config deploy/toolctl.toml", "Validate a file elsewhere."}},
 		max:      many, operand: daemonNames, run: (*invocation).check,
 	}, {
+		name: "doctor", summary: "Examine this machine and its daemons",
+		about:    "Looks at the service manager, the backend that a start would take, directories, socket paths, claims, units and staleness. Each finding comes with the command that mends it. It changes nothing, and exits with 1 if it finds a problem; a warning is none.",
+		examples: []example{{"toolctl doctor", "Find out why something does not work."}},
+		flags:    func(v *flagValues) []flag { return []flag{v.jsonFlag(), v.backendFlag()} },
+		run:      (*invocation).doctor,
+	}, {
 		name: "prune", summary: "Clear what dead daemons and deleted projects left",
 		about:    "A stopped daemon that is not installed loses its records, logs and history, and keeps its data; an ad hoc one is forgotten. One whose project was deleted is uninstalled, and loses its data too.",
 		examples: []example{{"toolctl prune", "Tidy up after deleting some checkouts."}},
@@ -270,6 +286,22 @@ func setupCommands() []command {
 			}
 		},
 		min: 1, max: 1, operand: fileName, run: (*invocation).key,
+	}, {
+		name: "completion", usage: []string{"bash|zsh|fish"},
+		summary: "Print a shell's completion script",
+		about:   "It completes commands, flags and the names of daemons. Packages install it already.",
+		examples: []example{
+			{"source <(toolctl completion bash)", "In ~/.bashrc; with zsh, in ~/.zshrc after compinit."},
+			{"toolctl completion fish > ~/.config/fish/completions/toolctl.fish", "Once, for fish."},
+		},
+		min: 1, max: 1, choices: []string{"bash", "zsh", "fish"}, run: (*invocation).completion,
+	}, {
+		name: "complete", usage: []string{"-- WORD..."}, summary: "List what the last word may become", hidden: true,
+		about: "The completion scripts call it.", takesProgram: true, run: (*invocation).complete,
+	}, {
+		name: "manual", usage: []string{"man|markdown"}, summary: "Print the manual", hidden: true,
+		about: "Prints the man page, or docs/commands.md.",
+		min:   1, max: 1, choices: []string{"man", "markdown"}, run: (*invocation).manual,
 	}, {
 		name: "version", summary: "Print the version", about: `The same as "toolctl --version".`, hidden: true,
 		run: (*invocation).printVersion,

@@ -1,16 +1,16 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
+	"sync"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/files"
 	"github.com/toolctl-dev/toolctl/internal/manifest"
 	"github.com/toolctl-dev/toolctl/internal/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
@@ -44,11 +44,22 @@ func (d *daemon) commandLine(verb string) string {
 	return text.Shell(words...)
 }
 
+// selfPath spares each of a thousand daemons a search of PATH.
+var selfPath struct {
+	once sync.Once
+	path string
+}
+
+// self returns the path of this program. If it is empty, the library looks for a keeper.
+func self() string {
+	selfPath.once.Do(func() { selfPath.path, _ = supervisor.Self() })
+	return selfPath.path
+}
+
 // options are those of the Supervisor of the daemon with that label.
 func (in *invocation) options(label, file string) supervisor.Options {
-	self, _ := supervisor.Self() // without it, the library looks for a keeper
 	return supervisor.Options{
-		Backend: spawn.Backend(in.flags.backend), Keeper: self, Manifest: file,
+		Backend: spawn.Backend(in.flags.backend), Keeper: self(), Manifest: file,
 		Logger: in.logger(), Progress: func(what string) { in.waiting(label, what) },
 	}
 }
@@ -171,6 +182,22 @@ func (c *catalog) projects() []string {
 	return dirs
 }
 
+// project returns the directory of the nearest manifest, even a broken one, or
+// "" if there is none but the user's.
+func (c *catalog) project() string {
+	dirs := c.projects()
+	if len(dirs) == 0 {
+		return ""
+	}
+	dir := dirs[len(dirs)-1]
+	user, _ := filepath.EvalSymlinks(manifest.UserDir()) // it need not exist
+	_, err := os.Lstat(filepath.Join(dir, manifest.FileName))
+	if dir == user || filepath.Dir(dir) == user || err != nil && c.manifestFile() == "" {
+		return ""
+	}
+	return dir
+}
+
 // undeclaredHere returns the instances of this project and of the user that no
 // manifest declares: the ad hoc ones, and those that a manifest has lost.
 func (c *catalog) undeclaredHere() ([]*daemon, error) {
@@ -180,7 +207,11 @@ func (c *catalog) undeclaredHere() ([]*daemon, error) {
 	for _, s := range all {
 		spec := s.Spec()
 		if _, declared := c.set.Lookup(spec.Name); !declared && slices.Contains(scopes, spec.Project) {
-			found = append(found, &daemon{Supervisor: s, label: spec.Name})
+			d := &daemon{Supervisor: s, label: spec.Name}
+			if d.Manifest() != "" {
+				d.doubt = cmp.Or(c.broken, undeclared(d))
+			}
+			found = append(found, d)
 		}
 	}
 	return found, err
@@ -223,139 +254,4 @@ func (c *catalog) nothingDeclared() error {
 		return &problem{status: exitUsage, err: fmt.Errorf("%s declares no daemon", read[0]), hint: "add a [daemon.NAME] table with a command"}
 	}
 	return &problem{status: exitUsage, err: errors.New("there is no toolctl.toml here or in a directory above"), hint: noManifestHint}
-}
-
-// named finds each daemon that the arguments name, once.
-func (c *catalog) named(find func(string) (*daemon, error)) ([]*daemon, error) {
-	var daemons []*daemon
-	for i, name := range c.args {
-		if slices.Contains(c.args[:i], name) {
-			continue
-		}
-		d, err := find(name)
-		if err != nil {
-			return nil, err
-		}
-		daemons = append(daemons, d)
-	}
-	return daemons, nil
-}
-
-func (c *catalog) openAll(declared []manifest.Daemon) ([]*daemon, error) {
-	daemons := make([]*daemon, len(declared))
-	for i, d := range declared {
-		var err error
-		if daemons[i], err = c.open(d, d.Spec.Name); err != nil {
-			return nil, err
-		}
-	}
-	return daemons, nil
-}
-
-// chosen returns the named daemons, or else the nearest manifest's.
-func (c *catalog) chosen() ([]*daemon, error) {
-	if len(c.args) > 0 {
-		return c.named(c.lookup)
-	}
-	if nearest := c.set.Nearest(); len(nearest) > 0 {
-		return c.openAll(nearest)
-	}
-	return nil, c.nothingDeclared()
-}
-
-// chosenOrLost is chosen, with the daemons that the manifest has lost.
-func (c *catalog) chosenOrLost() ([]*daemon, error) {
-	if len(c.args) > 0 {
-		return c.named(c.recall)
-	}
-	daemons, err := c.openAll(c.set.Nearest())
-	if err != nil {
-		return nil, err
-	}
-	others, err := c.undeclaredHere()
-	if err != nil {
-		return nil, err
-	}
-	nearest := filepath.Join(append([]string{"/"}, c.projects()...)[len(c.projects())], manifest.FileName)
-	_, err = os.Lstat(nearest)
-	inProject := c.manifestFile() != "" || err == nil
-	for _, d := range others {
-		if d.Spec().Project != "" || d.Manifest() != "" && !inProject {
-			daemons = append(daemons, d)
-		}
-	}
-	if len(daemons) == 0 {
-		return nil, c.nothingDeclared()
-	}
-	if c.broken != nil {
-		c.warn("%v", c.broken)
-	}
-	return daemons, nil
-}
-
-// withNeeds adds the daemons that these need.
-func (c *catalog) withNeeds(daemons []*daemon) ([]*daemon, error) {
-	var needy []manifest.Daemon
-	for _, d := range daemons {
-		if len(d.Spec().Needs) > 0 {
-			needy = append(needy, manifest.Daemon{Spec: d.Spec(), File: d.Manifest()})
-		}
-	}
-	for _, need := range c.set.WithNeeds(needy) {
-		if slices.ContainsFunc(daemons, func(d *daemon) bool { return identity(d.Spec()) == identity(need.Spec) }) {
-			continue
-		}
-		d, err := c.open(need, need.Spec.Name)
-		if err != nil {
-			return nil, err
-		}
-		d.needed, daemons = true, append(daemons, d)
-	}
-	return daemons, nil
-}
-
-// everywhere returns the instances of every project, each with the Spec that its
-// manifest declares now.
-func (c *catalog) everywhere() ([]*daemon, error) {
-	all, err := supervisor.List(app, c.options(c.command.name, ""))
-	if err != nil {
-		return nil, err
-	}
-	type loaded struct {
-		set *manifest.Set
-		err error
-	}
-	manifests := map[string]loaded{}
-	daemons := make([]*daemon, len(all))
-	for i, s := range all {
-		spec, file := s.Spec(), s.Manifest()
-		d := &daemon{Supervisor: s, label: spec.Name}
-		if near, _ := c.set.Lookup(spec.Name); spec.Project != "" && near.Spec.Project != spec.Project {
-			d.label += " in " + tilde(spec.Project)
-		}
-		if daemons[i] = d; file == "" {
-			continue
-		}
-		m, ok := manifests[file]
-		if !ok {
-			m.set, m.err = manifest.Load(manifest.Options{Config: file})
-			manifests[file] = m
-		}
-		if m.err != nil {
-			d.doubt = m.err
-		} else if now, ok := m.set.Lookup(spec.Name); !ok || now.Spec.Project != spec.Project {
-			d.doubt = undeclared(d)
-		} else if daemons[i], err = c.open(now, d.label); err != nil {
-			return nil, err
-		}
-	}
-	return daemons, nil
-}
-
-// tilde shortens a path in the user's home.
-func tilde(path string) string {
-	if rest, ok := strings.CutPrefix(path, files.Home()+"/"); ok && files.Home() != "" {
-		return "~/" + rest
-	}
-	return path
 }

@@ -90,6 +90,9 @@ func interruption(d *daemon) error {
 }
 
 func statusFor(err error) exitStatus {
+	if p, ok := errors.AsType[*problem](err); ok {
+		return p.status
+	}
 	_, badManifest := errors.AsType[*manifest.Error](err)
 	_, badSpec := errors.AsType[*toolctl.SpecError](err)
 	if badManifest || badSpec {

@@ -133,6 +133,8 @@ func (in *invocation) checkUsage(flags []flag) error {
 		return in.misuse("%s needs an argument: toolctl %s %s", c.name, c.name, c.usage[0])
 	case len(in.args) > c.max && c.max != many:
 		return in.misuse("unexpected argument %q", in.args[c.max])
+	case c.choices != nil && !slices.Contains(c.choices, in.args[0]):
+		return in.misuse("unexpected argument %q; use %s", in.args[0], either(c.choices))
 	case in.flags.all && len(in.args) > 0:
 		return in.misuse("--all means every daemon; leave out either it or the names")
 	case in.flags.user != "" && !in.flags.system:
@@ -157,8 +159,8 @@ func (in *invocation) flagError(err error, flags []flag) error {
 	problem := in.misuse("unknown flag %s%s", dashes, name)
 	if near := manifest.Suggest(name, names); near != "" {
 		problem.hint = fmt.Sprintf("did you mean --%s?", near)
-	} else if in.command.takesProgram && len(in.args) > 1 {
-		problem.hint = `put "--" before a program and its own flags`
+	} else if in.command.takesProgram && in.argv == nil {
+		problem.hint = `a program and its own flags go after "--"; ` + problem.hint
 	}
 	return problem
 }

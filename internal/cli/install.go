@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -9,7 +11,10 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/system"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -26,27 +31,62 @@ func (in *invocation) install(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if in.flags.dryRun {
-		return in.inTurn("install", daemons, func(d *daemon) error { return in.previewInstall(ctx, d) })
+	if in.flags.system {
+		return in.installSystem(ctx, daemons)
 	}
 	return in.each("install", daemons, needsFirst, func(d *daemon) error {
+		if in.flags.dryRun {
+			return in.previewInstall(ctx, d)
+		}
 		installed, err := d.Install(ctx)
 		if err != nil {
 			return err
 		}
-		for _, path := range installed.Changed {
-			if _, err := os.Lstat(path); err != nil {
-				in.result("%s: removed %s", d.label, path)
-			} else {
-				in.result("%s: wrote %s", d.label, path)
-			}
-		}
-		if len(installed.Changed) == 0 {
-			in.result("%s: already installed", d.label)
-		}
+		in.changed(d, installed.Changed)
 		in.outcome(d, installed.Result)
 		return nil
 	})
+}
+
+func (in *invocation) installSystem(ctx context.Context, daemons []*daemon) error {
+	return in.each("install", daemons, needsFirst, func(d *daemon) error {
+		req := in.systemRequest(d)
+		installed, err := system.Install(ctx, req)
+		if err != nil {
+			return err
+		}
+		if req.DryRun {
+			rendered, err := system.Render(req, installed.Init)
+			if err != nil {
+				return err
+			}
+			in.preview(d, installed.Paths, rendered)
+		} else {
+			in.changed(d, installed.Paths)
+		}
+		for _, note := range installed.Notes {
+			in.note("%s: %s", d.label, note)
+		}
+		return nil
+	})
+}
+
+func (in *invocation) systemRequest(d *daemon) system.Request {
+	return system.Request{Spec: d.Spec(), Manifest: d.Manifest(), Keeper: self(), User: in.flags.user, DryRun: in.flags.dryRun}
+}
+
+// changed lists the files that an install has written or removed.
+func (in *invocation) changed(d *daemon, paths []string) {
+	for _, path := range paths {
+		if _, err := os.Lstat(path); err != nil {
+			in.result("%s: removed %s", d.label, path)
+		} else {
+			in.result("%s: wrote %s", d.label, path)
+		}
+	}
+	if len(paths) == 0 {
+		in.result("%s: already installed", d.label)
+	}
 }
 
 func (in *invocation) previewInstall(ctx context.Context, d *daemon) error {
@@ -58,17 +98,19 @@ func (in *invocation) previewInstall(ctx context.Context, d *daemon) error {
 	if err != nil {
 		return err
 	}
-	if len(paths) == 0 {
-		in.result("%s: already installed; nothing would change", d.label)
-	}
 	in.preview(d, paths, rendered)
 	return nil
 }
 
 // preview shows the paths that an install would change, with their contents.
 func (in *invocation) preview(d *daemon, paths []string, rendered []units.File) {
+	in.turn.Lock()
+	defer in.turn.Unlock()
+	if len(paths) == 0 {
+		in.result("%s: already installed; nothing would change", d.label)
+	}
 	for _, path := range paths {
-		i := slices.IndexFunc(rendered, func(f units.File) bool { return f.Name == filepath.Base(path) })
+		i := slices.IndexFunc(rendered, func(f units.File) bool { return f.Name == path || f.Name == filepath.Base(path) })
 		if i < 0 || strings.HasSuffix(filepath.Dir(path), ".wants") {
 			in.result("%s: would change %s", d.label, path)
 			continue
@@ -99,12 +141,16 @@ func (in *invocation) manager() spawn.Backend {
 }
 
 func (in *invocation) uninstall(ctx context.Context) error {
-	daemons, err := in.known().chosenOrLost()
+	c := in.known()
+	daemons, err := c.chosenOrLost()
+	if err != nil && in.flags.system && len(in.args) > 0 {
+		daemons, err = c.named(c.systemService)
+	}
 	if err != nil {
 		return err
 	}
 	return in.each("uninstall", daemons, needsLast, func(d *daemon) error {
-		removed, err := d.Uninstall(ctx)
+		removed, err := in.remove(ctx, d)
 		for _, path := range removed {
 			in.result("%s: removed %s", d.label, path)
 		}
@@ -113,6 +159,35 @@ func (in *invocation) uninstall(ctx context.Context) error {
 		}
 		return err
 	})
+}
+
+// systemService names a system service that no manifest declares any more. Its
+// state lies with its own account, so the caller's says nothing of it.
+func (c *catalog) systemService(name string) (*daemon, error) {
+	if d, err := c.recall(name); err == nil {
+		return d, nil
+	}
+	spec := toolctl.Spec{App: app, Name: name, Project: c.project(), Command: []string{"unknown"}}
+	return c.open(manifest.Daemon{Spec: spec}, name)
+}
+
+func (in *invocation) remove(ctx context.Context, d *daemon) ([]string, error) {
+	if !in.flags.system {
+		return d.Uninstall(ctx)
+	}
+	removed, err := system.Uninstall(ctx, in.systemRequest(d))
+	return removed.Paths, err
+}
+
+func (in *invocation) filesOf(d *daemon) ([]units.File, error) {
+	target := cmp.Or(in.flags.target, string(in.manager()))
+	if in.flags.system {
+		return system.Render(in.systemRequest(d), target)
+	}
+	if target != string(in.manager()) {
+		return nil, in.misuse("%s has no user services; add --system", target)
+	}
+	return d.Render(in.manager())
 }
 
 func (in *invocation) render(context.Context) error {
@@ -126,7 +201,7 @@ func (in *invocation) render(context.Context) error {
 	}
 	var all []units.File
 	for _, d := range daemons {
-		rendered, err := d.Render(in.manager())
+		rendered, err := in.filesOf(d)
 		if err != nil {
 			return in.cannot("render", d, err)
 		}
@@ -152,8 +227,11 @@ func (in *invocation) writeFiles(all []units.File) error {
 		return fmt.Errorf("cannot render: %w", err)
 	}
 	for _, file := range all {
-		path := filepath.Join(in.flags.out, file.Name)
-		if err := files.Replace(path, file.Content, 0o644); err != nil {
+		path, mode := filepath.Join(in.flags.out, filepath.Base(file.Name)), os.FileMode(0o644)
+		if bytes.HasPrefix(file.Content, []byte("#!")) {
+			mode = 0o755
+		}
+		if err := files.Replace(path, file.Content, mode); err != nil {
 			return fmt.Errorf("cannot render: %w", err)
 		}
 		in.result("%s", path)

@@ -79,8 +79,7 @@ func (c *catalog) startNeeds(ctx context.Context, d *daemon) error {
 // keep turns this process into the daemon. From here on the keeper owns its
 // signals and its children.
 func (in *invocation) keep(ctx context.Context, name string, req keeper.Request) error {
-	req.Self, _ = supervisor.Self() // without it, a later start looks for a keeper
-	req.Stdout = os.Stdout
+	req.Self, req.Stdout = self(), os.Stdout
 	req.Logger = slog.New(warnings{to: func(format string, args ...any) { in.note("warning: "+format, args...) }})
 	status, err := keeper.Main(ctx, req)
 	switch {

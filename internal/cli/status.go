@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -11,8 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/manifest"
 	"github.com/toolctl-dev/toolctl/internal/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -46,36 +43,12 @@ func (in *invocation) shown() ([]*daemon, error) {
 	if len(in.args) > 0 {
 		return c.named(c.recall)
 	}
-	var daemons []*daemon
-	var err error
-	if in.flags.all {
-		daemons, err = c.everywhere()
-	} else {
-		daemons, err = c.undeclaredHere()
-		for _, d := range daemons {
-			if d.Manifest() != "" {
-				d.doubt = cmp.Or(c.broken, undeclared(d))
-			}
+	daemons, err := c.visible(in.flags.all)
+	if err == nil && c.broken != nil {
+		if len(daemons) == 0 && !in.flags.all {
+			return nil, c.broken
 		}
-	}
-	if err != nil {
-		return nil, err
-	}
-	if c.broken != nil && len(daemons) == 0 && !in.flags.all {
-		return nil, c.broken
-	} else if c.broken != nil {
 		in.warn("%v", c.broken)
-	}
-	have := make(map[toolctl.Need]bool, len(daemons))
-	for _, d := range daemons {
-		have[identity(d.Spec())] = true
-	}
-	visible := c.set.All()
-	declared, err := c.openAll(slices.DeleteFunc(visible, func(d manifest.Daemon) bool { return have[identity(d.Spec)] }))
-	if daemons = append(declared, daemons...); in.flags.all {
-		slices.SortFunc(daemons, func(a, b *daemon) int {
-			return cmp.Or(cmp.Compare(a.Spec().Project, b.Spec().Project), cmp.Compare(a.Spec().Name, b.Spec().Name))
-		})
 	}
 	return daemons, err
 }

@@ -1,0 +1,169 @@
+package cli
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+// named finds each daemon that the arguments name, once.
+func (c *catalog) named(find func(string) (*daemon, error)) ([]*daemon, error) {
+	var daemons []*daemon
+	for i, name := range c.args {
+		if slices.Contains(c.args[:i], name) {
+			continue
+		}
+		d, err := find(name)
+		if err != nil {
+			return nil, err
+		}
+		daemons = append(daemons, d)
+	}
+	return daemons, nil
+}
+
+func (c *catalog) openAll(declared []manifest.Daemon) ([]*daemon, error) {
+	daemons := make([]*daemon, len(declared))
+	for i, d := range declared {
+		var err error
+		if daemons[i], err = c.open(d, d.Spec.Name); err != nil {
+			return nil, err
+		}
+	}
+	return daemons, nil
+}
+
+// chosen returns the named daemons, or else the nearest manifest's.
+func (c *catalog) chosen() ([]*daemon, error) {
+	if len(c.args) > 0 {
+		return c.named(c.lookup)
+	}
+	if nearest := c.set.Nearest(); len(nearest) > 0 {
+		return c.openAll(nearest)
+	}
+	return nil, c.nothingDeclared()
+}
+
+// chosenOrLost is chosen, with the daemons that the manifest has lost.
+func (c *catalog) chosenOrLost() ([]*daemon, error) {
+	if len(c.args) > 0 {
+		return c.named(c.recall)
+	}
+	daemons, err := c.openAll(c.set.Nearest())
+	if err != nil {
+		return nil, err
+	}
+	others, err := c.undeclaredHere()
+	if err != nil {
+		return nil, err
+	}
+	inProject := c.project() != ""
+	for _, d := range others {
+		if d.Spec().Project != "" || d.Manifest() != "" && !inProject {
+			daemons = append(daemons, d)
+		}
+	}
+	if len(daemons) == 0 {
+		return nil, c.nothingDeclared()
+	}
+	if c.broken != nil {
+		c.warn("%v", c.broken)
+	}
+	return daemons, nil
+}
+
+// withNeeds adds the daemons that these need.
+func (c *catalog) withNeeds(daemons []*daemon) ([]*daemon, error) {
+	var needy []manifest.Daemon
+	for _, d := range daemons {
+		if len(d.Spec().Needs) > 0 {
+			needy = append(needy, manifest.Daemon{Spec: d.Spec(), File: d.Manifest()})
+		}
+	}
+	for _, need := range c.set.WithNeeds(needy) {
+		if slices.ContainsFunc(daemons, func(d *daemon) bool { return identity(d.Spec()) == identity(need.Spec) }) {
+			continue
+		}
+		d, err := c.open(need, need.Spec.Name)
+		if err != nil {
+			return nil, err
+		}
+		d.needed, daemons = true, append(daemons, d)
+	}
+	return daemons, nil
+}
+
+// everywhere returns the instances of every project, each with the Spec that its
+// manifest declares now.
+func (c *catalog) everywhere() ([]*daemon, error) {
+	all, err := supervisor.List(app, c.options(c.command.name, ""))
+	if err != nil {
+		return nil, err
+	}
+	type loaded struct {
+		set *manifest.Set
+		err error
+	}
+	manifests := map[string]loaded{}
+	daemons := make([]*daemon, len(all))
+	for i, s := range all {
+		spec, file := s.Spec(), s.Manifest()
+		d := &daemon{Supervisor: s, label: spec.Name}
+		if near, _ := c.set.Lookup(spec.Name); spec.Project != "" && near.Spec.Project != spec.Project {
+			d.label += " in " + tilde(spec.Project)
+		}
+		if daemons[i] = d; file == "" {
+			continue
+		}
+		m, ok := manifests[file]
+		if !ok {
+			m.set, m.err = manifest.Load(manifest.Options{Config: file})
+			manifests[file] = m
+		}
+		if m.err != nil {
+			d.doubt = m.err
+		} else if now, ok := m.set.Lookup(spec.Name); !ok || now.Spec.Project != spec.Project {
+			d.doubt = undeclared(d)
+		} else if daemons[i], err = c.open(now, d.label); err != nil {
+			return nil, err
+		}
+	}
+	return daemons, nil
+}
+
+// tilde shortens a path in the user's home.
+func tilde(path string) string {
+	if rest, ok := strings.CutPrefix(path, files.Home()+"/"); ok && files.Home() != "" {
+		return "~/" + rest
+	}
+	return path
+}
+
+// visible returns the daemons of this project and the user, or of all projects,
+// whether they are declared or have left an instance.
+func (c *catalog) visible(all bool) ([]*daemon, error) {
+	list := c.undeclaredHere
+	if all {
+		list = c.everywhere
+	}
+	daemons, err := list()
+	if err != nil {
+		return nil, err
+	}
+	have := make(map[toolctl.Need]bool, len(daemons))
+	for _, d := range daemons {
+		have[identity(d.Spec())] = true
+	}
+	declared, err := c.openAll(slices.DeleteFunc(c.set.All(), func(d manifest.Daemon) bool { return have[identity(d.Spec)] }))
+	if daemons = append(declared, daemons...); all {
+		slices.SortFunc(daemons, func(a, b *daemon) int {
+			return cmp.Or(cmp.Compare(a.Spec().Project, b.Spec().Project), cmp.Compare(a.Spec().Name, b.Spec().Name))
+		})
+	}
+	return daemons, err
+}
