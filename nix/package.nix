@@ -29,7 +29,7 @@ buildGo126Module {
   };
 
   # "nix/vendor-hash --update" rewrites this line.
-  vendorHash = "sha256-AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=";
+  vendorHash = "sha256-QqpzYhZB7UYdSAok+kzd5ejn5WlW2Aw9EbDgPIy28nE=";
 
   subPackages = [ "cmd/toolctl" ];
   env.CGO_ENABLED = 0;
