@@ -67,7 +67,7 @@ func locate(cfg Config) (engine.Config, error) {
 	// Another daemon's child inherits the variable, but finds that daemon there.
 	if dir := instance.Dir(os.Getenv(instance.EnvInstance)); dir != "" {
 		launch, ok := dir.Launch()
-		if record := dir.Record(); ok && launch.Spec.Native && (record.Tenant == setup.Tenant || !record.Holder.Alive() || record.Ended) {
+		if _, held, _ := dir.Holder(); ok && launch.Spec.Native && (!held || !hasOtherTenant(dir, setup.Tenant)) {
 			launch.Spec.Version, launch.Spec.Contract = spec.Version, spec.Contract
 			if launch.Spec.Key.Value != "" && launch.Spec.App == spec.App {
 				launch.Spec.Key.Value = cmp.Or(spec.Key.Value, launch.Spec.Key.Value)
@@ -91,6 +91,11 @@ func locate(cfg Config) (engine.Config, error) {
 	}
 	setup.Launch.Declared, err = envfile.Declared(spec)
 	return setup, err
+}
+
+func hasOtherTenant(dir instance.Dir, tenant string) bool {
+	record := dir.Record()
+	return record.Holder.Alive() && !record.Ended && record.Tenant != tenant
 }
 
 func (d *Daemon) takeSignals(ctx context.Context, signals <-chan os.Signal, cancel context.CancelCauseFunc) {
@@ -180,6 +185,9 @@ func (d *Daemon) fail(err error) {
 	}
 }
 
+// tryAgain is EX_TEMPFAIL.
+const tryAgain = 75
+
 // lingerLimit is how long open connections may delay the OnStop functions. A
 // request that was just accepted gets through; a connection that is merely
 // kept alive would otherwise cost the whole StopTimeout.
@@ -223,7 +231,11 @@ func (d *Daemon) tearDown() Exit {
 	}
 	e.Amend(func(r *instance.Record) { r.LastExit = "exited with status 0" })
 	e.Close(instance.Stopped, ending.Reason)
-	return Exit{Cause: map[engine.Why]Cause{engine.Asked: Stopped, engine.Idle: Idle, engine.Unbound: Unbound}[ending.Why]}
+	exit := Exit{Cause: map[engine.Why]Cause{engine.Asked: Stopped, engine.Idle: Idle, engine.Unbound: Unbound}[ending.Why]}
+	if ending.Again {
+		exit.code = tryAgain
+	}
+	return exit
 }
 
 // exitFailed has the manager try again, unless this was a first start.

@@ -56,9 +56,14 @@ func (o *operation) claim(p *plan, inPlace bool, old instance.Record) (*spawning
 	if inPlace {
 		limit += o.stopLimit(old)
 	}
+	// A holder that a manager has started since the last look is as good as ours.
+	previous := o.dir.Record().Holder
+	if previous != old.Holder && previous.Alive() {
+		previous = old.Holder
+	}
 	return o.watchClaim(instance.Claim{
 		Attempt: p.launch.Attempt, Backend: p.launch.Backend, Unit: p.unit.name,
-		Previous: o.dir.Record().Holder, Deadline: time.Now().Add(limit),
+		Previous: previous, Deadline: time.Now().Add(limit),
 	})
 }
 

@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
@@ -49,6 +50,12 @@ func (o *operation) launch(ctx context.Context, seen *sight, p *plan) (instance.
 		w.delegate(func(ctx context.Context) error {
 			switch {
 			case inPlace:
+				// launchd restarts in two steps, and its first would end a caller from within.
+				if p.unit.backend == instance.Launchd && isWithin(seen.record) {
+					if err := o.end(ctx, *seen, p.reason, true); err != nil {
+						return err
+					}
+				}
 				return p.manager.Restart(ctx, p.unit.name, o.ender(*seen, p.reason, false))
 			case p.exists:
 				return p.manager.Start(ctx, p.unit.name, false)
@@ -58,6 +65,9 @@ func (o *operation) launch(ctx context.Context, seen *sight, p *plan) (instance.
 	}
 	return w.await(ctx)
 }
+
+// isWithin reports whether this process is in the process group of the daemon.
+func isWithin(record instance.Record) bool { return syscall.Getpgrp() == record.PID() }
 
 // prime does the slow part of a launch while the old daemon still serves, and
 // outside the time that the new one has to start: a first hash, and Nix's roots.

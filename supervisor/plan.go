@@ -223,9 +223,10 @@ func (o *operation) planUnit(ctx context.Context, p *plan) (err error) {
 		return err
 	}
 	p.unit = unit{last.Backend, last.Unit}
-	if last.Unit != "" && last.Backend == p.launch.Backend && last.Shape == p.launch.Shape {
+	if last.Unit != "" && last.Backend == p.launch.Backend && last.Shape == p.launch.Shape &&
+		(last.Backend != instance.Launchd || driver.LaunchdDefined(string(o.dir), last.Unit)) {
 		state := o.inspect(ctx, p.unit)
-		p.exists, p.wasArmed = state.Listening || state.Phase == driver.Running, state.Listening
+		p.exists, p.wasArmed = state.Listening || state.Phase == driver.Running || state.Phase == driver.Starting, state.Listening
 	}
 	if p.launch.Unit = p.unit.name; !p.exists {
 		p.renameUnit()

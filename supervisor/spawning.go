@@ -160,7 +160,7 @@ func (w *spawning) vanished(ctx context.Context, cause error) error {
 	switch {
 	case exit == "" && cause != nil:
 		w.hear(sawNoLaunch)
-		reason = cause.Error()
+		return errors.Join(cause, w.clear(cause.Error(), false))
 	case isNew && record.Ended:
 		reason = "it stopped before it was ready: " + record.Reason
 	case !isNew && w.spec.Native && exit == "exited with status 0":

@@ -205,7 +205,7 @@ func (o *operation) end(ctx context.Context, seen sight, reason string, keep boo
 	record, holder, limit := seen.record, seen.record.Holder, o.stopLimit(seen.record)
 	patient, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	_, err := o.ask(ctx, seen, wire.Request{Op: wire.OpShutdown, Keep: keep, Reason: reason})
+	_, err := o.ask(ctx, seen, wire.Request{Op: wire.OpShutdown, Keep: keep, Again: keep && record.Backend == instance.Launchd, Reason: reason})
 	if !holder.Local() || holder == proc.Self() { // not a process that may be signalled
 		if lock.AwaitFree(patient, o.dir.Gate()) != nil {
 			return cmp.Or(ctx.Err(), fmt.Errorf("its gate is held by process %d on %q, which cannot be signalled from here; stop it there", holder.PID, holder.Host))

@@ -61,6 +61,8 @@ type Ending struct {
 	// Asker is spared when the holder's processes are stopped: it may be one
 	// of them, and is needed to start the next.
 	Asker proc.ID
+	// Again asks for an exit status on which the manager starts the next holder.
+	Again bool
 }
 
 func (e *Ending) Error() string { return e.Reason }
@@ -190,6 +192,11 @@ func (e *Engine) open() error {
 			return fmt.Errorf("processes of the last run (pid %d) were killed but have not exited; try again once they have", e.Previous.PID())
 		}
 		dir.RemoveSocket(e.Previous.Control)
+	} else if e.Previous.Session.Leader.Local() && e.Previous.Holder != proc.Self() {
+		// A holder lets go of the gate before it exits, and of all else only then.
+		ctx, cancel := context.WithTimeout(e.ctx, min(spec.StopTimeout, spec.StartTimeout/2))
+		defer cancel()
+		_ = e.Previous.Holder.Wait(ctx)
 	}
 	if e.cfg.Fresh {
 		if err := dir.WriteLaunch(e.cfg.Launch, false); err != nil {

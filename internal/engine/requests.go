@@ -123,7 +123,7 @@ func (s *session) shutdown(req wire.Request) bool {
 	s.mu.Unlock()
 	asker, _ := proc.Identify(s.pid)
 	sent := s.send(wire.Response{}) // first, or a quick teardown could cut it off
-	s.end(&Ending{Why: Asked, Reason: cmp.Or(req.Reason, "a client asked"), Asker: asker})
+	s.end(&Ending{Why: Asked, Reason: cmp.Or(req.Reason, "a client asked"), Asker: asker, Again: req.Again})
 	return sent
 }
 

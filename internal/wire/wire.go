@@ -65,7 +65,10 @@ type Request struct {
 	// IfIdle makes a shutdown fail with Busy unless no connection is in use.
 	IfIdle bool `json:"if_idle,omitempty"`
 	// Keep tells a shutdown that the sockets live on with the client.
-	Keep   bool   `json:"keep,omitempty"`
+	Keep bool `json:"keep,omitempty"`
+	// Again tells a shutdown to exit so that launchd starts the daemon again,
+	// since the client may not outlive it.
+	Again  bool   `json:"again,omitempty"`
 	Reason string `json:"reason,omitempty"`
 
 	State  instance.State  `json:"state,omitempty"`

@@ -42,6 +42,9 @@ func serve(socket string) error {
 	// Jobs inherit ignored signals, but not handled ones. And an interrupt is
 	// for the test, whose end then ends the jobs.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGINT, syscall.SIGHUP)
+	for fd := 3; fd < 1024; fd++ { // launchd has no stray descriptors to pass on
+		syscall.CloseOnExec(fd)
+	}
 	s := &server{self: self, jobs: map[string]*job{}, overrides: map[string]bool{}, faults: map[string][]int{}}
 	s.changed = sync.NewCond(&s.mu)
 	listener, err := net.Listen("unix", socket)

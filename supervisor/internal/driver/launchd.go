@@ -104,6 +104,13 @@ func (m *launchdManager) source(unit string, status launchd.Status) (string, err
 	return launchdPlistPath(filepath.Dir(status.Path), unit), nil
 }
 
+// LaunchdDefined reports whether a transient job still has its plist, without
+// which it cannot be started again.
+func LaunchdDefined(instance, unit string) bool {
+	_, err := os.Stat(launchdPlistPath(instance, unit))
+	return err == nil
+}
+
 // status is Print with the zero Status for a job that is not loaded.
 func (m *launchdManager) status(ctx context.Context, unit string) (launchd.Status, error) {
 	status, err := m.client.Print(ctx, unit)
