@@ -20,7 +20,7 @@ type job struct {
 	// Worker is its name in the registry. It is stored before the worker is
 	// started, which is what keeps a job from being run twice.
 	Worker string `json:"worker"`
-	// Command holds secrets, and is dropped once the job has been started.
+	// Command is large and may hold secrets, so no snapshot has it once the job has started.
 	Command    api.Submission `json:"command,omitzero"`
 	Cancelling bool           `json:"cancelling,omitempty"`
 }
