@@ -34,7 +34,7 @@ type Config struct {
 	// StateDir holds the state of every application. Empty selects
 	// $TOOLCTL_STATE_DIR, $XDG_STATE_HOME or ~/.local/state.
 	StateDir string
-	// Logger gets warnings. Nil discards them.
+	// Logger gets warnings and the error of a failure. Nil discards them.
 	Logger *slog.Logger
 }
 

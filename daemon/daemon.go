@@ -53,7 +53,7 @@ func newDaemon(cfg Config, setup engine.Config) *Daemon {
 // Handle answers the clients' calls of method with f, each in a goroutine of
 // its own. Req and Resp travel as JSON of at most 4 MiB, and so does the text of
 // an error. The context ends if the client hangs up, or halfway through the
-// StopTimeout; a handler that waits for long should also watch [Daemon.Stopping].
+// StopTimeout; a handler that waits for long should use [Daemon.UntilStopping].
 func Handle[Req, Resp any](d *Daemon, method string, f func(context.Context, Req) (Resp, error)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -184,6 +184,17 @@ func (d *Daemon) OnStop(f func(context.Context) error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.cleanups = append(d.cleanups, f)
+}
+
+// UntilStopping returns a context that also ends when the daemon begins to stop,
+// with the cause [ErrRetry]. A handler that waits on it returns [context.Cause].
+func (d *Daemon) UntilStopping(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	stop := context.AfterFunc(d.engine.Context(), func() { cancel(ErrRetry) })
+	return ctx, func() {
+		stop()
+		cancel(nil)
+	}
 }
 
 // Stopping is closed when the daemon begins to stop.

@@ -26,6 +26,14 @@ import (
 //	os.Exit(daemon.Main(ctx, cfg).Code())
 func Main(ctx context.Context, cfg Config) Exit {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
+	exit := live(ctx, cfg)
+	if exit.Err != nil {
+		cfg.Logger.Error("the daemon has failed", "error", exit.Err)
+	}
+	return exit
+}
+
+func live(ctx context.Context, cfg Config) Exit {
 	setup, err := locate(cfg)
 	if err != nil {
 		return Exit{Cause: Failed, Err: err, code: 1}

@@ -216,3 +216,16 @@ func TestNeedsAreReadyFirstAndIndependentOnesStartTogether(t *testing.T) {
 		}
 	})
 }
+
+func TestSpawnedProcessIsLikeOneFromAShell(t *testing.T) {
+	on(t, []backend{detached, transient, job}, func(w *world) {
+		pid := strings.TrimSpace(w.run("spawn", "--", "sh", "-c", `yes 2>complaints | head -n 1; echo $$ >pid.new; mv pid.new pid`).stdout)
+		testenv.Eventually(w, "it has run", func() error {
+			_, err := os.Stat(filepath.Join(w.dir, "pid"))
+			return err
+		})
+		if own, complaints := must(os.ReadFile(filepath.Join(w.dir, "pid"))), must(os.ReadFile(filepath.Join(w.dir, "complaints"))); string(own) != pid+"\n" || len(complaints) > 0 {
+			w.Fatalf("toolctl printed %s; the process was %s and said %q", pid, own, complaints)
+		}
+	})
+}

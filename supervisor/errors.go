@@ -11,6 +11,8 @@ import (
 var (
 	// ErrNotRunning is returned by calls that need a daemon and start none.
 	ErrNotRunning = errors.New("it is not running")
+	// ErrInterrupted says that a request may or may not have been run.
+	ErrInterrupted = errors.New("the daemon went away before it answered")
 	// ErrUnresponsive says that the daemon's process lives but does not answer.
 	// [Supervisor.Restart] replaces it.
 	ErrUnresponsive = errors.New("it does not answer")

@@ -16,6 +16,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
 )
 
 // launch clears the way, spawns, and returns the record of the new holder.
@@ -47,23 +48,38 @@ func (o *operation) launch(ctx context.Context, seen *sight, p *plan) (instance.
 	if p.manager == nil {
 		w.detach(p, handed)
 	} else {
-		w.delegate(func(ctx context.Context) error {
-			switch {
-			case inPlace:
-				// launchd restarts in two steps, and its first would end a caller from within.
-				if p.unit.backend == instance.Launchd && isWithin(seen.record) {
-					if err := o.end(ctx, *seen, p.reason, true); err != nil {
-						return err
-					}
-				}
-				return p.manager.Restart(ctx, p.unit.name, o.ender(*seen, p.reason, false))
-			case p.exists:
-				return p.manager.Start(ctx, p.unit.name, false)
-			}
-			return p.manager.Create(ctx, p.unit.name, p.job, false)
-		})
+		old := *seen
+		w.delegate(func(ctx context.Context) error { return o.startUnit(ctx, old, p, inPlace) })
 	}
 	return w.await(ctx)
+}
+
+// startUnit has the manager make the launch.
+func (o *operation) startUnit(ctx context.Context, seen sight, p *plan, inPlace bool) (err error) {
+	switch {
+	case !p.exists:
+		return p.manager.Create(ctx, p.unit.name, p.job, false)
+	case inPlace:
+		// launchd restarts in two steps, and its first would end a caller from within.
+		if p.unit.backend == instance.Launchd && isWithin(seen.record) {
+			err = o.end(ctx, seen, p.reason, true)
+		}
+		if err == nil {
+			err = p.manager.Restart(ctx, p.unit.name, o.ender(seen, p.reason, false))
+		}
+	default:
+		// A manager that has yet to see the last holder's exit would find nothing to do.
+		for last := seen.record.Holder; err == nil && last.Local() && o.inspect(ctx, p.unit).PID == last.PID; {
+			err = sleep(ctx, 2*time.Millisecond)
+		}
+		if err == nil {
+			err = p.manager.Start(ctx, p.unit.name, false)
+		}
+	}
+	if err != nil && !p.installed && o.inspect(ctx, p.unit) == (driver.State{}) && o.dir.Record().Holder == seen.record.Holder {
+		return errAgain // the transient unit went with its last process
+	}
+	return err
 }
 
 // isWithin reports whether this process is in the process group of the daemon.

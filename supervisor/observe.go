@@ -140,7 +140,7 @@ func exchange(ctx context.Context, conn *wire.Conn, req wire.Request) (wire.Resp
 	case err != nil && ctx.Err() != nil:
 		return resp, ctx.Err()
 	case err != nil:
-		return resp, fmt.Errorf("the daemon went away before it answered: %w", err)
+		return resp, fmt.Errorf("%w: %w", ErrInterrupted, err)
 	case resp.Error != nil:
 		return resp, resp.Error
 	}

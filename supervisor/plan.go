@@ -87,7 +87,7 @@ func (s *Supervisor) keeper(last instance.Launch) (string, error) {
 			return "", fmt.Errorf("its keeper cannot be run: %w", err)
 		}
 	}
-	return "", errors.New("a daemon that is not native runs inside the toolctl program, which is not in PATH; install it, or set Options.Keeper")
+	return "", errors.New("a daemon that is not native runs inside the toolctl program, which is not in PATH; set Spec.Native if it is built on package daemon, or else install toolctl or set Options.Keeper")
 }
 
 // pickPort returns a native daemon's port. A keeper picks its own, so for it

@@ -63,11 +63,11 @@ func (o *operation) watchClaim(claim instance.Claim) (*spawning, error) {
 // hear applies news to the claim.
 func (w *spawning) hear(n news) {
 	before := w.phase
-	switch w.phase = before.on(n); {
-	case w.phase == before:
-	case w.phase == released:
+	switch w.phase = before.on(n); w.phase {
+	case before:
+	case released:
 		w.dir.ReleaseClaim()
-	case w.phase == retained:
+	case retained:
 		w.claim.Retained = true
 		_ = w.dir.WriteClaim(w.claim) // failing that, the claim stays as it was
 	}
@@ -142,6 +142,10 @@ func (w *spawning) await(ctx context.Context) (instance.Record, error) {
 
 // vanished explains a process that ended, or never began, without a last word.
 func (w *spawning) vanished(ctx context.Context, cause error) error {
+	if errors.Is(cause, errAgain) {
+		w.hear(sawNoLaunch)
+		return cause
+	}
 	var exit string
 	if w.child != nil {
 		exit = w.child.Exit().String()
@@ -220,7 +224,8 @@ func (w *spawning) clear(reason string, orderly bool) error {
 	}
 	if w.job != nil {
 		select {
-		case <-w.job:
+		case verdict := <-w.job:
+			w.opts.Logger.Debug("the manager has seen the kill", "verdict", verdict)
 		case <-grace.Done():
 		}
 	}

@@ -110,6 +110,13 @@ func (s *Supervisor) Manifest() string { return s.opts.Manifest }
 // Dir returns the instance's state directory.
 func (s *Supervisor) Dir() string { return string(s.dir) }
 
+// DataDir returns the directory that a native daemon keeps its own files in, for
+// commands that read them while it is stopped. It may not exist yet.
+func (s *Supervisor) DataDir() string { return s.dir.Data() }
+
+// WorkerDir returns the directory in which a native daemon registers its workers.
+func (s *Supervisor) WorkerDir() string { return s.dir.Workers() }
+
 func (s *Supervisor) progress(format string, args ...any) {
 	if s.opts.Progress != nil {
 		s.opts.Progress(fmt.Sprintf(format, args...))

@@ -159,7 +159,8 @@ func (w *watcher) sleep(ctx context.Context) {
 			if event.Name == w.dir.HistoryPath() || event.Name == w.dir.Turn() {
 				return
 			}
-		case <-w.notifier.Errors:
+		case err := <-w.notifier.Errors:
+			w.opts.Logger.Debug("a change may have been missed", "error", err)
 			return
 		case <-ctx.Done():
 			return

@@ -143,7 +143,7 @@ func (m *Manager) Run(ctx context.Context, unit, description string, argv []stri
 	d := &definition{name: unit}
 	d.add("Unit", describe(description))
 	d.add("Service", word("Type", "exec"), command("ExecStart", argv), word("WorkingDirectory", "/"),
-		word("StandardOutput", "null"), word("StandardError", "null"),
+		word("StandardOutput", "null"), word("StandardError", "null"), typed("IgnoreSIGPIPE", "no", false),
 		word("KillMode", "process")) // what it forks off lives on, as it would without a manager
 	err := m.create(ctx, []*definition{d})
 	// A quick failure of the program can overtake the news that it was run.

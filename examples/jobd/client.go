@@ -87,9 +87,7 @@ func call[Resp, Req any](ctx context.Context, dial dialer, method string, req Re
 		}
 		resp, err = supervisor.Call[Resp](ctx, conn, method, req)
 		conn.Close()
-		if refusal, ok := errors.AsType[*supervisor.CallError](err); ok {
-			return resp, errors.New(refusal.Message)
-		} else if err == nil {
+		if !errors.Is(err, supervisor.ErrInterrupted) {
 			break
 		}
 	}

@@ -132,8 +132,11 @@ func (k *keeper) awaitDemand() (reason string) {
 	k.Activity.SetClosed(false)
 	for k.Context().Err() == nil {
 		ctx, cancel := context.WithCancel(k.Context())
-		arrived := make(chan error, 1)
-		go func() { arrived <- k.Sockets().Await(ctx) }()
+		arrived := make(chan struct{})
+		go func() {
+			defer close(arrived)
+			_ = k.Sockets().Await(ctx) // if it cannot wait, the program may as well start
+		}()
 		select {
 		case <-arrived:
 			cancel()

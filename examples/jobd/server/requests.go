@@ -12,7 +12,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/daemon"
 	"github.com/toolctl-dev/toolctl/examples/jobd/api"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
@@ -86,15 +85,8 @@ func (s *server) cancel(ctx context.Context, id int) (api.Job, error) {
 // await returns a job once it is as wanted. If this daemon stops first, the
 // client asks the next one.
 func (s *server) await(ctx context.Context, id int, wanted func(api.Job) bool) (api.Job, error) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	go func() {
-		select {
-		case <-s.daemon.Stopping():
-			cancel(daemon.ErrRetry)
-		case <-ctx.Done():
-		}
-	}()
+	ctx, cancel := s.daemon.UntilStopping(ctx)
+	defer cancel()
 	var j job
 	var unknown error
 	err := s.until(ctx, func() bool {
