@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"slices"
 	"strings"
 
@@ -62,6 +63,9 @@ func (c *catalog) chosenOrLost() ([]*daemon, error) {
 	if err != nil {
 		return nil, err
 	}
+	if len(daemons) > 0 && !c.flags.kill {
+		others = slices.DeleteFunc(others, (*daemon).bygone)
+	}
 	inProject := c.project() != ""
 	for _, d := range others {
 		if d.Spec().Project != "" || d.Manifest() != "" && !inProject {
@@ -75,6 +79,16 @@ func (c *catalog) chosenOrLost() ([]*daemon, error) {
 		c.warn("%v", c.broken)
 	}
 	return daemons, nil
+}
+
+// bygone reports whether nothing is left of d but the record of a daemon that
+// was once declared.
+func (d *daemon) bygone() bool {
+	if d.doubt == nil {
+		return false
+	}
+	status, err := d.Status(context.Background())
+	return err == nil && status.State == supervisor.Stopped && !status.Installed
 }
 
 // withNeeds adds the daemons that these need.

@@ -100,6 +100,7 @@ func (in *invocation) parse(args []string) error {
 		args, in.argv = args[:i], args[i+1:]
 	}
 	flags := in.flags.flagsOf(in.command)
+	urfave.HelpFlag = nil // or it would answer --help itself, in spite of HideHelp
 	parser := &urfave.Command{
 		Name: app, HideHelp: true, UseShortOptionHandling: true,
 		ExitErrHandler: func(context.Context, *urfave.Command, error) {},

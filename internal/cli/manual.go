@@ -64,7 +64,7 @@ func reference() []section {
 			{"TOOLCTL_MANAGER_TIMEOUT", "How long the service manager has to answer. The default is 30s."},
 			{"XDG_CONFIG_HOME", "Holds the user's manifests, toolctl/toolctl.toml and toolctl/conf.d/*.toml. The default is ~/.config."},
 			{"NO_COLOR", "Turns colours off."},
-			{"TOOLCTL_INSTANCE, TOOLCTL_MANAGER, TOOLCTL_SPAWN, TOOLCTL_FDS, TOOLCTL_ORIGIN", "Set by toolctl for the processes that it launches. Leave them alone."},
+			{"TOOLCTL_INSTANCE, TOOLCTL_MANAGER, TOOLCTL_SPAWN, TOOLCTL_FDS, TOOLCTL_ORIGIN, TOOLCTL_REVISION", "Set by toolctl for the processes that it launches. Leave them alone."},
 		},
 	}}
 }

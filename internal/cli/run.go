@@ -90,6 +90,7 @@ func (in *invocation) keep(ctx context.Context, name string, req keeper.Request)
 		if os.Getenv(instance.EnvManager) != "" {
 			in.disarm(ctx, req.Dir)
 		}
+	case err != nil && req.Launched && recorded(req.Dir):
 	case err != nil:
 		_ = in.report(fmt.Errorf("cannot run %s: %w", name, err)) // the keeper has chosen the status
 		if !req.Launched {
@@ -97,6 +98,15 @@ func (in *invocation) keep(ctx context.Context, name string, req keeper.Request)
 		}
 	}
 	return exitStatus(status)
+}
+
+// recorded reports whether a failure is in the record, and saying it again would
+// only put it among the program's own last words in the log.
+func recorded(dir instance.Dir) bool {
+	record := dir.Record()
+	stderr, errStderr := os.Stderr.Stat()
+	log, errLog := os.Stat(dir.Log())
+	return record.State == instance.Failed && record.Holder.PID == os.Getpid() && errStderr == nil && errLog == nil && os.SameFile(stderr, log)
 }
 
 // disarm has the manager close the sockets of a daemon whose project is gone.

@@ -44,6 +44,9 @@ func (in *invocation) shown() ([]*daemon, error) {
 		return c.named(c.recall)
 	}
 	daemons, err := c.visible(in.flags.all)
+	if !in.flags.all {
+		daemons = slices.DeleteFunc(daemons, (*daemon).bygone)
+	}
 	if err == nil && c.broken != nil {
 		if len(daemons) == 0 && !in.flags.all {
 			return nil, c.broken
