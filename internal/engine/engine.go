@@ -296,8 +296,11 @@ func (e *Engine) Set(state instance.State, reason string) {
 		if err := e.cfg.Dir.WriteRecord(*r); err != nil {
 			e.cfg.Logger.Warn("cannot write the record", "error", err)
 		}
-		if news {
-			e.cfg.Dir.Note(instance.Event{State: state, Reason: reason, PID: r.PID()})
+		if event := (instance.Event{State: state, Reason: reason, PID: r.PID()}); news {
+			if state == instance.Restarting {
+				event.PID = 0 // the reason is about the last process, and this may be the next
+			}
+			e.cfg.Dir.Note(event)
 		}
 	}
 	close(e.changed)
