@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
 // status is what "toolctl status" tells the account.
@@ -77,21 +77,16 @@ func (j job) awaitReady(ctx context.Context, began time.Time) error {
 	})
 }
 
-// evidence returns lines that say why a start has failed, to follow its error.
-func (j job) evidence(ctx context.Context, began time.Time) string {
-	var lines []string
-	if s, _ := j.status(ctx); s.failedSince(began) && s.Reason != "" {
-		lines = append(lines, s.Reason)
+// explain prefers the daemon's own account of a failed start to the init system's.
+func (j job) explain(ctx context.Context, began time.Time, err error) error {
+	s, _ := j.status(ctx)
+	out, _ := j.ask(ctx, "logs", "-n", "10")
+	failure := &supervisor.StartError{Reason: err.Error()}
+	if s.failedSince(began) && s.Reason != "" {
+		failure.Reason = s.Reason
 	}
-	if out, _ := j.ask(ctx, "logs", "-n", "10"); len(out) > 0 {
-		lines = append(lines, "its log ends with:")
-		for line := range strings.Lines(string(out)) {
-			lines = append(lines, "  "+strings.TrimSuffix(line, "\n"))
-		}
+	for line := range strings.Lines(string(out)) {
+		failure.Log = append(failure.Log, strings.TrimSuffix(line, "\n"))
 	}
-	var b strings.Builder
-	for _, line := range lines {
-		b.WriteString("\n" + text.Printable(line))
-	}
-	return b.String()
+	return failure
 }

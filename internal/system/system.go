@@ -63,7 +63,8 @@ func Render(req Request, target string) ([]units.File, error) {
 
 // Install writes and enables the service, and returns once it is ready or its
 // sockets listen. Run again, it restarts the service only if its files change
-// or it is stale. If it fails, the earlier files are put back.
+// or it is stale. If it fails, the earlier files are put back. A start that
+// fails is a *supervisor.StartError.
 func Install(ctx context.Context, req Request) (Result, error) {
 	name, m, release, err := begin(ctx, req)
 	if err != nil {
@@ -112,33 +113,31 @@ func install(ctx context.Context, m manager, j job, present, wanted []units.File
 	limit := j.spec.StopTimeout + j.spec.StartTimeout + patience
 	bounded, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
-	began := time.Now()
 	if changed {
 		err = replace(bounded, m, present, wanted)
 	} else {
 		err = m.add(bounded, wanted) // it may have been disabled since
 	}
 	if err == nil {
-		err = m.start(bounded, j, stale && !changed)
+		began := time.Now()
+		if err = m.start(bounded, j, stale && !changed); err != nil && ctx.Err() == nil {
+			err = j.explain(ctx, began, err)
+		}
 	}
-	if err == nil {
-		return nil
+	if err == nil || !changed {
+		return err
 	}
 
 	undo, cancel := context.WithTimeout(context.WithoutCancel(ctx), limit)
 	defer cancel()
-	evidence := j.evidence(undo, began)
-	if !changed {
-		return fmt.Errorf("%w%s", err, evidence)
-	}
 	failure := replace(undo, m, wanted, present)
 	if failure == nil && wasActive {
 		failure = m.start(undo, j, false)
 	}
 	if failure != nil {
-		return fmt.Errorf("%w; and what was there before is not running again: %w%s", err, failure, evidence)
+		return fmt.Errorf("%w; and what was there before is not running again: %w", err, failure)
 	}
-	return fmt.Errorf("%w; the install was rolled back%s", err, evidence)
+	return fmt.Errorf("%w; the install was rolled back", err)
 }
 
 // replace ends the service that the old files describe, and enables the new

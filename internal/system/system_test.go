@@ -14,6 +14,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
 const atBoot = `autostart = "login"`
@@ -82,7 +83,10 @@ func TestLifecycle(t *testing.T) {
 func TestFailedInstallIsRolledBack(t *testing.T) {
 	onMachines(t, func(t *testing.T, _ string) {
 		_, err := Install(t.Context(), serving(t, "fail", atBoot, `ready = "notify"`))
-		wantError(t, err, "rolled back", "out of answers")
+		wantError(t, err, "exited with status 1", "rolled back")
+		if failed, ok := errors.AsType[*supervisor.StartError](err); !ok || !strings.Contains(strings.Join(failed.Log, "\n"), "out of answers") {
+			t.Errorf("error = %#v, want one with the program's output", failed)
+		}
 		if left := traces(t); left != "" {
 			t.Fatalf("it left %s", left)
 		}
