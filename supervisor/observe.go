@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
@@ -39,23 +40,23 @@ func (seen *sight) close() {
 func (s *Supervisor) observe(ctx context.Context, use bool) (sight, error) {
 	deadline := time.Now().Add(s.limits.handshake)
 	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
+		if err := errors.Join(ctx.Err(), s.dir.Check()); err != nil {
+			return sight{}, err
+		}
 		record := s.dir.Record()
 		if record.Control != "" && !record.Ended {
-			if seen, err := s.greet(ctx, record, s.spec.Contract, use, deadline); err == nil && !seen.record.Ended {
+			if seen, err := s.greet(ctx, record, s.spec.Contract, use, deadline); err == nil && !seen.record.Ended && s.owns(seen.record) {
 				return seen, nil
 			} else if err == nil {
 				seen.close()
 			}
-		}
-		if err := errors.Join(ctx.Err(), s.dir.Check()); err != nil {
-			return sight{}, err
 		}
 		holder, held, err := s.dir.Holder()
 		if err != nil {
 			return sight{}, err
 		}
 		// The poke has a holder restore whatever file or socket it has lost.
-		if pid, anchored := lock.PokeAnchor(s.dir.Anchor()); anchored && !held {
+		if pid, anchored := lock.PokeAnchor(s.dir.Anchor()); anchored && holder.PID == 0 {
 			holder, _ = proc.Identify(pid)
 			held = true
 		}
@@ -70,6 +71,15 @@ func (s *Supervisor) observe(ctx context.Context, use bool) (sight, error) {
 			return sight{}, err
 		}
 	}
+}
+
+// owns tells this instance's daemon from the one that a copied record leads to.
+func (s *Supervisor) owns(live instance.Record) bool {
+	if filepath.Dir(live.Control) == string(s.dir) {
+		return true
+	}
+	holder, _, _ := s.dir.Holder()
+	return holder == live.Holder
 }
 
 func (s *Supervisor) silent(holder proc.ID, record instance.Record) sight {

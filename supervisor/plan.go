@@ -125,6 +125,11 @@ func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) 
 	if err := o.checkAddresses(ctx, seen); err != nil {
 		return nil, err
 	}
+	if seen.held {
+		if err := o.dir.CheckRoom(); err != nil {
+			return nil, fmt.Errorf("cannot store the launch: %w", err)
+		}
+	}
 	o.warnOfLimits(p.launch.Backend)
 	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && driver.InUnit(seen.record.Unit) {
 		return nil, fmt.Errorf("the change needs a new unit, and this process would end with the old one (%s); restart it from outside the daemon", seen.record.Unit)

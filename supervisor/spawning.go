@@ -217,10 +217,13 @@ func (w *spawning) clear(reason string, orderly bool) error {
 	defer cancel()
 	process := w.claim.Process
 	_ = process.Signal(syscall.SIGKILL)
-	if process.Wait(grace) != nil || w.child != nil && (proc.Group{Leader: process, Session: true}).Kill(grace, proc.Self()) != nil {
+	// Whichever backend spawned it, it leads a session, and its program is in that.
+	spawned := instance.Record{Holder: process, Session: proc.Group{Leader: process, Session: true}}
+	if process.Wait(grace) != nil || spawned.Sweep(grace) != nil {
+		w.claim.Process = spawned.Survivor()
 		w.hear(timedOut)
 		w.hear(timedOut)
-		return w.claimError(process, w.spec.StartTimeout)
+		return w.claimError(w.claim.Process, w.spec.StartTimeout)
 	}
 	if w.job != nil {
 		select {

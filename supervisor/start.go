@@ -11,6 +11,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/wire"
 )
@@ -83,6 +84,8 @@ type goal struct {
 	neededBy []instance.Dir
 
 	began time.Time
+	// found is the holder at the call's first look.
+	found proc.ID
 	// done is Spawned or Restarted once the call has brought up a daemon.
 	done   Action
 	reason string
@@ -93,6 +96,9 @@ func (s *Supervisor) reach(ctx context.Context, g *goal) (Result, error) {
 	seen, err := s.observe(ctx, g.use)
 	if err != nil {
 		return Result{}, err
+	}
+	if seen.held {
+		g.found = seen.record.Holder
 	}
 	if seen.record.State.Serving() && seen.conn != nil && g.renew != always {
 		if j := s.judge(ctx, seen, g); j.decision != restartIt {
@@ -146,7 +152,7 @@ func (o *operation) reach(ctx context.Context, g *goal) (Result, error) {
 func (o *operation) step(ctx context.Context, seen *sight, g *goal, deadline time.Time) (Result, error) {
 	state := seen.record.State
 	// A daemon launched since the call began is as good as one launched for it.
-	replace := g.renew == always && g.done == "" && !seen.record.Started.After(g.began)
+	replace := g.renew == always && g.done == "" && seen.record.Holder == g.found
 	switch {
 	case g.renew == ifStale && g.done == "" && (!seen.held || state == instance.Failed || state == instance.Unresponsive):
 		return o.skip(ctx)

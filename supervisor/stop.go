@@ -241,7 +241,7 @@ func (o *operation) end(ctx context.Context, seen sight, reason string, keep boo
 		o.dir.Note(instance.Event{State: instance.Stopping, PID: holder.PID, Reason: fmt.Sprintf("still running after %s, so it is killed", limit)})
 	}
 	if holder.Wait(grace) != nil || record.Sweep(grace) != nil {
-		return cmp.Or(ctx.Err(), o.claimError(holder, limit))
+		return cmp.Or(ctx.Err(), o.claimError(record.Survivor(), limit))
 	}
 	return nil
 }
@@ -249,10 +249,6 @@ func (o *operation) end(ctx context.Context, seen sight, reason string, keep boo
 // conclude records a state for an instance that has no holder, and clears what a
 // crashed one left. It takes the gate to do so, as only the holder may.
 func (o *operation) conclude(ctx context.Context, state instance.State, reason string) error {
-	if record := o.dir.Record(); record.Ended && record.State == state && (state != instance.Failed || record.Reason == reason) ||
-		record.State == "" && state == instance.Stopped {
-		return nil
-	}
 	gate, err := lock.Try(o.dir.Gate())
 	if errors.Is(err, lock.ErrHeld) {
 		return nil // a new holder speaks for itself
@@ -260,12 +256,16 @@ func (o *operation) conclude(ctx context.Context, state instance.State, reason s
 		return err
 	}
 	defer func() { _ = gate.Release() }()
+	o.dir.RemoveScraps()
 	record := o.dir.Record()
+	if record.Ended && record.State == state && (state != instance.Failed || record.Reason == reason) || record.State == "" && state == instance.Stopped {
+		return nil
+	}
 	if record.Crashed() {
 		grace, cancel := context.WithTimeout(ctx, o.limits.kill)
 		defer cancel()
 		if record.Sweep(grace) != nil {
-			return cmp.Or(ctx.Err(), o.claimError(cmp.Or(record.Program.Leader, record.Holder), 0))
+			return cmp.Or(ctx.Err(), o.claimError(record.Survivor(), 0))
 		}
 		o.dir.RemoveSocket(record.Control)
 		_ = stalekey.Unprotect(o.dir.Roots("program"))

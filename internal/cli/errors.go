@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -59,9 +60,12 @@ func (in *invocation) cannot(verb string, d *daemon, err error) error {
 	}
 	p := &problem{status: statusFor(err), err: fmt.Errorf("cannot %s %s: %w", verb, d.label, err)}
 	if failed, ok := errors.AsType[*supervisor.StartError](err); ok {
-		if p.log = failed.Log; len(p.log) > 0 {
+		switch p.log = failed.Log; {
+		case in.flags.system: // its log is in that account's state directory
+			p.hint = `watch it in the foreground with "` + text.Shell("sudo", "-Hu", cmp.Or(in.flags.user, "root")) + " " + d.commandLine("run") + `"`
+		case len(p.log) > 0:
 			p.hint = `see all its output with "` + d.commandLine("logs") + `"`
-		} else {
+		default:
 			p.hint = `it printed nothing; watch it in the foreground with "` + d.commandLine("run") + `"`
 		}
 	}

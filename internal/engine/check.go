@@ -94,7 +94,7 @@ func (e *Engine) mend() error {
 			return err
 		}
 	}
-	if stored := dir.Record(); stored.Holder != e.record.Holder || stored.Control != e.record.Control {
+	if stored := dir.Record(); stored.Holder != e.record.Holder || stored.Control != e.record.Control || stored.Ended {
 		return dir.WriteRecord(e.record)
 	}
 	return nil

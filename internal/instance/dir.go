@@ -121,6 +121,23 @@ func (d Dir) Check() error {
 	return nil
 }
 
+// CheckRoom fails if the files of a launch could not be written, as on a full disk.
+func (d Dir) CheckRoom() error {
+	defer os.Remove(d.file(".room"))
+	return os.WriteFile(d.file(".room"), make([]byte, 64<<10), 0o600)
+}
+
+// RemoveScraps removes the temporary files of writers that were killed. It is
+// for whoever has both the turn and the gate, so that no writer is at work.
+func (d Dir) RemoveScraps() {
+	entries, _ := os.ReadDir(string(d))
+	for _, entry := range entries {
+		if strings.HasPrefix(entry.Name(), ".") {
+			os.Remove(d.file(entry.Name()))
+		}
+	}
+}
+
 // Anchor returns the key of the instance's anchor, which is the same through
 // every link to the directory, even after the directory was deleted.
 func (d Dir) Anchor() string {

@@ -150,7 +150,7 @@ func (d Dir) WriteLaunch(l Launch, durable bool) error {
 		return err
 	}
 	if target, _ := os.Readlink(d.KeeperLink()); target != l.Keeper && l.Keeper != "" {
-		fresh := d.KeeperLink() + "." + NewID()
+		fresh := d.file(".toolctl." + NewID())
 		if err := cmp.Or(os.Symlink(l.Keeper, fresh), os.Rename(fresh, d.KeeperLink())); err != nil {
 			return err
 		}

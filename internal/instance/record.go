@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"os"
 	"slices"
 	"syscall"
 	"time"
@@ -99,7 +100,11 @@ func (d Dir) Record() Record {
 // WriteRecord is for the holder of the gate alone.
 func (d Dir) WriteRecord(r Record) error {
 	r.Format = Format
-	return write(d.RecordPath(), r, files.Replace)
+	err := write(d.RecordPath(), r, files.Replace)
+	if err != nil && r.Ended {
+		os.Remove(d.RecordPath()) // or the last one would tell of a crash
+	}
+	return err
 }
 
 // Holder reports whether the gate is held, and by whom. The ID is zero in the
@@ -126,6 +131,18 @@ func (r Record) PID() int {
 // Groups returns the processes that belong to the holder.
 func (r Record) Groups() []proc.Group {
 	return slices.DeleteFunc([]proc.Group{r.Program, r.Session}, func(g proc.Group) bool { return !g.Leader.Local() })
+}
+
+// Survivor returns one of the holder's processes that still lives.
+func (r Record) Survivor() proc.ID {
+	for _, group := range r.Groups() {
+		for _, member := range group.Members() {
+			if member != proc.Self() && !r.Holder.Alive() {
+				return member
+			}
+		}
+	}
+	return r.Holder
 }
 
 // Sweep kills what a holder has left running, except the caller, and sees it
