@@ -11,7 +11,7 @@ demo: build
 	@scripts/demo
 
 test:
-	$(GO) test -race -timeout 12m ./...
+	$(GO) test -race -vet=off -timeout 12m ./...
 
 # The backend-independent suite against the machine's own launchd.
 test-macos:
@@ -20,12 +20,15 @@ test-macos:
 chaos:
 	TOOLCTL_TEST_LONG=1 $(GO) test -count 1 -timeout 2h -v -run 'Chaos|Soak' ./e2e
 
+# Programs that tests build, which ./... leaves out.
+lint: FIXTURES = $(sort $(dir $(shell find . -path ./bench -prune -o -path '*/testdata/*' -name main.go -print)))
+lint: export CGO_ENABLED = 0
 lint:
-	golangci-lint run ./...
-	GOOS=linux $(GO) vet ./...
-	GOOS=darwin GOARCH=arm64 $(GO) vet ./...
-	GOOS=darwin GOARCH=amd64 $(GO) vet ./...
+	golangci-lint run ./... $(FIXTURES)
 	cd bench && golangci-lint run ./...
+	GOOS=linux $(GO) vet ./... $(FIXTURES)
+	GOOS=darwin GOARCH=arm64 $(GO) vet ./... $(FIXTURES)
+	GOOS=darwin GOARCH=amd64 $(GO) vet ./... $(FIXTURES)
 
 bench:
 	cd bench && $(GO) run .

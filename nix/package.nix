@@ -29,7 +29,7 @@ buildGo126Module {
   };
 
   # "nix/vendor-hash --update" rewrites this line.
-  vendorHash = "sha256-QqpzYhZB7UYdSAok+kzd5ejn5WlW2Aw9EbDgPIy28nE=";
+  vendorHash = "sha256-f7+8rJr1otziXZG61ZACafGQoomLSNK75AmqsiFO7vs=";
 
   subPackages = [ "cmd/toolctl" ];
   env.CGO_ENABLED = 0;
