@@ -1,0 +1,347 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/lock"
+	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+const (
+	chaosClients = 4
+	chaosMoves   = 5 // of each client in a round
+	// overdue is how long after its deadline a call may return. It covers the
+	// grace after a kill, and a busy machine.
+	overdue = 30 * time.Second
+)
+
+// TestChaos alternates storms with calms. In a storm any call may fail, but has
+// to end. In the calm after it, the first start or stop has to work.
+func TestChaos(t *testing.T) {
+	hostedAndNative(t, []backend{detached, transient, installed}, func(w *world) {
+		c := newChaos(w)
+		rounds := scaled(3, 10_000/2/(chaosClients*chaosMoves)) // hosted and native make 10,000
+		for round := range rounds {
+			c.trace = nil
+			var clients sync.WaitGroup
+			for client := range chaosClients {
+				r := rand.New(rand.NewPCG(seed(t), uint64(round*chaosClients+client)))
+				clients.Go(func() {
+					for range chaosMoves {
+						c.move(r)
+					}
+				})
+			}
+			clients.Wait()
+			c.expectNoHarm()
+			if round%3 != 1 {
+				c.expectRecovery()
+			}
+			if round%3 != 0 || round == rounds-1 {
+				c.run("stop", "d")
+				c.expectNothingLeft(c.address, c.socket)
+			}
+			c.expectNoHarm()
+		}
+		w.Logf("%d operations, %d launches: %v", rounds*chaosClients*chaosMoves, len(w.journal("start")), c.tally)
+	})
+}
+
+type chaos struct {
+	*world
+	instance        instance.Dir
+	address, socket string
+	// stranger has nothing to do with the daemon. Any signal that toolctl sends
+	// to end a process ends this one.
+	stranger proc.ID
+	began    time.Time
+
+	project sync.Mutex // over the manifest and the program's link
+	mu      sync.Mutex
+	trace   []string // of this round
+	tally   map[string]int
+}
+
+func newChaos(w *world) *chaos {
+	c := &chaos{world: w, instance: instance.Dir(w.instanceDir()), address: tcp(), socket: filepath.Join(w.dir, "b.sock"), began: time.Now(), tally: map[string]int{}}
+	stranger := exec.Command("sleep", "86400")
+	stranger.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	w.check(stranger.Start())
+	c.stranger = w.identify(stranger.Process.Pid)
+	w.Cleanup(func() {
+		_, _ = stranger.Process.Kill(), stranger.Wait()
+		if w.Failed() {
+			w.Logf("TOOLCTL_TEST_SEED=%d; the last storm:\n%s", seed(w.T), strings.Join(c.trace, "\n"))
+			c.killLeftovers()
+		}
+	})
+	w.link(testenv.Bin("witness"), "w")
+	c.redeclare(true)
+	w.up()
+	return c
+}
+
+// killLeftovers ends the world's own processes, since a toolctl that has just
+// failed the test cannot be relied on to.
+func (c *chaos) killLeftovers() {
+	for _, line := range c.processes() {
+		id, _ := proc.Identify(must(strconv.Atoi(strings.Fields(line)[0])))
+		if state, _ := id.Getenv(instance.EnvStateDir); state == c.state {
+			_ = id.Signal(syscall.SIGKILL)
+		}
+	}
+}
+
+func (c *chaos) redeclare(sockets bool) {
+	keys := []string{`port = "auto"`, `stop_timeout = "200ms"`}
+	if sockets {
+		keys = append(keys, fmt.Sprintf(`sockets = { a = %s, b = "b.sock" }`, quote(c.address)))
+	}
+	c.write("toolctl.toml", c.witness("d", []string{"./w"}, keys...))
+}
+
+func (c *chaos) expectNoHarm() {
+	c.Helper()
+	c.expectNoTwin()
+	if !c.stranger.Alive() || c.stranger.Stopped() {
+		c.Fatal("a stranger was signalled")
+	}
+	if c.Failed() {
+		c.FailNow()
+	}
+}
+
+func (c *chaos) expectRecovery() {
+	c.Helper()
+	c.run("start", "d")
+	// A daemon that has yet to notice a deleted socket restarts once more.
+	testenv.Eventually(c, "the program answers", func() error {
+		st := c.status()
+		if st.State != supervisor.Ready {
+			return fmt.Errorf("%+v; %s", st, c.try("start", "d"))
+		}
+		for _, address := range append(slices.Collect(maps.Values(st.Sockets)), portAddress(st.Port)) {
+			if pid, err := tell(address, "pid"); err != nil || pid != fmt.Sprint(st.PID) {
+				return fmt.Errorf("%s says %q, %w: %+v", address, pid, err, st)
+			}
+		}
+		return nil
+	})
+}
+
+// move does one thing at random. Each returns what it did, and how that ended.
+func (c *chaos) move(r *rand.Rand) {
+	moves := []struct {
+		name   string
+		weight int
+		do     func(*rand.Rand) string
+	}{
+		{"command", 6, c.runCommand}, {"call", 6, c.callLibrary}, {"connect", 2, c.connect}, {"upgrade", 2, c.upgrade},
+		{"run by hand", 1, c.runByHand}, {"harm client", 3, c.harmClient}, {"kill", 2, c.killDaemon}, {"freeze", 1, c.freezeDaemon},
+		{"delete", 2, c.deleteFile}, {"reuse pid", 1, c.reusePID},
+	}
+	var deck []int
+	for i, move := range moves {
+		deck = append(deck, slices.Repeat([]int{i}, move.weight)...)
+	}
+	move, from := moves[pick(r, deck...)], time.Since(c.began)
+	outcome := move.do(r)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.tally[move.name]++
+	c.trace = append(c.trace, fmt.Sprintf("%s-%s %s: %s", c.clock(from), c.clock(time.Since(c.began)), move.name, strings.TrimSpace(outcome)))
+}
+
+// clock writes a moment as the history does.
+func (c *chaos) clock(since time.Duration) string { return c.began.Add(since).Format("04:05.000") }
+
+func pick[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
+
+func upTo(r *rand.Rand, limit time.Duration) time.Duration {
+	return time.Duration(r.Int64N(int64(limit)))
+}
+
+func anyCommand(r *rand.Rand) []string {
+	return strings.Fields(pick(r, "start d", "start d", "start --lazy d", "restart d", "restart d", "restart --if-stale d", "stop d", "stop --all", "status d"))
+}
+
+func (c *chaos) runCommand(r *rand.Rand) string { return c.ended(c.try(anyCommand(r)...)) }
+
+// ended checks that a command has ended by itself, and without a crash.
+func (c *chaos) ended(r result) string {
+	if r.code < 0 || strings.Contains(r.stderr, "\ngoroutine ") {
+		c.Errorf("a command has hung or crashed: %s", r)
+	}
+	return fmt.Sprintf("%q: %d %s", r.args[1:], r.code, r.stderr)
+}
+
+func (c *chaos) callLibrary(r *rand.Rand) string {
+	return c.callWithin(r, pick(r, time.Minute, time.Minute, upTo(r, 50*time.Millisecond)))
+}
+
+func (c *chaos) callWithin(r *rand.Rand, limit time.Duration) string {
+	client, verb := c.client(), pick(r, "Start", "Restart", "RestartIfStale", "Stop", "Status", "Connect", "Connect")
+	ctx, cancel := context.WithTimeout(c.Context(), limit)
+	defer cancel()
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		switch verb {
+		case "Start":
+			_, err = client.Start(ctx)
+		case "Restart":
+			_, err = client.Restart(ctx)
+		case "RestartIfStale":
+			_, err = client.RestartIfStale(ctx)
+		case "Stop":
+			err = client.Stop(ctx)
+		case "Status":
+			_, err = client.Status(ctx)
+		default:
+			_, err = call(ctx, client, "pid")
+		}
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return fmt.Sprintf("%s within %s: %v", verb, limit, err)
+	case <-time.After(limit + overdue):
+		c.Errorf("%s has outlived its deadline of %s", verb, limit)
+		return verb + " hangs"
+	}
+}
+
+func (c *chaos) connect(r *rand.Rand) string {
+	conn, err := dial(pick(r, c.address, c.socket))
+	if err == nil {
+		defer conn.Close()
+		_ = conn.SetDeadline(time.Now().Add(200 * time.Millisecond))
+		_, err = converse(conn, "pid")
+	}
+	return fmt.Sprint(err)
+}
+
+// upgrade changes the program or its sockets, and has a client notice.
+func (c *chaos) upgrade(r *rand.Rand) string {
+	program, sockets := pick(r, "witness", "witness2"), r.IntN(3) > 0
+	c.project.Lock()
+	if err := os.Rename(c.link(testenv.Bin(program), "w.new"), filepath.Join(c.dir, "w")); err != nil {
+		c.Error(err)
+	}
+	c.redeclare(sockets)
+	c.project.Unlock()
+	return fmt.Sprintf("to %s, sockets %t, %s", program, sockets, c.ended(c.try("start", "d")))
+}
+
+// runByHand goes for the gate without waiting for a turn. It returns once the
+// process has won or left.
+func (c *chaos) runByHand(*rand.Rand) string {
+	cmd := exec.Command(testenv.Bin("toolctl"), "run", "d")
+	cmd.Dir, cmd.Env = c.dir, c.env
+	if err := cmd.Start(); err != nil {
+		c.Error(err)
+		return ""
+	}
+	id, _ := proc.Identify(cmd.Process.Pid)
+	go func() { _ = cmd.Wait() }()
+	c.Cleanup(func() { _ = cmd.Process.Kill() })
+	for deadline := time.Now().Add(time.Minute); id.Alive(); time.Sleep(2 * time.Millisecond) {
+		if c.instance.Record().Holder == id {
+			return fmt.Sprint(id.PID, " holds the gate")
+		}
+		if time.Now().After(deadline) {
+			c.Errorf("process %d has neither taken the gate nor left", id.PID)
+			break
+		}
+	}
+	return fmt.Sprint(id.PID, " has left")
+}
+
+func (c *chaos) harmClient(r *rand.Rand) string {
+	args, sig := anyCommand(r), pick(r, syscall.SIGKILL, syscall.SIGKILL, syscall.SIGINT, syscall.SIGSTOP)
+	cmd, wait := c.background(args...)
+	time.Sleep(upTo(r, 60*time.Millisecond))
+	_ = cmd.Process.Signal(sig) // it may have finished
+	outcome := ""
+	if sig == syscall.SIGSTOP {
+		outcome = c.callWithin(r, upTo(r, 100*time.Millisecond))
+		_ = cmd.Process.Signal(syscall.SIGCONT)
+	}
+	return fmt.Sprintf("%q %s: %d %s", args, sig, wait().code, outcome)
+}
+
+// victim returns the holder or its program, either of which may be gone.
+func (c *chaos) victim(r *rand.Rand) proc.ID {
+	holder, _, _ := c.instance.Holder()
+	if program := c.instance.Record().Program.Leader; r.IntN(2) == 0 && program.PID != 0 {
+		return program
+	}
+	return holder
+}
+
+func (c *chaos) killDaemon(r *rand.Rand) string {
+	victim := c.victim(r)
+	err := victim.Signal(syscall.SIGKILL)
+	_ = victim.Wait(c.Context())
+	return fmt.Sprint(victim.PID, err)
+}
+
+// freezeDaemon thaws it only once a call has returned, which thus cannot have
+// waited for it beyond its deadline.
+func (c *chaos) freezeDaemon(r *rand.Rand) string {
+	victim := c.victim(r)
+	err := victim.Signal(syscall.SIGSTOP)
+	defer func() { _ = victim.Signal(syscall.SIGCONT) }()
+	return fmt.Sprint(victim.PID, err, " ", c.callWithin(r, upTo(r, 300*time.Millisecond)))
+}
+
+func (c *chaos) deleteFile(r *rand.Rand) string {
+	path := filepath.Join(string(c.instance), pick(r, "gate.lock", "op.lock", "record.json", "launch.json", "claim.json", "control.sock",
+		"bell.sock", "notify.sock", "log", "launch.sh", "toolctl", ".", "../..", "../../../p/b.sock"))
+	_ = os.RemoveAll(path) // it may be restored meanwhile
+	return path
+}
+
+// reusePID leaves the files as they are once a crashed daemon's pids have gone
+// to the stranger, and has a client read them.
+func (c *chaos) reusePID(r *rand.Rand) string {
+	record := c.instance.Record()
+	if !record.Holder.Alive() {
+		return "none runs"
+	}
+	for _, id := range []proc.ID{record.Holder, record.Program.Leader} {
+		_, _ = id.Signal(syscall.SIGKILL), id.Wait(c.Context())
+	}
+	earlier := c.stranger
+	earlier.Start--
+	record.Program = proc.Group{Leader: earlier}
+	if r.IntN(2) == 0 {
+		record.Holder, record.Session = earlier, proc.Group{Leader: earlier, Session: true}
+	}
+	// Under the gate, or the record of a successor would be lost.
+	c.underGate(func() { _ = c.instance.WriteRecord(record) })
+	return c.ended(c.try(pick(r, "start", "stop"), "d"))
+}
+
+func (c *chaos) underGate(f func()) {
+	if gate, err := lock.Try(c.instance.Gate()); err == nil {
+		defer func() { _ = gate.Release() }()
+		f()
+	}
+}

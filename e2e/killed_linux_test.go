@@ -1,0 +1,105 @@
+package e2e
+
+import (
+	"path/filepath"
+	"testing"
+
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+// atEachStep kills a command before one step after another, until it gets
+// through. A short run takes every fifth step, from one that the seed picks.
+func (w *world) atEachStep(command string, prepare func(), afterwards func(turn int)) {
+	stride := scaled(5, 1)
+	step := 1 + int(seed(w.T))%stride
+	defer func() { w.Logf("the last kill of %s was before step %d", command, step) }()
+	for turn := 0; ; turn, step = turn+1, step+stride {
+		prepare()
+		if !w.killAtStep(step, command, "d") {
+			if step -= stride; turn < 2 {
+				w.Fatalf("%s was killed only %d times", command, turn)
+			}
+			return
+		}
+		afterwards(turn)
+		w.expectNoTwin()
+	}
+}
+
+// expectServing checks that the daemon is ready, and is the one at its address.
+func (w *world) expectServing(address string) supervisor.Status {
+	w.Helper()
+	st := w.status()
+	if st.State != supervisor.Ready || w.pidAt(address) != st.PID {
+		w.Fatalf("%+v", st)
+	}
+	return st
+}
+
+// killDuring has a start, a restart and a stop take turns at recovering. A long
+// run tries each of them after each step.
+func (w *world) killDuring(command string, prepare func()) {
+	address, next := tcp(), []string{"start", "stop", "restart"}
+	w.declare(`sockets = { a = ` + quote(address) + ` }`)
+	w.up()
+	for pass := range scaled(1, len(next)) {
+		w.atEachStep(command, prepare, func(turn int) {
+			verb := next[(pass+turn)%len(next)]
+			if w.run(verb, "d"); verb == "stop" {
+				w.expectNothingLeft(address)
+			} else {
+				w.expectServing(address)
+			}
+		})
+	}
+	w.run("stop", "d")
+	w.expectNothingLeft(address)
+}
+
+func TestChaosKillsAStartAtEachStep(t *testing.T) {
+	hostedAndNative(t, inProcess, func(w *world) {
+		w.killDuring("start", func() { w.run("stop", "d") })
+	})
+}
+
+func TestChaosKillsARestartAtEachStep(t *testing.T) {
+	hostedAndNative(t, []backend{detached, transient, installed}, func(w *world) {
+		w.killDuring("restart", func() { w.run("start", "d") })
+	})
+}
+
+func TestChaosKillsAnInstallAtEachStep(t *testing.T) {
+	hostedAndNative(t, []backend{installed}, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		uninstall := func() {
+			w.run("uninstall", "d")
+			pattern := "*toolctl-" + filepath.Base(w.instanceDir()) + "*"
+			for _, dir := range []string{"", "*.wants"} {
+				for _, path := range must(filepath.Glob(filepath.Join(filepath.Dir(w.unitPath()), dir, pattern))) {
+					if filepath.Base(path)[0] != '.' { // a temporary file, which systemd ignores
+						w.Fatalf("uninstall has left %s", path)
+					}
+				}
+			}
+		}
+		for pass := range scaled(1, 2) {
+			w.atEachStep("install", func() {
+				uninstall()
+				w.run("start", "d")
+			}, func(turn int) {
+				if (pass+turn)%2 == 0 {
+					w.run("start", "d")
+					w.expectServing(address)
+				}
+				w.run("install", "d")
+				w.run("start", "d")
+				if st := w.expectServing(address); !st.Installed || st.Unit != filepath.Base(w.unitPath()) {
+					w.Fatalf("%+v", st)
+				}
+			})
+		}
+		uninstall()
+		w.expectNothingLeft(address)
+	})
+}

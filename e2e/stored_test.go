@@ -1,0 +1,180 @@
+package e2e
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/lock"
+	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+// testdata/v1 holds what version 1 of each format looks like. Users have such
+// files and such daemons, so it is never written anew: a later format gets a
+// directory of its own.
+const (
+	v1   = "testdata/v1"
+	v1ID = "d-shop-193843b0"
+)
+
+func v1File(name string) []byte { return must(os.ReadFile(filepath.Join(v1, name))) }
+
+// covers reports whether a JSON value has all that another one has.
+func covers(now, then any) bool {
+	fields, isObject := then.(map[string]any)
+	if !isObject {
+		return reflect.DeepEqual(now, then)
+	}
+	kept, _ := now.(map[string]any)
+	for name, value := range fields {
+		if !covers(kept[name], value) {
+			return false
+		}
+	}
+	return true
+}
+
+// expectUnderstood checks that a value that was read has lost no field of its JSON.
+func expectUnderstood[T any](t *testing.T, value T, stored []byte) {
+	t.Helper()
+	var now, then any
+	written := must(json.Marshal(value))
+	if err := errors.Join(json.Unmarshal(written, &now), json.Unmarshal(stored, &then)); err != nil || !covers(now, then) {
+		t.Errorf("%s\nwas read as\n%s (%v)", stored, written, err)
+	}
+}
+
+func TestVersion1FilesAreRead(t *testing.T) {
+	later := instance.Dir(t.TempDir())
+	for _, name := range []string{"record.json", "launch.json", "claim.json", "history.jsonl"} {
+		extended := bytes.ReplaceAll(v1File(name), []byte(`{"format":1,`), []byte(`{"format":2,"later":{"a":[1]},`))
+		if err := os.WriteFile(filepath.Join(string(later), name), extended, 0o600); err != nil {
+			t.Fatal(err)
+		}
+	}
+	for _, dir := range []instance.Dir{v1, later} {
+		launch, _ := dir.Launch()
+		claim, _ := dir.Claim()
+		record, history := dir.Record(), must(dir.History())
+		launch.Format, claim.Format, record.Format = 1, 1, 1
+		expectUnderstood(t, launch, v1File("launch.json"))
+		expectUnderstood(t, claim, v1File("claim.json"))
+		expectUnderstood(t, record, v1File("record.json"))
+		lines := bytes.Split(bytes.TrimSpace(v1File("history.jsonl")), []byte("\n"))
+		if len(history) != len(lines) || launch.Spec.ID() != v1ID {
+			t.Fatalf("%s: %d events of %d, of the instance %s", dir, len(history), len(lines), launch.Spec.ID())
+		}
+		for i, event := range history {
+			event.Format = 1
+			expectUnderstood(t, event, lines[i])
+		}
+	}
+}
+
+// restore puts files of version 1 into a directory, with the world's paths.
+func (w *world) restore(dir string, names ...string) {
+	w.check(os.MkdirAll(dir, 0o700))
+	here := strings.NewReplacer("/home/user/.local/state", w.state, "/home/user/shop", w.dir, v1ID, filepath.Base(w.instanceDir()))
+	for _, name := range names {
+		w.check(os.WriteFile(filepath.Join(dir, here.Replace(name)), []byte(here.Replace(string(v1File(name)))), 0o600))
+	}
+}
+
+func TestVersion1StateOfAnEarlierBootIsTakenOver(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.restore(w.instanceDir(), "record.json", "launch.json", "claim.json", "history.jsonl", "gate.lock", "op.lock")
+		if all := w.statuses("--all"); len(all) != 1 || all[0].Name != "d" || all[0].Scope != w.dir || all[0].State != supervisor.Stopped {
+			w.Fatalf("%+v", all)
+		}
+		w.declare()
+		w.up()
+		w.expect(w.try("history", "d"), 0, "a restart was asked for")
+	})
+}
+
+func TestVersion1LocksSayWhoHoldsThem(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.declare()
+		dir := instance.Dir(w.instanceDir())
+		w.check(dir.Make())
+		for _, path := range []string{dir.Gate(), dir.Turn()} {
+			held := must(lock.Try(path))
+			defer func() { _ = held.Release() }()
+			w.check(held.Write(nil))
+		}
+		w.restore(string(dir), "gate.lock", "op.lock")
+		if id, held, err := dir.Holder(); !held || id != instance.Dir(v1).Record().Holder {
+			w.Errorf("the gate names %+v, %v", id, err)
+		}
+		ctx, cancel := context.WithTimeout(w.Context(), 50*time.Millisecond)
+		defer cancel()
+		err := w.client().Stop(ctx)
+		if busy, ok := errors.AsType[*supervisor.BusyError](err); !ok || busy.ID != "ex4ha36j6r" || busy.PID != 33 || busy.Host != "laptop" || busy.Reason != "restart" || busy.Since.IsZero() {
+			w.Errorf("got %v, want the lease", err)
+		}
+	})
+}
+
+func TestVersion1InstallsAreKnownAndRemoved(t *testing.T) {
+	on(t, []backend{installed, agent}, func(w *world) {
+		w.declare(`sockets = { a = "a.sock" }`)
+		dir := filepath.Dir(w.unitPath())
+		if w.backend == agent {
+			w.restore(dir, "toolctl."+v1ID+".plist")
+		} else {
+			w.restore(dir, "toolctl-"+v1ID+".service", "toolctl-"+v1ID+".a.socket")
+		}
+		if st := w.status(); !st.Installed || string(st.Backend) != w.backend.name() {
+			w.Fatalf("%+v", st)
+		}
+		// Only the unit says where its state is.
+		w.setenv("TOOLCTL_STATE_DIR=" + filepath.Join(w.root, "other"))
+		w.expect(w.try("install"), 1, w.state)
+		w.setenv("TOOLCTL_STATE_DIR=" + w.state)
+		w.run("uninstall", "d")
+		if left := must(filepath.Glob(filepath.Join(dir, "*"+filepath.Base(w.instanceDir())+"*"))); len(left) > 0 {
+			w.Fatalf("uninstall has left %q", left)
+		}
+	})
+}
+
+func expectFramesUnderstood[M wire.Request | wire.Response](t *testing.T, name string) {
+	for rest := v1File(name); len(rest) > 0; {
+		in := bytes.NewReader(rest)
+		message, err := wire.Receive[M](in)
+		if err != nil {
+			t.Fatal(err)
+		}
+		size := len(rest) - in.Len()
+		expectUnderstood(t, message, rest[4:size])
+		rest = rest[size:]
+	}
+}
+
+func TestVersion1FramesAreRead(t *testing.T) {
+	expectFramesUnderstood[wire.Request](t, "client.frames")
+	expectFramesUnderstood[wire.Response](t, "daemon.frames")
+}
+
+func TestVersion1ClientStopsTodaysDaemon(t *testing.T) {
+	hostedAndNative(t, []backend{detached}, func(w *world) {
+		w.declare()
+		process := w.identify(holder(w.up()))
+		conn := w.control(v1File("client.frames")) // hello, ping, one that is unknown, shutdown
+		for i, code := range []string{"", "", "unknown", ""} {
+			if got := w.readAnswer(conn); got.Error.Code != code || i == 0 && got.Status.Holder.PID != process.PID {
+				w.Fatalf("answer %d is %+v", i, got)
+			}
+		}
+		w.check(process.Wait(w.Context()))
+	})
+}
