@@ -15,11 +15,11 @@ import (
 // sizes cannot take turns, since the larger holds the smaller.
 func statusAll(l *lab) ([]row, error) {
 	const few, many = 100, 1000
-	small, err := l.statusOf(0, few, 21)
+	small, err := l.statusOf(0, few, 15)
 	if err != nil {
 		return nil, err
 	}
-	large, err := l.statusOf(few, many, 5)
+	large, err := l.statusOf(few, many, 3)
 	if err != nil {
 		return nil, err
 	}
@@ -35,7 +35,8 @@ func (l *lab) statusOf(running, n, rounds int) ([]float64, error) {
 	var names []string
 	for i := running; i < n; i++ {
 		name := fmt.Sprint("d", i)
-		if err := l.declare(name, []string{"/bin/sleep", "infinity"}, `start_timeout = "5m"`); err != nil {
+		// The probe spares the set-up a wait for each program to settle.
+		if err := l.declare(name, []string{"/bin/sleep", "infinity"}, `ready = { command = ["true"] }`, `start_timeout = "5m"`); err != nil {
 			return nil, err
 		}
 		names = append(names, name)
