@@ -9,13 +9,11 @@ import (
 	"os"
 	"os/signal"
 	"slices"
-	"strconv"
 	"syscall"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/engine"
-	"github.com/toolctl-dev/toolctl/internal/envfile"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/logfile"
 )
@@ -35,8 +33,12 @@ func Main(ctx context.Context, cfg Config) Exit {
 
 func live(ctx context.Context, cfg Config) Exit {
 	setup, err := locate(cfg)
+	backend, _ := engine.Manager(setup.Launched)
 	if err != nil {
-		return Exit{Cause: Failed, Err: err, code: 1}
+		if backend != instance.Detached {
+			engine.Decline(cfg.Spec)
+		}
+		return neverRan(err, backend)
 	}
 	d := newDaemon(cfg, setup)
 	setup.Serve, setup.Check = d.serve, d.check
@@ -48,62 +50,19 @@ func live(ctx context.Context, cfg Config) Exit {
 	defer signal.Stop(signals)
 	go d.takeSignals(ctx, signals, cancel)
 
-	backend, _ := engine.Manager(setup.Launched)
-	switch d.engine, err = engine.Open(ctx, setup); {
-	case errors.Is(err, engine.ErrRunning):
-		return Exit{Cause: AlreadyRunning}
-	case err != nil:
-		return Exit{Cause: Failed, Err: err, code: instance.GiveUp(backend)}
+	if d.engine, err = engine.Open(ctx, setup); err != nil {
+		return neverRan(err, backend)
 	}
 	close(d.opened)
 	os.Remove(setup.Dir.Tries())
 	return d.run(setup.Launch)
 }
 
-// locate finds the instance that this process is, and how it was launched.
-func locate(cfg Config) (engine.Config, error) {
-	spec := cfg.Spec
-	if spec.Native = true; len(spec.Command) == 0 {
-		spec.Command = os.Args
+func neverRan(err error, backend string) Exit {
+	if errors.Is(err, engine.ErrRunning) {
+		return Exit{Cause: AlreadyRunning}
 	}
-	if err := spec.Validate(); err != nil {
-		return engine.Config{}, err
-	}
-	spec = spec.WithDefaults()
-	setup := engine.Config{Tenant: spec.App + "/" + spec.ID(), Logger: cfg.Logger}
-
-	// Another daemon's child inherits the variable, but finds that daemon there.
-	if dir := instance.Dir(os.Getenv(instance.EnvInstance)); dir != "" {
-		launch, ok := dir.Launch()
-		if _, held, _ := dir.Holder(); ok && launch.Spec.Native && (!held || !hasOtherTenant(dir, setup.Tenant)) {
-			launch.Spec.Version, launch.Spec.Contract = spec.Version, spec.Contract
-			if launch.Spec.Key.Value != "" && launch.Spec.App == spec.App {
-				launch.Spec.Key.Value = cmp.Or(spec.Key.Value, launch.Spec.Key.Value)
-			}
-			setup.Dir, setup.Launch, setup.Launched = dir, launch, true
-			return setup, nil
-		}
-	}
-
-	base, err := instance.Base(cfg.StateDir)
-	if err != nil {
-		return setup, err
-	}
-	setup.Dir, setup.Fresh = instance.For(base, spec), true
-	if setup.Launch, err = setup.Dir.Capture(spec); err != nil {
-		return setup, err
-	}
-	setup.Launch.Backend, setup.Launch.Why = instance.Detached, "it was run by hand"
-	if spec.Port.Min != 0 {
-		setup.Launch.Port, _ = strconv.Atoi(os.Getenv("PORT"))
-	}
-	setup.Launch.Declared, err = envfile.Declared(spec)
-	return setup, err
-}
-
-func hasOtherTenant(dir instance.Dir, tenant string) bool {
-	record := dir.Record()
-	return record.Holder.Alive() && !record.Ended && record.Tenant != tenant
+	return Exit{Cause: Failed, Err: err, code: instance.GiveUp(backend)}
 }
 
 func (d *Daemon) takeSignals(ctx context.Context, signals <-chan os.Signal, cancel context.CancelCauseFunc) {

@@ -191,7 +191,10 @@ func (w *world) watch() (expect func(...supervisor.State)) {
 	client := w.client()
 	go func() {
 		defer close(states)
-		for st := range client.Watch(w.Context()) {
+		for st, err := range client.Watch(w.Context()) {
+			if err != nil {
+				st.State = supervisor.State(err.Error())
+			}
 			states <- st.State
 		}
 	}()

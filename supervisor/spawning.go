@@ -125,6 +125,13 @@ func (w *spawning) await(ctx context.Context) (instance.Record, error) {
 			return instance.Record{}, w.giveUp("its start was called off", ctx.Err())
 		}
 		record, isNew := w.successor(w.claim)
+		if isNew && !record.Served && !record.Ended && !ended {
+			// On a full disk the record lags behind its holder.
+			if seen, err := w.greet(ctx, record, w.spec.Contract, false, time.Now()); err == nil {
+				record = seen.record
+				seen.close()
+			}
+		}
 		switch {
 		case isNew && record.State == instance.Failed && !record.Served:
 			return instance.Record{}, w.failed(ctx, record, record.Reason)
@@ -169,6 +176,9 @@ func (w *spawning) vanished(ctx context.Context, cause error) error {
 		reason = "it stopped before it was ready: " + record.Reason
 	case !isNew && w.spec.Native && exit == "exited with status 0":
 		reason += "; a native daemon has to call daemon.Main, and stay in the foreground"
+	}
+	if err := w.dir.CheckRoom(); err != nil {
+		reason += "; " + err.Error()
 	}
 	return w.failed(ctx, record, reason)
 }

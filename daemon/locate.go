@@ -1,0 +1,75 @@
+package daemon
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"strconv"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/engine"
+	"github.com/toolctl-dev/toolctl/internal/envfile"
+	"github.com/toolctl-dev/toolctl/internal/instance"
+)
+
+// locate finds the instance that this process is, and how it was launched.
+func locate(cfg Config) (setup engine.Config, err error) {
+	spec := cfg.Spec
+	if spec.Native = true; len(spec.Command) == 0 {
+		spec.Command = os.Args
+	}
+	if err := spec.Validate(); err != nil {
+		return setup, err
+	}
+	spec = spec.WithDefaults()
+	setup = engine.Config{Tenant: spec.App + "/" + spec.ID(), Logger: cfg.Logger}
+	if dir := instance.Dir(os.Getenv(instance.EnvInstance)); dir != "" && !inherited(dir, setup.Tenant) {
+		setup.Dir, setup.Launched = dir, true
+		setup.Launch, err = storedLaunch(dir, spec)
+		return setup, err
+	}
+
+	base, err := instance.Base(cfg.StateDir)
+	if err != nil {
+		return setup, err
+	}
+	setup.Dir, setup.Fresh = instance.For(base, spec), true
+	if setup.Launch, err = setup.Dir.Capture(spec); err != nil {
+		return setup, err
+	}
+	setup.Launch.Backend, setup.Launch.Why = instance.Detached, "it was run by hand"
+	if spec.Port.Min != 0 {
+		setup.Launch.Port, _ = strconv.Atoi(os.Getenv("PORT"))
+	}
+	setup.Launch.Declared, err = envfile.Declared(spec)
+	return setup, err
+}
+
+// inherited reports whether this process descends from another daemon, whose
+// directory dir is. It takes proof: a daemon that wrongly went to a directory of
+// its own would take a second gate there.
+func inherited(dir instance.Dir, tenant string) bool {
+	record := dir.Record()
+	if record.Tenant == tenant || record.Tenant == "" {
+		return false
+	}
+	holder, _, _ := dir.Holder()
+	spawn := os.Getenv(instance.EnvSpawn)
+	return holder == record.Holder || spawn != "" && spawn == record.Attempt
+}
+
+// storedLaunch returns the launcher's settings, with what only this program knows.
+func storedLaunch(dir instance.Dir, own toolctl.Spec) (instance.Launch, error) {
+	launch, ok := dir.Launch()
+	if !ok || !launch.Spec.Native {
+		if holder, _, _ := dir.Holder(); holder.Alive() {
+			return launch, engine.ErrRunning
+		}
+		return launch, fmt.Errorf("%s does not say how to run this daemon; start it again, or unset %s to run it by hand", dir.LaunchPath(), instance.EnvInstance)
+	}
+	launch.Spec.Version, launch.Spec.Contract = own.Version, own.Contract
+	if launch.Spec.Key.Value != "" && launch.Spec.App == own.App {
+		launch.Spec.Key.Value = cmp.Or(own.Key.Value, launch.Spec.Key.Value)
+	}
+	return launch, nil
+}
