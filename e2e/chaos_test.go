@@ -92,8 +92,12 @@ func newChaos(w *world) *chaos {
 		}
 	})
 	w.link(testenv.Bin("witness"), "w")
-	c.redeclare(true)
+	// With no socket to fail on, the gate alone keeps a rival out.
+	c.redeclare(false)
 	w.up()
+	c.runByHand(nil)
+	c.expectNoHarm()
+	c.redeclare(true)
 	return c
 }
 
@@ -262,7 +266,7 @@ func (c *chaos) runByHand(*rand.Rand) string {
 	go func() { _ = cmd.Wait() }()
 	c.Cleanup(func() { _ = cmd.Process.Kill() })
 	for deadline := time.Now().Add(time.Minute); id.Alive(); time.Sleep(2 * time.Millisecond) {
-		if c.instance.Record().Holder == id {
+		if record := c.instance.Record(); record.Holder == id && record.Served {
 			return fmt.Sprint(id.PID, " holds the gate")
 		}
 		if time.Now().After(deadline) {

@@ -154,4 +154,3 @@ func TestControlCharactersDoNotReachTheTerminal(t *testing.T) {
 		inert(false, "prune")
 	})
 }
-
