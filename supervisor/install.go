@@ -54,11 +54,12 @@ func (s *Supervisor) Install(ctx context.Context) (Installed, error) {
 }
 
 func (o *operation) install(ctx context.Context, name string, seen *sight) (Installed, error) {
-	p := &plan{installed: true, exists: true}
-	var err error
-	if p.launch, p.program, err = o.resolve(*seen, true); err != nil {
+	p, err := o.resolve(*seen, true)
+	if err != nil {
 		return Installed{}, err
 	}
+	p.installed, p.exists = true, true
+	last, known := p.last, p.last.Format != 0
 	if p.manager, err = o.manager(ctx, name); err != nil {
 		return Installed{}, noManager(name, err)
 	}
@@ -66,11 +67,10 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 	if p.launch.Shape, err = installedShape(name, p.job); err != nil {
 		return Installed{}, err
 	}
-	if err := o.checkAddresses(ctx, *seen); err != nil {
+	if err := o.checkAddresses(ctx, *seen, last); err != nil {
 		return Installed{}, err
 	}
 	o.warnOfLimits(name)
-	last, known := o.dir.Launch()
 	_, wasInstalled := o.installed()
 	change, err := o.writeUnits(ctx, p, false)
 	if err != nil {
@@ -145,12 +145,12 @@ func (o *operation) resume(ctx context.Context, last instance.Launch, lazy bool)
 	return err
 }
 
-func (o *operation) writeUnits(ctx context.Context, p *plan, dryRun bool) (driver.Change, error) {
-	ctx, cancel := context.WithTimeout(ctx, o.limits.manager)
+func (s *Supervisor) writeUnits(ctx context.Context, p *plan, dryRun bool) (driver.Change, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.limits.manager)
 	defer cancel()
 	change, err := p.manager.Install(ctx, p.job, dryRun)
 	for _, warning := range change.Warnings {
-		o.opts.Logger.Warn(warning)
+		s.opts.Logger.Warn(warning)
 	}
 	return change, err
 }
@@ -161,7 +161,7 @@ func (s *Supervisor) Changes(ctx context.Context) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	launch, _, err := s.preview(true)
+	p, err := s.preview(true)
 	if err != nil {
 		return nil, err
 	}
@@ -170,7 +170,8 @@ func (s *Supervisor) Changes(ctx context.Context) ([]string, error) {
 		return nil, noManager(name, err)
 	}
 	defer manager.Close()
-	change, err := (&operation{Supervisor: s}).writeUnits(ctx, &plan{manager: manager, job: s.job(launch, true)}, true)
+	p.manager, p.job = manager, s.job(p.launch, true)
+	change, err := s.writeUnits(ctx, p, true)
 	return change.Paths, err
 }
 

@@ -142,7 +142,7 @@ func (o *operation) makeWay(ctx context.Context, seen *sight, p *plan, keep bool
 			return false, err
 		}
 	}
-	if p.exists && o.lostSocketFile() {
+	if p.exists && lostSocketFile(p.last) {
 		inPlace = false // only a socket unit that starts anew makes the path again
 		if !p.installed {
 			p.renameUnit()
@@ -150,7 +150,7 @@ func (o *operation) makeWay(ctx context.Context, seen *sight, p *plan, keep bool
 			return false, err
 		}
 	}
-	for _, old := range o.units(*seen) {
+	for _, old := range o.units(*seen, p.last) {
 		if old != p.unit {
 			if err := o.stopUnit(ctx, old, *seen, p.reason); err != nil {
 				return false, err
@@ -164,8 +164,7 @@ func (o *operation) makeWay(ctx context.Context, seen *sight, p *plan, keep bool
 }
 
 // lostSocketFile reports whether the last launch had a Unix socket whose path is gone.
-func (o *operation) lostSocketFile() bool {
-	last, _ := o.dir.Launch()
+func lostSocketFile(last instance.Launch) bool {
 	return slices.ContainsFunc(last.Spec.SocketNames(), func(name string) bool {
 		address := last.Spec.Sockets[name]
 		_, err := os.Lstat(string(address))

@@ -43,13 +43,14 @@ func (s *Supervisor) observe(ctx context.Context, use bool) (sight, error) {
 		if err := errors.Join(ctx.Err(), s.dir.Check()); err != nil {
 			return sight{}, err
 		}
-		record := s.dir.Record()
-		if record.Control != "" && !record.Ended {
-			if seen, err := s.greet(ctx, record, s.spec.Contract, use, deadline); err == nil && !seen.record.Ended && s.owns(seen.record) {
+		if last := s.answered.Swap(nil); last != nil {
+			if seen, ok := s.find(ctx, *last, use, deadline); ok {
 				return seen, nil
-			} else if err == nil {
-				seen.close()
 			}
+		}
+		record := s.dir.Record()
+		if seen, ok := s.find(ctx, record, use, deadline); ok {
+			return seen, nil
 		}
 		holder, held, err := s.dir.Holder()
 		if err != nil {
@@ -71,6 +72,20 @@ func (s *Supervisor) observe(ctx context.Context, use bool) (sight, error) {
 			return sight{}, err
 		}
 	}
+}
+
+// find greets the holder that a record leads to.
+func (s *Supervisor) find(ctx context.Context, record instance.Record, use bool, deadline time.Time) (sight, bool) {
+	if record.Control == "" || record.Ended {
+		return sight{}, false
+	}
+	seen, err := s.greet(ctx, record, s.spec.Contract, use, deadline)
+	if err != nil || seen.record.Ended || !s.owns(seen.record) {
+		seen.close()
+		return sight{}, false
+	}
+	s.answered.Store(&instance.Record{Holder: seen.record.Holder, Control: seen.record.Control})
+	return seen, true
 }
 
 // owns tells this instance's daemon from the one that a copied record leads to.

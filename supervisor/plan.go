@@ -26,6 +26,8 @@ type unit struct{ backend, name string }
 // plan is a launch that has passed every check that can be made beforehand.
 // Making one disturbs no daemon.
 type plan struct {
+	// last is the launch before this one, and is zero if there was none.
+	last    instance.Launch
 	launch  instance.Launch
 	program instance.Program
 	lazy    bool
@@ -46,8 +48,9 @@ type plan struct {
 	committed func()
 }
 
-// resolve makes the launch, and checks its program, files and port.
-func (s *Supervisor) resolve(seen sight, recapture bool) (l instance.Launch, program instance.Program, err error) {
+// resolve begins a plan: it makes the launch, and checks its program, files and port.
+func (s *Supervisor) resolve(seen sight, recapture bool) (_ *plan, err error) {
+	var l instance.Launch
 	last, known := s.dir.Launch()
 	if recapture || !known {
 		l, err = s.dir.Capture(s.spec)
@@ -55,24 +58,28 @@ func (s *Supervisor) resolve(seen sight, recapture bool) (l instance.Launch, pro
 		l, err = last.For(s.spec)
 	}
 	if err != nil {
-		return l, program, err
+		return nil, err
 	}
 	l.Source, l.Attempt, l.Unit, l.Shape, l.Port, l.Declared = s.opts.Manifest, instance.NewID(), "", "", 0, nil
 	if l.Keeper, err = s.keeper(last); err != nil {
-		return l, program, err
+		return nil, err
 	}
 	port, err := s.pickPort(seen)
 	if err != nil {
-		return l, program, err
+		return nil, err
 	}
-	if program, err = l.Resolve(port); err == nil && s.spec.Native {
+	program, err := l.Resolve(port)
+	if err != nil {
+		return nil, err
+	}
+	if s.spec.Native {
 		l.Port, l.Declared = port, program.Declared
 	}
-	return l, program, err
+	return &plan{last: last, launch: l, program: program}, nil
 }
 
 // preview is resolve without regard to the port, which the daemon may be using.
-func (s *Supervisor) preview(recapture bool) (instance.Launch, instance.Program, error) {
+func (s *Supervisor) preview(recapture bool) (*plan, error) {
 	return s.resolve(sight{held: true, record: instance.Record{Port: s.spec.Port.Min}}, recapture)
 }
 
@@ -104,11 +111,11 @@ func (s *Supervisor) pickPort(seen sight) (int, error) {
 }
 
 func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) (*plan, error) {
-	l, program, err := o.resolve(seen, recapture)
+	p, err := o.resolve(seen, recapture)
 	if err != nil {
 		return nil, err
 	}
-	p := &plan{launch: l, program: program, lazy: lazy}
+	p.lazy = lazy
 	if err := o.chooseBackend(ctx, seen, p); err != nil {
 		return nil, err
 	}
@@ -122,7 +129,7 @@ func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) 
 	if err != nil {
 		return nil, err
 	}
-	if err := o.checkAddresses(ctx, seen); err != nil {
+	if err := o.checkAddresses(ctx, seen, p.last); err != nil {
 		return nil, err
 	}
 	if seen.held {
@@ -147,7 +154,7 @@ func (o *operation) chooseBackend(ctx context.Context, seen sight, p *plan) erro
 		p.launch.Backend, p.launch.Why = name, why
 		return nil
 	}
-	last, _ := o.dir.Launch()
+	last := p.last
 	if found, ok := o.installed(); ok && cmp.Or(o.wanted, found.backend) == found.backend {
 		err := take(found.backend, "it is installed")
 		if p.installed = err == nil; p.installed || o.wanted != "" {
@@ -212,7 +219,7 @@ func (s *Supervisor) warnOfLimits(backend string) {
 
 // planUnit finds out whether the unit that is there can run the new launch.
 func (o *operation) planUnit(ctx context.Context, p *plan) (err error) {
-	last, _ := o.dir.Launch()
+	last := p.last
 	if p.installed {
 		if _, err := os.Stat(last.Keeper); err == nil && p.launch.Keeper != "" {
 			p.launch.Keeper = last.Keeper // the one that was installed, not the caller's
@@ -264,11 +271,11 @@ func (s *Supervisor) job(l instance.Launch, installed bool) driver.Job {
 
 // checkAddresses refuses an address at which a stranger listens. A manager would
 // take a Unix path from under it, and explain a busy port poorly.
-func (o *operation) checkAddresses(ctx context.Context, seen sight) error {
+func (o *operation) checkAddresses(ctx context.Context, seen sight, last instance.Launch) error {
 	if len(o.spec.Sockets) == 0 {
 		return nil
 	}
-	last, known := o.dir.Launch()
+	known := last.Format != 0
 	found, installed := o.installed()
 	var ours []string
 	switch {

@@ -110,7 +110,7 @@ func (s *Supervisor) reach(ctx context.Context, g *goal) (Result, error) {
 		if g.renew == ifStale {
 			return s.skip(ctx)
 		}
-		if _, _, err := s.resolve(seen, true); err != nil {
+		if _, err := s.resolve(seen, true); err != nil {
 			return Result{}, err // before anything is written
 		}
 	}

@@ -167,7 +167,8 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 	st := s.describe(r, false)
 	ctx, cancel := context.WithTimeout(ctx, s.limits.manager)
 	defer cancel()
-	for _, u := range s.units(sight{}) {
+	last, _ := s.dir.Launch()
+	for _, u := range s.units(sight{}, last) {
 		manager, err := backend.Connect(ctx, u.backend)
 		if err != nil {
 			continue
@@ -235,18 +236,18 @@ func (s *Supervisor) key(ctx context.Context, path string) (stalekey.Key, error)
 // Covers says in sentences what the staleKey covers, so that a user knows when
 // to add to the Spec's Watch.
 func (s *Supervisor) Covers(ctx context.Context) ([]string, error) {
-	launch, _, err := s.preview(false)
+	p, err := s.preview(false)
 	if err != nil {
 		return nil, err
 	}
-	key, err := s.key(ctx, launch.Base["PATH"])
+	key, err := s.key(ctx, p.launch.Base["PATH"])
 	return key.Covers(), err
 }
 
 // Check reports what would keep a launch from being made now, such as a missing
 // program, directory or env file. It changes nothing.
 func (s *Supervisor) Check() error {
-	_, _, err := s.preview(true)
+	_, err := s.preview(true)
 	return err
 }
 

@@ -58,7 +58,7 @@ func (o *operation) takeDown(ctx context.Context, reason string) error {
 	if !known && !seen.held && len(o.spec.Sockets) > 0 {
 		o.stopOrphanedUnits(ctx)
 	}
-	for _, u := range o.units(seen) {
+	for _, u := range o.units(seen, last) {
 		if err := o.stopUnit(ctx, u, seen, reason); err != nil {
 			return err
 		}
@@ -112,7 +112,7 @@ func (o *operation) abortClaim(ctx context.Context) error {
 }
 
 // units returns every unit that may run the daemon or hold its sockets.
-func (s *Supervisor) units(seen sight) []unit {
+func (s *Supervisor) units(seen sight, last instance.Launch) []unit {
 	var all []unit
 	add := func(backend, name string) {
 		if u := (unit{backend, name}); name != "" && !slices.Contains(all, u) {
@@ -122,7 +122,6 @@ func (s *Supervisor) units(seen sight) []unit {
 	if seen.held {
 		add(seen.record.Backend, seen.record.Unit)
 	}
-	last, _ := s.dir.Launch()
 	add(last.Backend, last.Unit)
 	if found, ok := s.installed(); ok {
 		add(found.backend, found.Unit)

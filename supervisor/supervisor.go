@@ -21,6 +21,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync/atomic"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
@@ -69,6 +70,8 @@ type Supervisor struct {
 	limits timeouts
 	// flight lets one of this process's callers at a time wait for the turn.
 	flight chan struct{}
+	// answered spares a caller that connects often the reading of the record.
+	answered atomic.Pointer[instance.Record]
 }
 
 // New returns the Supervisor of spec's instance. It writes nothing.

@@ -48,6 +48,26 @@ func (in *invocation) context() context.Context {
 		return context.Background()
 	}
 	ctx, cancel := context.WithCancel(context.Background())
+	if in.command.name == "start" {
+		return lazyContext{ctx, sync.OnceFunc(func() { in.takeSignals(cancel) })}
+	}
+	in.takeSignals(cancel)
+	return ctx
+}
+
+// lazyContext takes the signals only once something waits on it, as a start does
+// before it changes anything. That spares a start that adopts a thread.
+type lazyContext struct {
+	context.Context
+	arm func()
+}
+
+func (c lazyContext) Done() <-chan struct{} {
+	c.arm()
+	return c.Context.Done()
+}
+
+func (in *invocation) takeSignals(cancel context.CancelFunc) {
 	asked := make(chan os.Signal, 1)
 	for _, sig := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
 		if !signal.Ignored(sig) { // as under nohup
@@ -66,7 +86,6 @@ func (in *invocation) context() context.Context {
 			in.note("interrupted; waiting for a known state (interrupt again to exit at once)")
 		}
 	}()
-	return ctx
 }
 
 // signalPolicy says what signals do to a command.

@@ -99,6 +99,10 @@ func (in *invocation) parse(args []string) error {
 	if i := slices.Index(args, "--"); i >= 0 && in.command.takesProgram {
 		args, in.argv = args[:i], args[i+1:]
 	}
+	if !slices.ContainsFunc(args, func(arg string) bool { return arg == "" || arg[0] == '-' }) {
+		in.args = args // there is nothing for a parser to do
+		return in.checkUsage(nil)
+	}
 	flags := in.flags.flagsOf(in.command)
 	urfave.HelpFlag = nil // or it would answer --help itself, in spite of HideHelp
 	parser := &urfave.Command{

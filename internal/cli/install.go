@@ -231,7 +231,7 @@ func (in *invocation) writeFiles(all []units.File) error {
 		if bytes.HasPrefix(file.Content, []byte("#!")) {
 			mode = 0o755
 		}
-		if err := files.Replace(path, file.Content, mode); err != nil {
+		if err := files.ReplaceDurably(path, file.Content, mode); err != nil {
 			return fmt.Errorf("cannot render: %w", err)
 		}
 		in.result("%s", path)

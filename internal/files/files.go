@@ -35,8 +35,10 @@ func replace(path string, data []byte, mode fs.FileMode, durable bool) error {
 	if err = cmp.Or(err, f.Chmod(mode)); err == nil && durable {
 		err = f.Sync() // F_FULLFSYNC on macOS
 	}
-	if err = cmp.Or(err, f.Close()); err == nil {
+	if err = cmp.Or(err, f.Close()); err == nil && durable {
 		err = os.Rename(f.Name(), path)
+	} else if err == nil {
+		err = swap(f.Name(), path)
 	}
 	if err != nil {
 		os.Remove(f.Name())

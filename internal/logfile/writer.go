@@ -160,6 +160,11 @@ func (w *Writer) Reopen() error {
 	if w.closed {
 		return fs.ErrClosed
 	}
+	if named, err := os.Stat(w.path); err == nil && w.file != nil {
+		if open, err := w.file.Stat(); err == nil && os.SameFile(named, open) {
+			return nil
+		}
+	}
 	file, err := create(w.path)
 	if err == nil {
 		w.replace(file)
