@@ -8,9 +8,9 @@ import (
 )
 
 // atEachStep kills a command before one step after another, until it gets
-// through. A short run takes every fifth step, from one that the seed picks.
-func (w *world) atEachStep(command string, prepare func(), afterwards func(turn int)) {
-	stride := scaled(5, 1)
+// through. A short run strides over the steps, from one that the seed picks.
+func (w *world) atEachStep(command string, stride int, prepare func(), afterwards func(turn int)) {
+	stride = scaled(stride, 1)
 	step := 1 + int(seed(w.T))%stride
 	defer func() { w.Logf("the last kill of %s was before step %d", command, step) }()
 	for turn := 0; ; turn, step = turn+1, step+stride {
@@ -43,7 +43,7 @@ func (w *world) killDuring(command string, prepare func()) {
 	w.declare(`sockets = { a = ` + quote(address) + ` }`)
 	w.up()
 	for pass := range scaled(1, len(next)) {
-		w.atEachStep(command, prepare, func(turn int) {
+		w.atEachStep(command, 5, prepare, func(turn int) {
 			verb := next[(pass+turn)%len(next)]
 			if w.run(verb, "d"); verb == "stop" {
 				w.expectNothingLeft(address)
@@ -84,7 +84,7 @@ func TestChaosKillsAnInstallAtEachStep(t *testing.T) {
 			}
 		}
 		for pass := range scaled(1, 2) {
-			w.atEachStep("install", func() {
+			w.atEachStep("install", 11, func() {
 				uninstall()
 				w.run("start", "d")
 			}, func(turn int) {
