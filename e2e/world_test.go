@@ -288,6 +288,11 @@ func (w *world) statuses(args ...string) (all []supervisor.Status) {
 	if err := json.Unmarshal([]byte(r.stdout), &all); err != nil {
 		w.Fatalf("%v: %s", err, r)
 	}
+	for _, st := range all {
+		if st.State == supervisor.Ready && st.PID == 0 {
+			w.Errorf("it is ready without a program: %+v", st)
+		}
+	}
 	return all
 }
 

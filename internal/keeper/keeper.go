@@ -168,9 +168,10 @@ func (k *keeper) serve(reason string) (why string, err error) {
 			return end.reason, nil
 		case first && !end.wasReady && k.Context().Err() == nil:
 			return "", errors.New(end.reason)
-		case end.kind == finished && k.spec.Restart != toolctl.RestartAlways && !k.Sockets().Pending():
+		case k.restarts(end), end.kind == finished && k.Sockets().Pending():
+		case end.kind == finished:
 			return end.reason, nil
-		case end.kind != finished && end.kind != unplugged && k.spec.Restart == toolctl.RestartNever:
+		default:
 			return "", errors.New(end.reason)
 		}
 		strikes = strikes.After(end.ran, end.kind == faulted)
@@ -190,6 +191,24 @@ func (k *keeper) serve(reason string) (why string, err error) {
 			return "", nil
 		}
 	}
+}
+
+// restarts reports whether the Spec's policy follows a run with another.
+func (k *keeper) restarts(end outcome) bool {
+	switch end.kind {
+	case stopped:
+		return false
+	case finished:
+		return k.spec.Restart == toolctl.RestartAlways
+	}
+	return end.kind == unplugged || k.spec.Restart != toolctl.RestartNever
+}
+
+func (k *keeper) stateAfter(end outcome) instance.State {
+	if k.restarts(end) {
+		return instance.Restarting
+	}
+	return instance.Stopping
 }
 
 func (k *keeper) recordKey() {

@@ -52,6 +52,10 @@ func (k *keeper) runOnce(first bool, reason string) outcome {
 	}
 	k.Set(state, reason)
 	end := r.attend()
+	if end.wasReady && !end.patient {
+		// It is not ready from this moment. The record can wait for the next launch.
+		k.Amend(func(rec *instance.Record) { rec.State, rec.Since = k.stateAfter(end), time.Now() })
+	}
 	proxy := k.proxy
 	if end.kind == stopped || end.kind == unplugged {
 		k.closeProxy()
@@ -168,10 +172,7 @@ func (r *run) finish(end outcome) {
 	defer r.messages.Close()
 	asker := r.Ending().Asker
 	if end.patient {
-		state := instance.Restarting
-		if end.kind == stopped {
-			state = instance.Stopping
-		}
+		state := r.stateAfter(end)
 		r.Set(state, end.reason)
 		if r.Context().Err() != nil {
 			r.Notify("STOPPING=1")
