@@ -1,0 +1,24 @@
+package e2e
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+)
+
+// The first successor binds the path anew, and leaves a dead file there. The
+// second must not take that file for the socket that its manager passes.
+func TestDeletedSocketIsRestoredAfterTwoCrashes(t *testing.T) {
+	hostedAndNative(t, systemd, func(w *world) {
+		w.declare(`sockets = { a = "a.sock" }`)
+		st, socket := w.up(), filepath.Join(w.dir, "a.sock")
+		w.check(os.Remove(socket))
+		for range 2 {
+			w.kill(holder(st))
+			st = w.awaitSuccessor(st.PID)
+		}
+		if w.run("start"); w.pidAt(socket) != w.status().PID {
+			w.Fatalf("%+v", w.status())
+		}
+	})
+}
