@@ -163,12 +163,12 @@ func (o *operation) makeWay(ctx context.Context, seen *sight, p *plan, keep bool
 	return inPlace, nil
 }
 
-// lostSocketFile reports whether the last launch had a Unix socket whose path is gone.
+// lostSocketFile reports whether the last launch had a Unix socket whose path no longer leads to it.
 func lostSocketFile(last instance.Launch) bool {
 	return slices.ContainsFunc(last.Spec.SocketNames(), func(name string) bool {
 		address := last.Spec.Sockets[name]
 		_, err := os.Lstat(string(address))
-		return address.Network() == "unix" && os.IsNotExist(err)
+		return address.Network() == "unix" && (os.IsNotExist(err) || sockets.Abandoned(string(address)))
 	})
 }
 

@@ -10,7 +10,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/lock"
 	"github.com/toolctl-dev/toolctl/internal/proc"
@@ -67,30 +66,18 @@ func (o *operation) takeDown(ctx context.Context, reason string) error {
 		return err
 	}
 	o.forgetUnit()
-	crashed := o.dir.Record().Crashed()
 	if err := o.conclude(ctx, instance.Stopped, reason); err != nil {
 		return err
 	}
 	for _, address := range last.Spec.Sockets {
-		if crashed && address.Network() == "unix" {
-			removeDeadSocket(ctx, string(address))
+		if address.Network() == "unix" {
+			_ = sockets.RemoveAbandoned(string(address)) // failing that, the next bind does
 		}
 	}
 	if _, installed := o.installed(); !installed {
 		_ = stalekey.Unprotect(o.dir.Roots("keeper")) // a root too many costs only disk
 	}
 	return nil
-}
-
-func removeDeadSocket(ctx context.Context, path string) {
-	if info, err := os.Lstat(path); err != nil || info.Mode()&os.ModeSocket == 0 {
-		return
-	}
-	if conn, err := sockets.Dial(ctx, toolctl.Address(path)); err == nil {
-		conn.Close()
-	} else if errors.Is(err, syscall.ECONNREFUSED) {
-		os.Remove(path)
-	}
 }
 
 // abortClaim ends a spawn that has not got as far as the gate.

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io/fs"
 	"math"
+	"net"
 	"net/netip"
 	"os"
 	"path/filepath"
@@ -17,6 +18,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/files"
 )
 
 // Socket is a listening socket. It comes from Bind, FromFD or Receive.
@@ -124,24 +126,32 @@ func removeDead(path string) error {
 	if info.Mode().Type() != fs.ModeSocket {
 		return errors.New("a file that is not a socket is in the way; move it, or choose another path")
 	}
-	fd, err := newSocket(unix.AF_UNIX)
-	if err != nil {
-		return err
-	}
-	defer unix.Close(fd)
-	if err := unix.SetNonblock(fd, true); err != nil { // its backlog may be full
-		return err
-	}
-	switch err := unix.Connect(fd, &unix.SockaddrUnix{Name: path}); {
-	case errors.Is(err, unix.ECONNREFUSED):
-		return os.Remove(path)
-	case errors.Is(err, unix.ENOENT):
-		return nil
-	case err == nil, errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EPROTOTYPE):
+	if !Abandoned(path) {
 		return unix.EADDRINUSE
-	default:
-		return err
 	}
+	return files.Remove(path)
+}
+
+// Abandoned reports whether path is the file of a socket that has been closed.
+// It makes no connection, which could start a daemon: a live stream socket turns
+// a datagram socket away with another error.
+func Abandoned(path string) bool {
+	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
+		return false
+	}
+	conn, err := net.Dial("unixgram", path)
+	if err == nil {
+		conn.Close()
+	}
+	return errors.Is(err, unix.ECONNREFUSED)
+}
+
+// RemoveAbandoned removes path if it is Abandoned.
+func RemoveAbandoned(path string) error {
+	if !Abandoned(path) {
+		return nil
+	}
+	return files.Remove(path)
 }
 
 // listenAfter returns a new socket that bind has given its address.
@@ -183,7 +193,11 @@ func FromFD(name string, fd int) (Socket, error) {
 		return Socket{}, fmt.Errorf("descriptor %d (%q) is neither a TCP nor a Unix socket", fd, name)
 	}
 	syscall.CloseOnExec(fd)
-	return Socket{name, addr, os.NewFile(uintptr(fd), name), nodeAt(addr)}, nil
+	socket := Socket{name, addr, os.NewFile(uintptr(fd), name), nodeAt(addr)}
+	if addr.Network() == "unix" && Abandoned(string(addr)) {
+		socket.node = node{} // the file is some later socket's
+	}
+	return socket, nil
 }
 
 func listens(fd int) bool {

@@ -16,6 +16,7 @@ import (
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
 	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
@@ -214,7 +215,7 @@ func (m *launchdManager) unload(ctx context.Context, unit string, loaded launchd
 		return err
 	}
 	for _, socket := range loaded.Sockets {
-		err = errors.Join(err, launchdRemoveDeadSocket(socket.Path))
+		err = errors.Join(err, sockets.RemoveAbandoned(socket.Path))
 	}
 	if filepath.Base(loaded.Path) == unit+launchdParked+".plist" {
 		err = errors.Join(err, files.Remove(loaded.Path))

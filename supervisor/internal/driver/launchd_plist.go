@@ -11,12 +11,12 @@ import (
 	"os"
 	"path/filepath"
 	"syscall"
-	"time"
 
 	"howett.net/plist"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
@@ -148,7 +148,7 @@ func (d launchdDefinition) prepare() error {
 	}
 	paths, ports := d.addresses()
 	for _, path := range paths {
-		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), launchdRemoveDeadSocket(path)); err != nil {
+		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), sockets.RemoveAbandoned(path)); err != nil {
 			return err
 		}
 		if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {
@@ -191,22 +191,7 @@ func launchdRemoveSockets(path string) error {
 	paths, _ := definition.addresses()
 	var err error
 	for _, socket := range paths {
-		err = errors.Join(err, launchdRemoveDeadSocket(socket))
+		err = errors.Join(err, sockets.RemoveAbandoned(socket))
 	}
 	return err
-}
-
-// launchdRemoveDeadSocket removes path only if it is a socket that nobody serves.
-func launchdRemoveDeadSocket(path string) error {
-	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
-		return nil
-	}
-	conn, err := net.DialTimeout("unix", path, time.Second)
-	if err == nil {
-		return conn.Close()
-	}
-	if errors.Is(err, syscall.ECONNREFUSED) {
-		return files.Remove(path)
-	}
-	return nil
 }
