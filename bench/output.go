@@ -68,7 +68,13 @@ func printing(s service, current string, older ...string) trial {
 }
 
 func emptyLog(current string, older []string) error {
-	err := os.Truncate(current, 0)
+	var err error
+	if len(older) == 0 {
+		err = os.Truncate(current, 0) // cat keeps its file open
+	} else {
+		// ext4 flushes a truncated file when it is closed, which only a rotation would pay for.
+		older = append([]string{current}, older...)
+	}
 	for _, path := range older {
 		err = errors.Join(err, os.RemoveAll(path))
 	}

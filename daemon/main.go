@@ -48,7 +48,7 @@ func live(ctx context.Context, cfg Config) Exit {
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, syscall.SIGTERM, syscall.SIGINT, d.spec.StopSignal, d.spec.ReloadSignal)
 	defer signal.Stop(signals)
-	go d.takeSignals(ctx, signals, cancel)
+	go d.takeSignals(ctx, signals, func(sig os.Signal) { cancel(setup.Signalled(sig)) })
 
 	if d.engine, err = engine.Open(ctx, setup); err != nil {
 		return neverRan(err, backend)
@@ -65,14 +65,14 @@ func neverRan(err error, backend string) Exit {
 	return Exit{Cause: Failed, Err: err, code: instance.GiveUp(backend)}
 }
 
-func (d *Daemon) takeSignals(ctx context.Context, signals <-chan os.Signal, cancel context.CancelCauseFunc) {
+func (d *Daemon) takeSignals(ctx context.Context, signals <-chan os.Signal, stop func(os.Signal)) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case sig := <-signals:
 			if sig != d.spec.ReloadSignal || sig == d.spec.StopSignal {
-				cancel(engine.Signalled(sig))
+				stop(sig)
 			}
 			select {
 			case d.reloads <- struct{}{}:

@@ -120,8 +120,11 @@ func TestDaemonOwesNothingToItsCaller(t *testing.T) {
 			w.Error("it is in the caller's session")
 		}
 		if runtime.GOOS == "linux" {
-			if status := string(must(os.ReadFile(fmt.Sprintf("/proc/%d/status", st.PID)))); !strings.Contains(status, "SigIgn:\t0000000000000000") {
-				w.Errorf("it ignores signals:\n%s", status)
+			const libc = 7 << 31 // 32 to 34 are its own, and its posix_spawn leaves one ignored
+			var ignored uint64
+			_, mask, _ := strings.Cut(string(must(os.ReadFile(fmt.Sprintf("/proc/%d/status", st.PID)))), "SigIgn:\t")
+			if must(fmt.Sscanf(mask, "%x", &ignored)); ignored&^libc != 0 {
+				w.Errorf("it ignores the signals %x", ignored)
 			}
 		}
 	})

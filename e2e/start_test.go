@@ -49,6 +49,7 @@ ready   = { http = "/" }`)
 		if st := w.status(); program.Alive() || keeper.Alive() || st.State != supervisor.Stopped {
 			w.Fatalf("after a stop: program %v, keeper %v, %+v", program.Alive(), keeper.Alive(), st)
 		}
+		w.expectHistory("SIGKILL", "stopping", "asked", "stopped")
 		if left := must(filepath.Glob(filepath.Join(w.instanceDir(), "*.sock"))); len(left) > 0 {
 			w.Fatalf("a stop left %v", left)
 		}
@@ -129,5 +130,27 @@ func TestDaemonOutlivesTheServiceThatStartedIt(t *testing.T) {
 		if before.Backend != "systemd" || !strings.Contains(before.BackendReason, "inside a service") || w.pidAt(portAddress(before.Port)) != before.PID {
 			w.Fatalf("it was %+v and is %+v", before, w.status())
 		}
+	})
+}
+
+func TestLikelyMistakesAreExplained(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.write("toolctl.toml", "[daemon.d]\ncommand = ['sh', '-c', 'sleep 600', '$PORT']\nport = 'auto'\nsockets = { a = 'a.sock' }\nstart_timeout = '200ms'")
+		w.expect(w.try("check"), 0, `activation = "proxy"`, "use {port}")
+		w.expect(w.try("start"), 1, "nothing listens on port")
+		w.expect(w.try("status", "d"), 3, "not ready within 200ms")
+		w.expect(w.try("start", "x", "--", "sleep 600"), 1, "a word of its own")
+		w.expect(w.try("start", "x", "--ready", "notify", "--", "true"), 1, "toolctl spawn")
+		w.dir = w.root
+		w.expect(w.try("status", "d"), 2, "the project in "+filepath.Join(w.root, "p"))
+		w.expect(w.try("stop"), 2, "such as x")
+	})
+}
+
+func TestReadmeSession(t *testing.T) {
+	testenv.Need(t, "python3")
+	on(t, []backend{detached, transient}, func(w *world) {
+		w.expect(capture(w.command(filepath.Join(testenv.Root(), "scripts", "readme-session"), testenv.Bin("toolctl"))), 0,
+			"web: ready, pid", "(already running)", "web: stopped")
 	})
 }

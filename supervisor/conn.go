@@ -59,7 +59,7 @@ func open(ctx context.Context, dial func(context.Context) (*wire.Conn, Result, e
 
 func (s *Supervisor) attach(ctx context.Context) (*wire.Conn, Result, error) {
 	for deadline := time.Now().Add(s.spec.StopTimeout + s.spec.StartTimeout); ; {
-		before, _ := s.otherTurn()
+		before, _ := s.dir.Lease()
 		seen, err := s.observe(ctx, true)
 		state := seen.record.State
 		switch {

@@ -194,7 +194,7 @@ func (s *Supervisor) installBackend() (string, error) {
 }
 
 func noManager(name string, err error) error {
-	return fmt.Errorf("%s cannot be reached: %w; a plain start needs no service manager", name, err)
+	return fmt.Errorf("it needs %s, but %w; a plain start needs no service manager, and neither does a render of the files", name, err)
 }
 
 // Uninstall stops an installed daemon and removes its units, and returns their

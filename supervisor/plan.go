@@ -138,6 +138,7 @@ func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) 
 		}
 	}
 	o.warnOfLimits(p.launch.Backend)
+	o.warnOfMistakes()
 	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && driver.InUnit(seen.record.Unit) {
 		return nil, fmt.Errorf("the change needs a new unit, and this process would end with the old one (%s); restart it from outside the daemon", seen.record.Unit)
 	}
@@ -214,6 +215,20 @@ func (s *Supervisor) checkDetached(lazy bool) error {
 func (s *Supervisor) warnOfLimits(backend string) {
 	if limits := s.spec.Limits; backend != instance.Systemd && (limits.Memory > 0 || limits.CPU > 0) {
 		s.opts.Logger.Warn(fmt.Sprintf("the %s backend cannot enforce limits.memory or limits.cpu; only systemd can", backend))
+	}
+}
+
+// warnOfMistakes points out settings that can work, and rarely mean what they do.
+func (s *Supervisor) warnOfMistakes() {
+	spec := s.spec
+	if spec.Port == (toolctl.Port{}) {
+		return
+	}
+	if len(spec.Sockets) == 1 && spec.Activation == toolctl.ActivationFDs && spec.Ready.Kind != toolctl.ProbeNotify {
+		s.opts.Logger.Warn(spec.Name + ` has a port and a socket, and nothing answers on the socket unless the program takes LISTEN_FDS; to forward it to the port, add activation = "proxy"`)
+	}
+	if slices.Contains(spec.Command, "$PORT") {
+		s.opts.Logger.Warn(spec.Name + " gets the argument $PORT as it is written; use {port}")
 	}
 }
 

@@ -91,7 +91,7 @@ func (s *Supervisor) Status(ctx context.Context) (Status, error) { return s.stat
 
 // status takes other operations into account if asked to.
 func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error) {
-	before, _ := s.otherTurn()
+	before, _ := s.dir.Lease()
 	seen, err := s.observe(ctx, false)
 	if err != nil {
 		return Status{}, err
@@ -114,7 +114,7 @@ func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error
 	if before.Reason == restarting {
 		st.State = Restarting
 	} else if st.State != Ready {
-		if after, _ := s.otherTurn(); after.Reason == restarting {
+		if after, _ := s.dir.Lease(); after.Reason == restarting {
 			st.State = Restarting
 		} else if claim, open := s.dir.Claim(); open && !seen.held && !claim.Retained && (after.Reason == starting || claim.Process.Alive()) {
 			st.State, st.Reason = Starting, ""
@@ -247,6 +247,7 @@ func (s *Supervisor) Covers(ctx context.Context) ([]string, error) {
 // Check reports what would keep a launch from being made now, such as a missing
 // program, directory or env file. It changes nothing.
 func (s *Supervisor) Check() error {
+	s.warnOfMistakes()
 	_, err := s.preview(true)
 	return err
 }

@@ -17,29 +17,15 @@ import (
 	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
 )
 
-// task is what an operation is doing.
-type task string
-
+// What an operation may be doing.
 const (
-	starting     task = "start"
-	restarting   task = "restart"
-	stopping     task = "stop"
-	installing   task = "install"
-	uninstalling task = "uninstall"
-	pruning      task = "prune"
+	starting     = "start"
+	restarting   = "restart"
+	stopping     = "stop"
+	installing   = "install"
+	uninstalling = "uninstall"
+	pruning      = "prune"
 )
-
-// lease is the note in the turn's lock. It only informs: a lock is never taken
-// from a holder that lives.
-type lease struct {
-	Format  int       `json:"format"`
-	ID      string    `json:"id"`
-	PID     int       `json:"pid"`
-	Host    string    `json:"host"`
-	Reason  task      `json:"reason"`
-	Since   time.Time `json:"since"`
-	Renewed time.Time `json:"renewed"`
-}
 
 const renewEvery = time.Second
 
@@ -50,13 +36,13 @@ type operation struct {
 	managers map[string]driver.Manager
 
 	mu      sync.Mutex
-	lease   lease
+	lease   instance.Lease
 	renewal *time.Timer
 }
 
 // takeTurn waits until no other operation is under way. One that may launch the
 // daemon also waits for a stop-all to finish.
-func (s *Supervisor) takeTurn(parent context.Context, reason task) (*operation, error) {
+func (s *Supervisor) takeTurn(parent context.Context, reason string) (*operation, error) {
 	ctx, cancel := context.WithTimeout(parent, s.limits.turn)
 	defer cancel()
 	bar := instance.Bar(s.dir.Base(), s.spec.App)
@@ -69,7 +55,7 @@ func (s *Supervisor) takeTurn(parent context.Context, reason task) (*operation, 
 			return nil, err
 		}
 		o := &operation{Supervisor: s, lock: held, managers: map[string]driver.Manager{}}
-		o.lease = lease{Format: instance.Format, ID: instance.NewID(), PID: os.Getpid(), Host: proc.Self().Host, Since: time.Now()}
+		o.lease = instance.Lease{Format: instance.Format, ID: instance.NewID(), PID: os.Getpid(), Host: proc.Self().Host, Since: time.Now()}
 		o.announce(reason)
 		// After the lock: a stop-all that takes the bar later then waits for this turn.
 		if barred, _, _ := lock.Inspect(bar); !barred || reason == stopping || reason == uninstalling || reason == pruning {
@@ -96,7 +82,7 @@ func (s *Supervisor) lockTurn(ctx context.Context) (*lock.Lock, error) {
 			held, err = lock.Try(s.dir.Turn())
 		}
 		if errors.Is(err, lock.ErrHeld) {
-			if other, ok := s.otherTurn(); ok {
+			if other, ok := s.dir.Lease(); ok {
 				s.progress("waiting for a %s by process %d", other.Reason, other.PID)
 			}
 			held, err = lock.Acquire(ctx, s.dir.Turn())
@@ -111,19 +97,13 @@ func (s *Supervisor) lockTurn(ctx context.Context) (*lock.Lock, error) {
 	}
 }
 
-// otherTurn returns the lease of the operation that is under way, if one is.
-func (s *Supervisor) otherTurn() (l lease, ok bool) {
-	held, note, _ := lock.Inspect(s.dir.Turn())
-	return l, held && json.Unmarshal(note, &l) == nil
-}
-
 func (s *Supervisor) busy() error {
-	l, ok := s.otherTurn()
-	return &BusyError{ID: l.ID, PID: l.PID, Host: l.Host, Reason: string(l.Reason), Since: l.Since, Wedged: ok && time.Since(l.Renewed) > 3*renewEvery}
+	l, ok := s.dir.Lease()
+	return &BusyError{ID: l.ID, PID: l.PID, Host: l.Host, Reason: l.Reason, Since: l.Since, Wedged: ok && time.Since(l.Renewed) > 3*renewEvery}
 }
 
 // announce says what the operation does from now on.
-func (o *operation) announce(reason task) {
+func (o *operation) announce(reason string) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.lease.Reason = reason

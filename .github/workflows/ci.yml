@@ -10,6 +10,14 @@ jobs:
       - uses: actions/setup-go@v5
         with: { go-version: "1.26" }
       - run: sudo -E env "PATH=$PATH" .ci/run
+  packages:
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-go@v5
+        with: { go-version: "1.26" }
+      - run: sudo apt-get update && sudo apt-get install -y lintian rpm
+      - run: sudo -E env "PATH=$PATH" packaging/check
   macos:
     runs-on: macos-latest
     steps:

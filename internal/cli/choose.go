@@ -72,7 +72,9 @@ func (c *catalog) chosenOrLost() ([]*daemon, error) {
 			daemons = append(daemons, d)
 		}
 	}
-	if len(daemons) == 0 {
+	if len(daemons) == 0 && len(others) > 0 && c.broken == nil {
+		return nil, c.misuse("no manifest here says which daemons are meant; name one, such as %s", others[0].label)
+	} else if len(daemons) == 0 {
 		return nil, c.nothingDeclared()
 	}
 	if c.broken != nil {

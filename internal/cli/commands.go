@@ -98,14 +98,14 @@ func runCommands() []command {
 		examples: []example{
 			{"toolctl start", "Start all that the nearest manifest declares."},
 			{"toolctl start api --lazy", "Hold its sockets, and start it at the first connection."},
-			{"toolctl start docs --port auto --ready / -- python3 -m http.server {port}", "Run a program without a manifest, on a free port."},
+			{"toolctl start docs --port auto --ready / -- python3 -m http.server -b localhost {port}", "Run a program without a manifest, on a free port."},
 		},
 		flags: func(v *flagValues) []flag {
 			return []flag{
 				{name: "lazy", on: &v.lazy, usage: "Only arm the sockets."},
 				v.backendFlag(),
 				{name: "port", value: "P", to: &v.port, usage: "With a command: a number, auto, or a range such as 20000-20999. It becomes {port} and $PORT."},
-				{name: "ready", value: "R", to: &v.ready, usage: "With a command: notify, port, started, /HTTP-PATH, socket:PATH, log:REGEXP or command:SCRIPT."},
+				{name: "ready", value: "R", to: &v.ready, usage: "With a command: notify, port, started, http:/PATH, socket:PATH, log:REGEXP or command:SCRIPT."},
 			}
 		},
 		max: many, operand: daemonNames, takesProgram: true, signals: seeThrough, run: (*invocation).start,
@@ -236,7 +236,7 @@ func installCommands() []command {
 		flags:    func(v *flagValues) []flag { return v.systemFlags()[:1] },
 		max:      many, operand: daemonNames, signals: seeThrough, run: (*invocation).uninstall,
 	}, {
-		name: "render", usage: []string{"[NAME...] --target systemd|launchd [--out DIR]"},
+		name: "render", usage: []string{"[NAME...] [--target systemd|launchd] [--out DIR]"},
 		summary:  "Print the files that an install would write",
 		about:    "Works on any system, and needs neither the manager nor the program. Several files on stdout each follow a line with their name.",
 		examples: []example{{"toolctl render api --target launchd --out build", "Write the plist, even on Linux."}},

@@ -232,7 +232,11 @@ func (c *catalog) names() []string {
 
 func (c *catalog) unknownName(name string) error {
 	names := c.names()
+	all, _ := supervisor.List(app, c.options(c.command.name, "")) // only for the hint
+	elsewhere := slices.IndexFunc(all, func(s *supervisor.Supervisor) bool { return s.Spec().Name == name && s.Spec().Project != "" })
 	switch {
+	case elsewhere >= 0 && !slices.Contains(names, name):
+		return unknown("daemon", name, nil, fmt.Sprintf("the project in %s has one; go there, or name its manifest with --config", all[elsewhere].Spec().Project))
 	case slices.Contains(names, name):
 		return &problem{status: exitUsage, err: fmt.Errorf("%s is no longer declared in a manifest", name),
 			hint: fmt.Sprintf(`declare it again, or end it with "toolctl stop %s"`, name)}

@@ -93,6 +93,13 @@ func (in *invocation) status(ctx context.Context) error {
 	} else if len(seen) > 0 {
 		in.print(in.statusTable(seen))
 	}
+	if !in.flags.json && len(in.args) > 0 && in.stdout().width == 0 { // a pipe gets one line a daemon
+		for _, s := range seen {
+			for _, note := range statusRow(s).notes {
+				in.note("%s: %s", s.daemon.label, note)
+			}
+		}
+	}
 	down := func(s sighting) bool { return s.State != supervisor.Ready && s.State != supervisor.Listening }
 	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, down) {
 		return exitNo
@@ -306,6 +313,9 @@ func (in *invocation) explainStaleness(ctx context.Context, s sighting) {
 	switch s.Stale {
 	case "":
 		verdict = "not running"
+		if s.State == supervisor.Listening {
+			verdict = "listening; no program runs, so a restart would gain nothing"
+		}
 	case supervisor.Fresh:
 		verdict = screen.paint(green, "fresh") + "; a restart would gain nothing"
 	}
@@ -314,7 +324,7 @@ func (in *invocation) explainStaleness(ctx context.Context, s sighting) {
 		lines = append(lines, wrap(text.Printable(reason), "  - ", "    ", screen.width))
 	}
 	// What cannot be read is among the reasons, or is for check to say.
-	if covers, _ := s.daemon.Covers(ctx); len(covers) > 0 {
+	if covers, _ := s.daemon.Covers(ctx); len(covers) > 0 && (s.Stale != "" || len(in.args) > 0) {
 		lines = append(lines, screen.paint(dim, "  its key covers:"))
 		for _, part := range covers {
 			lines = append(lines, screen.paint(dim, wrap(text.Printable(part), "    ", "      ", screen.width)))

@@ -67,9 +67,17 @@ type Ending struct {
 
 func (e *Ending) Error() string { return e.Reason }
 
-// Signalled returns the Ending for a signal.
-func Signalled(sig os.Signal) *Ending {
-	return &Ending{Why: Asked, Reason: "it got " + unix.SignalName(sig.(syscall.Signal))}
+// Signalled returns the Ending for a signal. A client that goes through the
+// manager has no other way to say why than its lease.
+func (c Config) Signalled(sig os.Signal) *Ending {
+	reason := "it got " + unix.SignalName(sig.(syscall.Signal))
+	if backend, _ := Manager(c.Launched); backend != instance.Detached {
+		reason += " from " + backend + " or a user"
+		if lease, ok := c.Dir.Lease(); ok && lease.Reason != "start" {
+			reason = "a client asked it to " + lease.Reason
+		}
+	}
+	return &Ending{Why: Asked, Reason: reason}
 }
 
 // Engine holds one instance's gate. Its methods are safe for concurrent use.

@@ -101,7 +101,11 @@ func (r *run) probeReady(ctx context.Context) error {
 			return fmt.Errorf("no line of its output matched %q", r.spec.Ready.Target)
 		}
 	}
-	return probe.Until(ctx, r.spec.Ready, r.target)
+	err := probe.Until(ctx, r.spec.Ready, r.target)
+	if errors.Is(err, syscall.ECONNREFUSED) && r.target.Port != 0 && r.spec.Ready.Kind != toolctl.ProbeSocket {
+		return fmt.Errorf("nothing listens on port %d; have it bind {port} or $PORT on loopback", r.target.Port)
+	}
+	return err
 }
 
 // settle waits until the program has stopped computing for a moment, or for a
@@ -129,6 +133,9 @@ func (r *run) settle(ctx context.Context) error {
 func (r *run) earlyExit() string {
 	if r.daemonized() {
 		return backgrounded
+	}
+	if r.child.Exit().Success() {
+		return "it exited with status 0 before it was ready; a daemon keeps running, and \"toolctl spawn\" is for a command that ends"
 	}
 	return fmt.Sprintf("it %s before it was ready", r.child.Exit())
 }

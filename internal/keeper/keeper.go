@@ -51,7 +51,7 @@ func host(ctx context.Context, req Request, launch instance.Launch, fresh bool) 
 	signal.Notify(stops, syscall.SIGTERM, syscall.SIGINT)
 	signal.Notify(k.hangups, syscall.SIGHUP)
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE) // a closed echo must not end the keeper
-	go func() { cancel(engine.Signalled(<-stops)) }()
+	go func() { cancel(k.cfg.Signalled(<-stops)) }()
 	if err := proc.Adopt(); err != nil {
 		return err
 	}

@@ -144,7 +144,7 @@ func (v value) fixUnknown(known string) string {
 	case known == daemonKeys && name == "name":
 		return "remove it, since [daemon.NAME] gives the name"
 	case known == daemonKeys:
-		return "remove it, or see docs/manifest.md for the keys"
+		return "remove it, or see the manifest page of the manual for the keys"
 	case known == readyKeys && slices.Contains([]string{"port", "notify", "started"}, name):
 		return fmt.Sprintf("write ready = %q", name)
 	case known == readyKeys && name == "timeout":

@@ -51,6 +51,9 @@ func LookPath(name, dir, path string) (string, error) {
 	if checkExecutable(within(dir, name)) == nil {
 		return "", missing(fmt.Sprintf("the program %q was not found in PATH; for the one in %q, write %q", name, dir, "./"+name))
 	}
+	if strings.Contains(name, " ") {
+		return "", missing(fmt.Sprintf("the program %q was not found in PATH; give the program and each argument as a word of its own", name))
+	}
 	return "", missing(fmt.Sprintf("the program %q was not found in PATH; install it, or give its path", name))
 }
 
