@@ -98,7 +98,7 @@ func runCommands() []command {
 		examples: []example{
 			{"toolctl start", "Start all that the nearest manifest declares."},
 			{"toolctl start api --lazy", "Hold its sockets, and start it at the first connection."},
-			{"toolctl start docs --port auto --ready / -- python3 -m http.server -b localhost {port}", "Run a program without a manifest, on a free port."},
+			{"toolctl start docs --port auto -- python3 -m http.server -b 127.0.0.1 {port}", "Run a program without a manifest, on a free port."},
 		},
 		flags: func(v *flagValues) []flag {
 			return []flag{
