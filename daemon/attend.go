@@ -121,11 +121,7 @@ func (d *Daemon) checkHealth(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, health.Timeout)
 	defer cancel()
 	if health.Probe.Kind != "" {
-		target := probe.Target{Port: d.engine.Record().Port, Dir: d.spec.Dir, Env: os.Environ()}
-		if names := d.spec.SocketNames(); len(names) > 0 {
-			target.Fallback = cmp.Or(d.spec.Sockets["http"], d.spec.Sockets[names[0]])
-		}
-		if err := probe.Check(ctx, health.Probe, target); err != nil {
+		if err := probe.Check(ctx, health.Probe, probe.For(d.spec, d.engine.Record().Port, os.Environ())); err != nil {
 			return err
 		}
 	}

@@ -5,13 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
@@ -194,44 +191,6 @@ func (o *operation) chooseBackend(ctx context.Context, seen sight, p *plan) erro
 	return take(choice.Name, choice.Why)
 }
 
-// checkDetached refuses what a native daemon cannot have with nobody to hold it.
-func (s *Supervisor) checkDetached(lazy bool) error {
-	var feature string
-	switch {
-	case !s.spec.Native:
-		return nil
-	case lazy:
-		feature = "a lazy start"
-	case s.spec.Idle > 0 && len(s.spec.Sockets) > 0:
-		feature = "idle together with sockets"
-	case s.spec.Restart == toolctl.RestartAlways:
-		feature = `restart = "always"`
-	default:
-		return nil
-	}
-	return fmt.Errorf("%s needs someone to stay while the daemon is down, and a detached native daemon has nobody; run it under systemd or launchd, or do without", feature)
-}
-
-func (s *Supervisor) warnOfLimits(backend string) {
-	if limits := s.spec.Limits; backend != instance.Systemd && (limits.Memory > 0 || limits.CPU > 0) {
-		s.opts.Logger.Warn(fmt.Sprintf("the %s backend cannot enforce limits.memory or limits.cpu; only systemd can", backend))
-	}
-}
-
-// warnOfMistakes points out settings that can work, and rarely mean what they do.
-func (s *Supervisor) warnOfMistakes() {
-	spec := s.spec
-	if spec.Port == (toolctl.Port{}) {
-		return
-	}
-	if len(spec.Sockets) == 1 && spec.Activation == toolctl.ActivationFDs && spec.Ready.Kind != toolctl.ProbeNotify {
-		s.opts.Logger.Warn(spec.Name + ` has a port and a socket, and nothing answers on the socket unless the program takes LISTEN_FDS; to forward it to the port, add activation = "proxy"`)
-	}
-	if slices.Contains(spec.Command, "$PORT") {
-		s.opts.Logger.Warn(spec.Name + " gets the argument $PORT as it is written; use {port}")
-	}
-}
-
 // planUnit finds out whether the unit that is there can run the new launch.
 func (o *operation) planUnit(ctx context.Context, p *plan) (err error) {
 	last := p.last
@@ -282,62 +241,4 @@ func (s *Supervisor) job(l instance.Launch, installed bool) driver.Job {
 		job.Argv = []string{s.dir.KeeperLink(), "run", s.spec.Name}
 	}
 	return job
-}
-
-// checkAddresses refuses an address at which a stranger listens. A manager would
-// take a Unix path from under it, and explain a busy port poorly.
-func (o *operation) checkAddresses(ctx context.Context, seen sight, last instance.Launch) error {
-	if len(o.spec.Sockets) == 0 {
-		return nil
-	}
-	known := last.Format != 0
-	found, installed := o.installed()
-	var ours []string
-	switch {
-	case seen.held && seen.conn == nil, seen.record.Crashed(), installed && !known:
-		return nil // there is no telling what is ours
-	case installed && !found.Ours && o.inspect(ctx, unit{found.backend, found.Unit}).Listening:
-		return nil // whoever wrote the units may have moved the sockets since the last launch
-	case seen.held:
-		ours = slices.Collect(maps.Values(seen.record.Sockets))
-	case !known:
-		o.stopOrphanedUnits(ctx)
-	}
-	if installed || last.Unit != "" {
-		for _, address := range last.Spec.Sockets {
-			ours = append(ours, address.String())
-		}
-	}
-	for _, name := range o.spec.SocketNames() {
-		address := o.spec.Sockets[name]
-		if slices.ContainsFunc(ours, func(own string) bool { return overlaps(toolctl.Address(own), address) }) {
-			continue
-		}
-		dial, cancel := context.WithTimeout(ctx, time.Second)
-		conn, err := sockets.Dial(dial, address)
-		cancel()
-		if err == nil {
-			conn.Close()
-			return fmt.Errorf("another program already listens on %s; stop it, or give the socket %s another address", address, name)
-		}
-		if info, err := os.Lstat(string(address)); err == nil && address.Network() == "unix" && info.Mode()&os.ModeSocket == 0 {
-			return fmt.Errorf("%s exists and is not a socket; move it away, or give the socket %s another path", address, name)
-		}
-	}
-	return nil
-}
-
-func overlaps(a, b toolctl.Address) bool {
-	tcpA, errA := a.AddrPort()
-	tcpB, errB := b.AddrPort()
-	return a == b || errA == nil && errB == nil && tcpA.Port() == tcpB.Port()
-}
-
-// warnOfTemporary points out a program that "go run" will soon delete.
-func (s *Supervisor) warnOfTemporary(paths ...string) {
-	for _, path := range paths {
-		if strings.Contains(path, "/go-build") {
-			s.opts.Logger.Warn(path + ` is a temporary program of "go run", and later launches will not find it; use "go install" or "go build"`)
-		}
-	}
 }

@@ -9,8 +9,6 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/journal"
-	"github.com/toolctl-dev/toolctl/internal/logfile"
 	"github.com/toolctl-dev/toolctl/internal/notify"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
@@ -163,10 +161,7 @@ func (w *spawning) vanished(ctx context.Context, cause error) error {
 		w.hear(sawExit) // it lost the gate, which is success
 		return errAgain
 	}
-	record, isNew := w.successor(w.claim)
-	if !isNew {
-		record = instance.Record{Backend: w.claim.Backend, Hosted: !w.spec.Native, Attempt: w.claim.Attempt}
-	}
+	record, isNew := w.lastWord()
 	reason := "it " + cmp.Or(exit, "ended") + " before it was ready"
 	switch {
 	case exit == "" && cause != nil:
@@ -207,10 +202,7 @@ func (w *spawning) giveUp(reason string, cause error) error {
 	if w.claim.Process = w.claimed(w.life, w.claim); w.claim.Process.PID == 0 && w.job != nil && w.claim.Previous.Alive() {
 		return errors.Join(errors.New("the old daemon is still stopping; its service manager will then start the new one"), cause)
 	}
-	record, isNew := w.successor(w.claim)
-	if !isNew {
-		record = instance.Record{Backend: w.claim.Backend, Hosted: !w.spec.Native, Attempt: w.claim.Attempt}
-	}
+	record, _ := w.lastWord()
 	if err := w.clear(reason, false); err != nil {
 		return errors.Join(err, cause)
 	}
@@ -254,15 +246,11 @@ func (w *spawning) clear(reason string, orderly bool) error {
 	return err
 }
 
-// logLines is how much of its output a StartError carries.
-const logLines = 20
-
-func (s *Supervisor) startError(ctx context.Context, record instance.Record, reason string) error {
-	failure := &StartError{Reason: reason}
-	if record.Backend == instance.Systemd && !record.Hosted {
-		failure.Log, _ = journal.Since(ctx, s.journalName(), record.Attempt, logLines)
-	} else if record.Attempt != "" {
-		failure.Log = logfile.Since(s.dir.Log(), record.Attempt, logLines)
+// lastWord returns the new holder's record or, if it wrote none, one that leads
+// to this attempt's output.
+func (w *spawning) lastWord() (record instance.Record, written bool) {
+	if record, written = w.successor(w.claim); !written {
+		record = instance.Record{Backend: w.claim.Backend, Hosted: !w.spec.Native, Attempt: w.claim.Attempt}
 	}
-	return failure
+	return record, written
 }

@@ -3,16 +3,11 @@ package supervisor
 import (
 	"cmp"
 	"context"
-	"io"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/envfile"
 	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/journal"
-	"github.com/toolctl-dev/toolctl/internal/logfile/tail"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/internal/wire"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
@@ -200,72 +195,3 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 	}
 	return st
 }
-
-// staleness is a verdict, and the key that a launch would have now.
-type staleness struct {
-	stalekey.Verdict
-	key stalekey.Key
-}
-
-func (s *Supervisor) staleness(ctx context.Context, seen sight) staleness {
-	unknown := func(why string) staleness {
-		return staleness{Verdict: stalekey.Verdict{State: stalekey.Unknown, Reasons: []string{why}}}
-	}
-	now, err := s.key(ctx, seen.record.Path)
-	if err != nil {
-		return unknown(err.Error())
-	}
-	if now.Sum != "" && now.Sum == seen.record.Key {
-		return staleness{stalekey.Verdict{State: stalekey.Fresh}, now}
-	}
-	resp, err := s.ask(ctx, seen, wire.Request{Op: wire.OpKey})
-	if err != nil || resp.Key == nil || resp.Key.Version == 0 {
-		return unknown("the daemon has not said what it was launched from")
-	}
-	return staleness{stalekey.Compare(*resp.Key, now), now}
-}
-
-func (s *Supervisor) key(ctx context.Context, path string) (stalekey.Key, error) {
-	declared, err := envfile.Declared(s.spec)
-	if err != nil {
-		return stalekey.Key{}, err
-	}
-	return s.dir.Key(ctx, s.spec, declared, path), nil
-}
-
-// Covers says in sentences what the staleKey covers, so that a user knows when
-// to add to the Spec's Watch.
-func (s *Supervisor) Covers(ctx context.Context) ([]string, error) {
-	p, err := s.preview(false)
-	if err != nil {
-		return nil, err
-	}
-	key, err := s.key(ctx, p.launch.Base["PATH"])
-	return key.Covers(), err
-}
-
-// Check reports what would keep a launch from being made now, such as a missing
-// program, directory or env file. It changes nothing.
-func (s *Supervisor) Check() error {
-	s.warnOfMistakes()
-	_, err := s.preview(true)
-	return err
-}
-
-// Logs writes the last lines of the daemon's output to w, or all that is kept if
-// lines is negative. With follow it goes on until ctx ends, and then returns nil.
-func (s *Supervisor) Logs(ctx context.Context, w io.Writer, lines int, follow bool) error {
-	if err := s.dir.Check(); err != nil {
-		return err
-	}
-	// A keeper writes the file on every backend; a native daemon has only its stdout.
-	record := s.dir.Record()
-	last, _ := s.dir.Launch()
-	found, installed := s.installed()
-	if s.spec.Native && (record.Backend == instance.Systemd || record.Backend == "" && (last.Backend == instance.Systemd || installed && found.backend == instance.Systemd)) {
-		return journal.Show(ctx, w, s.journalName(), lines, follow)
-	}
-	return tail.Show(ctx, w, s.dir.Log(), lines, follow)
-}
-
-func (s *Supervisor) journalName() string { return s.spec.App + "-" + s.spec.ID() }

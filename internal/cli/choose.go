@@ -130,14 +130,17 @@ func (c *catalog) everywhere() ([]*daemon, error) {
 	for i, s := range all {
 		spec, file := s.Spec(), s.Manifest()
 		d := &daemon{Supervisor: s, label: spec.Name}
-		if near, _ := c.set.Lookup(spec.Name); spec.Project != "" && near.Spec.Project != spec.Project {
+		near, _ := c.set.Lookup(spec.Name)
+		if spec.Project != "" && near.Spec.Project != spec.Project {
 			d.label += " in " + tilde(spec.Project)
 		}
 		if daemons[i] = d; file == "" {
 			continue
 		}
 		m, ok := manifests[file]
-		if !ok {
+		if near.File == file && near.Spec.Project == spec.Project {
+			m = loaded{set: c.set} // it has been read already
+		} else if !ok {
 			m.set, m.err = manifest.Load(manifest.Options{Config: file})
 			manifests[file] = m
 		}

@@ -86,10 +86,7 @@ func (r *run) launch() (err error) {
 	// Before the exec: a program that changes in between then looks stale, where
 	// the other order would leave old code running that looks fresh.
 	r.SetKey(r.cfg.Dir.Key(r.Context(), r.spec, program.Declared, r.cfg.Launch.Base["PATH"]))
-	r.target = probe.Target{Port: port, Dir: r.spec.Dir, Env: instance.Environ(program.Env)}
-	if names := r.spec.SocketNames(); len(names) > 0 && r.spec.Activation == toolctl.ActivationFDs {
-		r.target.Fallback = cmp.Or(r.spec.Sockets["http"], r.spec.Sockets[names[0]])
-	}
+	r.target = probe.For(r.spec, port, instance.Environ(program.Env))
 	if err := r.prepareProbe(); err != nil {
 		return err
 	}

@@ -32,6 +32,18 @@ type Target struct {
 	Env []string
 }
 
+// For returns the Target of a Spec's program. Without a port, HTTP goes to its
+// socket named "http" or else its first; behind a proxy, to the program's own.
+func For(spec toolctl.Spec, port int, env []string) Target {
+	t := Target{Port: port, Dir: spec.Dir, Env: env}
+	if names := spec.SocketNames(); spec.Activation == toolctl.ActivationProxy {
+		t.Fallback = toolctl.Address(spec.Ready.Target)
+	} else if len(names) > 0 {
+		t.Fallback = cmp.Or(spec.Sockets["http"], spec.Sockets[names[0]])
+	}
+	return t
+}
+
 // Check runs a probe of the kind port, http, socket or command once.
 func Check(ctx context.Context, p toolctl.Probe, t Target) error {
 	switch p.Kind {
