@@ -4,6 +4,8 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+
+	"github.com/toolctl-dev/toolctl/internal/instance"
 )
 
 // The first successor binds the path anew, and leaves a dead file there. The
@@ -19,6 +21,23 @@ func TestDeletedSocketIsRestoredAfterTwoCrashes(t *testing.T) {
 		}
 		if w.run("start"); w.pidAt(socket) != w.status().PID {
 			w.Fatalf("%+v", w.status())
+		}
+	})
+}
+
+func TestUnitWhoseNameWasLostIsStillFound(t *testing.T) {
+	on(t, []backend{transient}, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		for _, verb := range []string{"stop", "start"} {
+			w.arm()
+			dir := instance.Dir(w.instanceDir())
+			launch, _ := dir.Launch()
+			launch.Unit = ""
+			w.check(dir.WriteLaunch(launch, false))
+			w.run(verb)
+			w.run("stop")
+			w.expectNothingLeft(address)
 		}
 	})
 }

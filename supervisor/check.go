@@ -66,6 +66,11 @@ func (o *operation) checkAddresses(ctx context.Context, seen sight, last instanc
 	if len(o.spec.Sockets) == 0 {
 		return nil
 	}
+	if !seen.held {
+		if err := o.stopOrphanedUnits(ctx, last.Unit); err != nil {
+			return err
+		}
+	}
 	known := last.Format != 0
 	found, installed := o.installed()
 	var ours []string
@@ -76,8 +81,6 @@ func (o *operation) checkAddresses(ctx context.Context, seen sight, last instanc
 		return nil // whoever wrote the units may have moved the sockets since the last launch
 	case seen.held:
 		ours = slices.Collect(maps.Values(seen.record.Sockets))
-	case !known:
-		o.stopOrphanedUnits(ctx)
 	}
 	if installed || last.Unit != "" {
 		for _, address := range last.Spec.Sockets {

@@ -29,7 +29,8 @@ type spawning struct {
 	bell  *notify.Listener
 	child *proc.Child
 	// job yields the manager's verdict, and is nil when none is awaited.
-	job chan error
+	job       chan error
+	cancelJob context.CancelFunc
 	// exited is closed once the process is gone, and is nil while it is unknown.
 	exited <-chan struct{}
 }
@@ -84,8 +85,19 @@ func (w *spawning) detach(p *plan, handed sockets.Set) {
 
 func (w *spawning) delegate(job func(context.Context) error) {
 	verdict := make(chan error, 1)
-	w.job = verdict
-	go func() { verdict <- job(w.life) }()
+	ctx, cancel := context.WithCancel(w.life)
+	w.job, w.cancelJob = verdict, cancel
+	go func() { verdict <- job(ctx) }()
+}
+
+// endJob returns once no further request of the launch can reach the manager,
+// where it would undo a stop.
+func (w *spawning) endJob() {
+	if w.job != nil && w.cancelJob != nil {
+		w.cancelJob()
+		w.opts.Logger.Debug("the launch was given up", "verdict", <-w.job)
+		w.job = nil
+	}
 }
 
 // follow watches for the exit of a process that is not a child.
@@ -225,15 +237,15 @@ func (w *spawning) clear(reason string, orderly bool) error {
 		w.claim.Process = spawned.Survivor()
 		w.hear(timedOut)
 		w.hear(timedOut)
+		if w.endJob(); w.claim.Unit != "" {
+			// The stop stays queued, or the manager would restart it once it has exited.
+			queued, cancel := context.WithTimeout(w.life, 2*time.Second)
+			defer cancel()
+			_ = w.haltUnit(queued, unit{w.claim.Backend, w.claim.Unit}, reason)
+		}
 		return w.claimError(w.claim.Process, w.spec.StartTimeout)
 	}
-	if w.job != nil {
-		select {
-		case verdict := <-w.job:
-			w.opts.Logger.Debug("the manager has seen the kill", "verdict", verdict)
-		case <-grace.Done():
-		}
-	}
+	w.endJob()
 	var err error
 	if u := (unit{w.claim.Backend, w.claim.Unit}); u.name != "" && !w.keepSockets {
 		err = w.stopUnit(w.life, u, sight{}, reason)

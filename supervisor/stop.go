@@ -53,10 +53,7 @@ func (o *operation) takeDown(ctx context.Context, reason string) error {
 		return err
 	}
 	defer seen.close()
-	last, known := o.dir.Launch()
-	if !known && !seen.held && len(o.spec.Sockets) > 0 {
-		o.stopOrphanedUnits(ctx)
-	}
+	last, _ := o.dir.Launch()
 	for _, u := range o.units(seen, last) {
 		if err := o.stopUnit(ctx, u, seen, reason); err != nil {
 			return err
@@ -64,6 +61,11 @@ func (o *operation) takeDown(ctx context.Context, reason string) error {
 	}
 	if err := errors.Join(o.end(ctx, seen, reason, false), o.abortClaim(ctx)); err != nil {
 		return err
+	}
+	if len(o.spec.Sockets)+len(last.Spec.Sockets) > 0 || last.Format == 0 {
+		if err := o.stopOrphanedUnits(ctx, ""); err != nil {
+			return err
+		}
 	}
 	o.forgetUnit()
 	if err := o.conclude(ctx, instance.Stopped, reason); err != nil {
@@ -157,17 +159,21 @@ func (o *operation) forgetUnit() {
 	}
 }
 
-// stopOrphanedUnits stops transient units whose name was lost with the state
-// directory. They would keep the sockets for ever.
-func (o *operation) stopOrphanedUnits(ctx context.Context) {
+// stopOrphanedUnits asks the manager for the instance's transient units, and
+// stops all but the known one. One whose name was lost, as when the launch or the turn's lock is
+// deleted, would keep the sockets for ever.
+func (o *operation) stopOrphanedUnits(ctx context.Context, known string) error {
 	bounded, cancel := context.WithTimeout(ctx, o.limits.manager)
 	defer cancel()
 	all, _ := driver.SystemdUnits(bounded, o.spec.App+"-"+o.spec.ID()) // without a manager there are none
 	for _, u := range all {
-		if u.Transient && u.Instance == string(o.dir) {
-			_ = o.stopUnit(ctx, unit{instance.Systemd, u.Unit}, sight{}, "its state was deleted")
+		if u.Transient && u.Unit != known && u.Instance == string(o.dir) {
+			if err := o.stopUnit(ctx, unit{instance.Systemd, u.Unit}, sight{}, "its unit was orphaned"); err != nil {
+				return err
+			}
 		}
 	}
+	return ctx.Err()
 }
 
 // ender lets a manager end the holder our way, whichever holds the gate by then.
