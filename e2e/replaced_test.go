@@ -29,15 +29,26 @@ func TestUnitWhoseNameWasLostIsStillFound(t *testing.T) {
 	on(t, []backend{transient}, func(w *world) {
 		address := tcp()
 		w.declare(`sockets = { a = ` + quote(address) + ` }`)
-		for _, verb := range []string{"stop", "start"} {
-			w.arm()
+		forget := func() {
 			dir := instance.Dir(w.instanceDir())
 			launch, _ := dir.Launch()
 			launch.Unit = ""
 			w.check(dir.WriteLaunch(launch, false))
+		}
+		for _, verb := range []string{"stop", "start"} {
+			w.arm()
+			forget()
 			w.run(verb)
 			w.run("stop")
 			w.expectNothingLeft(address)
 		}
+
+		// Without a socket, such a unit is only ever waiting to be restarted.
+		w.declare(`systemd = { Service = { RestartSec = "1h" } }`)
+		keeper := w.up().KeeperPID
+		forget()
+		w.kill(keeper)
+		w.run("stop")
+		w.expectNothingLeft()
 	})
 }

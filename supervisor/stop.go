@@ -62,10 +62,8 @@ func (o *operation) takeDown(ctx context.Context, reason string) error {
 	if err := errors.Join(o.end(ctx, seen, reason, false), o.abortClaim(ctx)); err != nil {
 		return err
 	}
-	if len(o.spec.Sockets)+len(last.Spec.Sockets) > 0 || last.Format == 0 {
-		if err := o.stopOrphanedUnits(ctx, ""); err != nil {
-			return err
-		}
+	if err := o.stopOrphanedUnits(ctx, ""); err != nil {
+		return err
 	}
 	o.forgetUnit()
 	if err := o.conclude(ctx, instance.Stopped, reason); err != nil {
@@ -161,7 +159,7 @@ func (o *operation) forgetUnit() {
 
 // stopOrphanedUnits asks the manager for the instance's transient units, and
 // stops all but the known one. One whose name was lost, as when the launch or the turn's lock is
-// deleted, would keep the sockets for ever.
+// deleted, would keep the sockets, or come back after a crash.
 func (o *operation) stopOrphanedUnits(ctx context.Context, known string) error {
 	bounded, cancel := context.WithTimeout(ctx, o.limits.manager)
 	defer cancel()
