@@ -38,11 +38,17 @@ func locate(cfg Config) (setup engine.Config, err error) {
 		return setup, err
 	}
 	setup.Launch.Backend, setup.Launch.Why = instance.Detached, "it was run by hand"
-	if spec.Port.Min != 0 {
-		setup.Launch.Port, _ = strconv.Atoi(os.Getenv("PORT"))
-	}
+	setup.Launch.Port = givenPort(spec)
 	setup.Launch.Declared, err = envfile.Declared(spec)
 	return setup, err
+}
+
+// givenPort returns the port that this process was told to bind.
+func givenPort(spec toolctl.Spec) (port int) {
+	if spec.Port != (toolctl.Port{}) {
+		port, _ = strconv.Atoi(os.Getenv("PORT"))
+	}
+	return port
 }
 
 // inherited reports whether this process descends from another daemon, whose
@@ -67,6 +73,7 @@ func storedLaunch(dir instance.Dir, own toolctl.Spec) (instance.Launch, error) {
 		}
 		return launch, fmt.Errorf("%s does not say how to run this daemon; start it again, or unset %s to run it by hand", dir.LaunchPath(), instance.EnvInstance)
 	}
+	launch.Port = givenPort(launch.Spec) // the file may have been replaced since the exec
 	launch.Spec.Version, launch.Spec.Contract = own.Version, own.Contract
 	if launch.Spec.Key.Value != "" && launch.Spec.App == own.App {
 		launch.Spec.Key.Value = cmp.Or(own.Key.Value, launch.Spec.Key.Value)

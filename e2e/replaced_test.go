@@ -52,3 +52,19 @@ func TestUnitWhoseNameWasLostIsStillFound(t *testing.T) {
 		w.expectNothingLeft()
 	})
 }
+
+func TestNativeDaemonReportsThePortThatItWasGiven(t *testing.T) {
+	t.Parallel()
+	each(t, []backend{transient}, true, func(w *world) {
+		w.declare(`port = "auto"`)
+		first, dir := w.up(), instance.Dir(w.instanceDir())
+		launch, _ := dir.Launch()
+		launch.Backend = instance.Detached // which leaves the script as it is
+		launch.Port++
+		w.check(dir.WriteLaunch(launch, false))
+		w.kill(first.PID)
+		if st := w.awaitSuccessor(first.PID); st.Port != first.Port {
+			w.Fatalf("it has port %d, and says %d", first.Port, st.Port)
+		}
+	})
+}

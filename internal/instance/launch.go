@@ -146,9 +146,17 @@ func (d Dir) WriteLaunch(l Launch, durable bool) error {
 	if durable {
 		replace = files.ReplaceDurably
 	}
-	if err := write(d.LaunchPath(), l, replace); err != nil || l.Backend == Detached {
-		return err
+	// The script comes first. If the writer is killed in between, new code then
+	// looks stale, where the other order would make old code look fresh.
+	if l.Backend != Detached {
+		if err := d.writeLauncher(l, replace); err != nil {
+			return err
+		}
 	}
+	return write(d.LaunchPath(), l, replace)
+}
+
+func (d Dir) writeLauncher(l Launch, replace func(string, []byte, os.FileMode) error) error {
 	if target, _ := os.Readlink(d.KeeperLink()); target != l.Keeper && l.Keeper != "" {
 		fresh := d.file(".toolctl." + NewID())
 		if err := cmp.Or(os.Symlink(l.Keeper, fresh), os.Rename(fresh, d.KeeperLink())); err != nil {
