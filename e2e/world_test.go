@@ -33,10 +33,19 @@ const (
 )
 
 var (
-	everywhere = []backend{detached, transient, installed, job, agent}
+	// Installed agents have tests of their own. They differ little from jobs
+	// otherwise, and join every test only when TOOLCTL_TEST_AGENTS is set.
+	everywhere = append([]backend{detached, transient, installed, job}, agentsIfAsked()...)
 	managed    = []backend{transient, installed, job, agent}
 	systemd    = []backend{transient, installed}
 )
+
+func agentsIfAsked() []backend {
+	if os.Getenv("TOOLCTL_TEST_AGENTS") == "" {
+		return nil
+	}
+	return []backend{agent}
+}
 
 // name is what the status calls the backend.
 func (b backend) name() string {
