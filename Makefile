@@ -27,8 +27,8 @@ lint:
 	golangci-lint run ./... $(FIXTURES)
 	cd bench && golangci-lint run ./...
 	GOOS=linux $(GO) vet ./... $(FIXTURES)
-	GOOS=darwin GOARCH=arm64 $(GO) vet -gcflags='all=-N -l' ./... $(FIXTURES)
-	GOOS=darwin GOARCH=amd64 $(GO) vet -gcflags='all=-N -l' ./... $(FIXTURES)
+	GOOS=darwin GOARCH=arm64 $(GO) vet ./... $(FIXTURES)
+	GOOS=darwin GOARCH=amd64 $(GO) vet ./... $(FIXTURES)
 
 bench:
 	cd bench && $(GO) run .
