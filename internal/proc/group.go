@@ -22,6 +22,13 @@ type Group struct {
 	Origin uint64 `json:"origin,omitempty"`
 }
 
+// originMark is never zero, not even for session 0: that of the children of an
+// init that makes none, and of all whose leader is outside the PID namespace.
+func originMark(serial uint64, sid int) uint64 {
+	const pidBits = 22
+	return (serial+1)<<pidBits | uint64(sid)
+}
+
 // recheck bounds the wait for one member, which may leave the group without
 // ending. No event tells of that.
 const recheck = 250 * time.Millisecond

@@ -48,6 +48,19 @@ func TestGroupOutlivesItsLeader(t *testing.T) {
 	}
 }
 
+func TestEverySessionHasItsOwnOrigin(t *testing.T) {
+	marks := map[uint64]bool{0: true} // zero stands for one that is unknown
+	for serial := range uint64(3) {
+		for _, sid := range []int{0, 1, 1<<22 - 1} {
+			mark := originMark(serial, sid)
+			if marks[mark] {
+				t.Errorf("session %d of autogroup %d gets the mark %d, which is taken", sid, serial, mark)
+			}
+			marks[mark] = true
+		}
+	}
+}
+
 func TestSessionSpansGroupsAndSpares(t *testing.T) {
 	cmd := play(t, "parent")
 	cmd.Session = true

@@ -83,7 +83,7 @@ func originOf(pid int) uint64 {
 	if err != nil {
 		return 0
 	}
-	return uint64(sid)
+	return originMark(0, sid)
 }
 
 func signalProcess(id ID, sig syscall.Signal) error { return signalByPID(id, sig) }

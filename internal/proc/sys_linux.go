@@ -96,8 +96,7 @@ func originOf(pid int) uint64 {
 		return 0
 	}
 	_, _ = fmt.Sscanf(line, "/autogroup-%d", &serial) // Not every kernel or process has one.
-	const pidBits = 22
-	return serial<<pidBits | uint64(sid)
+	return originMark(serial, sid)
 }
 
 func signalProcess(id ID, sig syscall.Signal) error {
