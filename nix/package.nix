@@ -29,7 +29,7 @@ buildGo126Module {
   };
 
   # "nix/vendor-hash --update" rewrites this line.
-  vendorHash = "sha256-f7+8rJr1otziXZG61ZACafGQoomLSNK75AmqsiFO7vs=";
+  vendorHash = "sha256-qujKuKE/AhVhNcJ5h4wn29Chm8eedErqPuIsIGfNhNI=";
 
   subPackages = [ "cmd/toolctl" ];
   env.CGO_ENABLED = 0;

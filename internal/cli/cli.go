@@ -6,8 +6,10 @@ package cli
 
 import (
 	"context"
+	"math"
 	"os"
 	"os/signal"
+	"runtime"
 	"sync"
 	"syscall"
 )
@@ -30,6 +32,7 @@ type invocation struct {
 
 // Main runs the command that args name, and returns the status to exit with.
 func Main(args []string) int {
+	growStack(args)
 	in := &invocation{console: &console{}}
 	if status, ok := in.runLaunched(args); ok {
 		return status
@@ -39,6 +42,18 @@ func Main(args []string) int {
 		err = in.command.run(in, in.context())
 	}
 	return in.finish(err)
+}
+
+// growStack has the runtime enlarge the stack once, while it is shallow. Each
+// later doubling would read the tables of every function on it, and the page
+// faults of that are felt in a warm start.
+//
+//go:noinline
+func growStack(args []string) {
+	if len(args) > math.MaxInt32 { // never, so the frame is not even touched
+		var frame [24 << 10]byte
+		runtime.KeepAlive(&frame)
+	}
 }
 
 // context ends at the first signal that asks the program to. The second one has

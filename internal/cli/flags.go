@@ -2,13 +2,15 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
 
-	urfave "github.com/urfave/cli/v3"
+	"github.com/spf13/pflag"
 
 	"github.com/toolctl-dev/toolctl/internal/manifest"
 )
@@ -37,15 +39,12 @@ func (f flag) spellings() []string {
 	return []string{"-" + f.short, "--" + f.name}
 }
 
-func (f flag) parser() urfave.Flag {
-	var aliases []string
-	if f.short != "" {
-		aliases = []string{f.short}
-	}
+func (f flag) addTo(parser *pflag.FlagSet) {
 	if f.on != nil {
-		return &urfave.BoolFlag{Name: f.name, Aliases: aliases, Destination: f.on}
+		parser.BoolVarP(f.on, f.name, f.short, false, "")
+	} else {
+		parser.StringVarP(f.to, f.name, f.short, "", "")
 	}
-	return &urfave.StringFlag{Name: f.name, Aliases: aliases, Destination: f.to}
 }
 
 // flagsOf returns a command's own flags, and then those that all commands have.
@@ -99,27 +98,20 @@ func (in *invocation) parse(args []string) error {
 	if i := slices.Index(args, "--"); i >= 0 && in.command.takesProgram {
 		args, in.argv = args[:i], args[i+1:]
 	}
-	if !slices.ContainsFunc(args, func(arg string) bool { return arg == "" || arg[0] == '-' }) {
+	if !slices.ContainsFunc(args, func(arg string) bool { return strings.HasPrefix(arg, "-") }) {
 		in.args = args // there is nothing for a parser to do
 		return in.checkUsage(nil)
 	}
 	flags := in.flags.flagsOf(in.command)
-	urfave.HelpFlag = nil // or it would answer --help itself, in spite of HideHelp
-	parser := &urfave.Command{
-		Name: app, HideHelp: true, UseShortOptionHandling: true,
-		ExitErrHandler: func(context.Context, *urfave.Command, error) {},
-		OnUsageError:   func(_ context.Context, _ *urfave.Command, err error, _ bool) error { return in.flagError(err, flags) },
-		Action: func(_ context.Context, parsed *urfave.Command) error {
-			in.args = parsed.Args().Slice()
-			return nil
-		},
-	}
+	parser := pflag.NewFlagSet(app, pflag.ContinueOnError)
+	parser.SetOutput(io.Discard)
 	for _, f := range flags {
-		parser.Flags = append(parser.Flags, f.parser())
+		f.addTo(parser)
 	}
-	if err := parser.Run(context.Background(), append([]string{app}, args...)); err != nil {
-		return err
+	if err := parser.Parse(args); err != nil {
+		return in.flagError(err, flags)
 	}
+	in.args = parser.Args()
 	if in.flags.help {
 		in.command = command{run: func(in *invocation, _ context.Context) error { return in.showHelp(name) }}
 		return nil
@@ -149,17 +141,18 @@ func (in *invocation) checkUsage(flags []flag) error {
 }
 
 func (in *invocation) flagError(err error, flags []flag) error {
-	name, unknown := strings.CutPrefix(err.Error(), "flag provided but not defined: -")
-	if !unknown {
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	if !ok {
 		return in.misuse("%s", err)
+	}
+	// A long flag with one dash reads as several short ones.
+	name, dashes := unknown.GetSpecifiedName(), "--"
+	if letters := unknown.GetSpecifiedShortnames(); letters != "" {
+		name, dashes = letters, "-"
 	}
 	var names []string
 	for _, f := range flags {
 		names = append(names, f.name)
-	}
-	dashes := "--"
-	if len(name) == 1 {
-		dashes = "-"
 	}
 	problem := in.misuse("unknown flag %s%s", dashes, name)
 	if near := manifest.Suggest(name, names); near != "" {
