@@ -171,14 +171,15 @@ func (s *session) whileConnected() (ctx context.Context, stop func()) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		if s.conn.Await() != nil {
-			cancel()
+		defer cancel()
+		if s.conn.Await() == nil {
+			// What it has sent ahead waits its turn, and hides the end of its input.
+			sockets.AwaitHangUp(s.conn.UnixConn)
 		}
 	}()
 	return ctx, func() {
 		_ = s.conn.SetReadDeadline(time.Unix(1, 0))
 		<-done
 		_ = s.conn.SetReadDeadline(time.Time{})
-		cancel()
 	}
 }

@@ -2,6 +2,7 @@ package sockets
 
 import (
 	"errors"
+	"net"
 	"os"
 	"syscall"
 
@@ -69,6 +70,24 @@ func poll(millis int, fds ...int) (bool, error) {
 func readable(fd int) bool {
 	ready, _ := poll(0, fd)
 	return ready
+}
+
+// AwaitHangUp returns once the peer has closed conn, however much is left to
+// read, or once a read would fail for its deadline or a Close. It reads nothing.
+func AwaitHangUp(conn *net.UnixConn) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return
+	}
+	_ = raw.Read(func(fd uintptr) bool {
+		// macOS reports a hang-up only to those who ask for POLLIN.
+		watched := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
+		for {
+			if _, err := unix.Poll(watched, 0); !errors.Is(err, unix.EINTR) {
+				return watched[0].Revents&(unix.POLLHUP|unix.POLLERR) != 0
+			}
+		}
+	})
 }
 
 func closeAll(fds []int) {
