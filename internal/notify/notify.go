@@ -50,12 +50,10 @@ func send(socket, state string) error {
 // Message is what one datagram said.
 type Message struct {
 	Ready           bool          // READY=1
-	Reloading       bool          // RELOADING=1
 	Stopping        bool          // STOPPING=1
 	Watchdog        bool          // WATCHDOG=1
 	WatchdogTrigger bool          // WATCHDOG=trigger
 	Status          *string       // STATUS=, which may be empty; nil if not sent
-	MainPID         int           // MAINPID=
 	Extend          time.Duration // EXTEND_TIMEOUT_USEC=
 }
 
@@ -67,8 +65,6 @@ func parse(datagram string) Message {
 		switch line {
 		case "READY=1":
 			m.Ready = true
-		case "RELOADING=1":
-			m.Reloading = true
 		case "STOPPING=1":
 			m.Stopping = true
 		case "WATCHDOG=1":
@@ -83,10 +79,6 @@ func parse(datagram string) Message {
 		switch name {
 		case "STATUS":
 			m.Status = &value
-		case "MAINPID":
-			if pid, err := strconv.ParseUint(value, 10, 31); err == nil {
-				m.MainPID = int(pid)
-			}
 		case "EXTEND_TIMEOUT_USEC":
 			if usec, err := strconv.ParseUint(value, 10, 64); err == nil {
 				m.Extend = time.Duration(min(usec, math.MaxInt64/1000)) * time.Microsecond

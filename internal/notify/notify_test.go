@@ -49,8 +49,7 @@ func expect(t *testing.T, l *Listener, want Message) {
 func TestMessages(t *testing.T) {
 	l, path := listen(t)
 	for state, want := range map[string]Message{
-		"READY=1\nSTATUS=a=b c\nMAINPID=42\n":     {Ready: true, Status: new("a=b c"), MainPID: 42},
-		"RELOADING=1\nMONOTONIC_USEC=5":           {Reloading: true},
+		"READY=1\nSTATUS=a=b c\nMAINPID=42\n":     {Ready: true, Status: new("a=b c")},
 		"STOPPING=1\nEXTEND_TIMEOUT_USEC=1500000": {Stopping: true, Extend: 1500 * time.Millisecond},
 		"WATCHDOG=1\nREADY=0\nMAINPID=-1\nSTATUS": {Watchdog: true},
 		"WATCHDOG=trigger":                        {WatchdogTrigger: true},
@@ -144,11 +143,11 @@ func TestCloseRemovesOnlyItsOwnSocket(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	f.Add("STATUS=x\nMAINPID=99999999999")
+	f.Add("STATUS=x\nSTATUS")
 	f.Add("EXTEND_TIMEOUT_USEC=18446744073709551615")
 	f.Fuzz(func(t *testing.T, noise string) {
 		m := parse(noise + "\nREADY=1")
-		if !m.Ready || m.MainPID < 0 || m.Extend < 0 || m.Status != nil && strings.Contains(*m.Status, "\n") {
+		if !m.Ready || m.Extend < 0 || m.Status != nil && strings.Contains(*m.Status, "\n") {
 			t.Errorf("got %+v", m)
 		}
 	})

@@ -23,8 +23,7 @@ const acceptPause = 20 * time.Millisecond
 // until Close. Otherwise release is called when the connection is closed, or at
 // once if there was none after all. A nil admit admits all.
 //
-// Connections have the methods of a *net.TCPConn or *net.UnixConn. With an admit
-// they are wrappers, whose method NetConn returns the connection inside.
+// Connections have the methods of a *net.TCPConn or *net.UnixConn.
 func Listen(s Socket, admit func() (release func(), ok bool)) (net.Listener, error) {
 	fd, err := duplicate(s.File)
 	if err != nil {
@@ -156,8 +155,6 @@ type tcpConn struct {
 	release func()
 }
 
-func (c *tcpConn) NetConn() net.Conn { return c.TCPConn }
-
 func (c *tcpConn) Close() error {
 	defer c.release()
 	return c.TCPConn.Close()
@@ -167,8 +164,6 @@ type unixConn struct {
 	*net.UnixConn
 	release func()
 }
-
-func (c *unixConn) NetConn() net.Conn { return c.UnixConn }
 
 func (c *unixConn) Close() error {
 	defer c.release()

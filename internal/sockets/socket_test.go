@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -26,12 +27,22 @@ func must(t testing.TB, err error) {
 	}
 }
 
-// unusedPort returns a port that the kernel gave to this test a moment ago.
+// unusedPort returns a port on which nothing listens. Linux lets a socket that
+// does not listen keep it from being given to another process, and yet lets Bind
+// have it.
 func unusedPort(t testing.TB) int {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
+	fd, err := newSocket(unix.AF_INET)
 	must(t, err)
-	defer l.Close()
-	return l.Addr().(*net.TCPAddr).Port
+	if runtime.GOOS == "linux" {
+		t.Cleanup(func() { unix.Close(fd) })
+	} else {
+		defer unix.Close(fd)
+	}
+	must(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
+	must(t, unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	bound, err := unix.Getsockname(fd)
+	must(t, err)
+	return bound.(*unix.SockaddrInet4).Port
 }
 
 func newPath(t testing.TB) toolctl.Address {
