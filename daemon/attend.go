@@ -92,34 +92,23 @@ func (d *Daemon) awaitHooks(ctx context.Context) {
 }
 
 func (d *Daemon) watchHealth(ctx context.Context) {
-	health := d.spec.Health
-	for failures := 0; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(health.Every):
-		}
-		switch err := d.checkHealth(ctx); {
-		case ctx.Err() != nil:
-		case err == nil && failures > 0:
-			failures = 0
+	probe.Repeat(ctx, d.spec.Health, d.checkHealth, func(failures int, err error) {
+		switch failures {
+		case 0:
 			d.engine.Set(instance.Ready, "it has recovered")
-		case err != nil:
-			if failures++; failures == 1 {
-				d.engine.Set(instance.Degraded, err.Error())
-			}
-			if failures >= health.Failures {
-				d.fail(fmt.Errorf("it failed %d health checks in a row: %w", failures, err))
-			}
+			return
+		case 1:
+			d.engine.Set(instance.Degraded, err.Error())
 		}
-	}
+		if failures >= d.spec.Health.Failures {
+			d.fail(fmt.Errorf("it failed %d health checks in a row: %w", failures, err))
+		}
+	})
 }
 
-// checkHealth returns within the check's timeout, even if Config.Health hangs.
+// checkHealth returns when ctx ends, even if Config.Health hangs.
 func (d *Daemon) checkHealth(ctx context.Context) error {
 	health := d.spec.Health
-	ctx, cancel := context.WithTimeout(ctx, health.Timeout)
-	defer cancel()
 	if health.Probe.Kind != "" {
 		if err := probe.Check(ctx, health.Probe, probe.For(d.spec, d.engine.Record().Port, os.Environ())); err != nil {
 			return err

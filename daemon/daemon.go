@@ -54,6 +54,7 @@ func newDaemon(cfg Config, setup engine.Config) *Daemon {
 // its own. Req and Resp travel as JSON of at most 4 MiB, and so does the text of
 // an error. The context ends if the client hangs up, or halfway through the
 // StopTimeout; a handler that waits for long should use [Daemon.UntilStopping].
+// A panic in f is a crash of the daemon.
 func Handle[Req, Resp any](d *Daemon, method string, f func(context.Context, Req) (Resp, error)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -75,8 +76,8 @@ func Handle[Req, Resp any](d *Daemon, method string, f func(context.Context, Req
 	}
 }
 
-// ErrRetry is for a handler that has changed nothing to return once
-// [Daemon.Stopping] is closed. The client then asks the next daemon.
+// ErrRetry is for a handler that has changed nothing to return once the daemon
+// has begun to stop; see [Daemon.UntilStopping]. The client then asks the next daemon.
 var ErrRetry = errors.New("the daemon is stopping")
 
 func (d *Daemon) serve(ctx context.Context, conn *wire.Conn, req wire.Request) (wire.Response, func(release func())) {
@@ -196,6 +197,3 @@ func (d *Daemon) UntilStopping(ctx context.Context) (context.Context, context.Ca
 		cancel(nil)
 	}
 }
-
-// Stopping is closed when the daemon begins to stop.
-func (d *Daemon) Stopping() <-chan struct{} { return d.engine.Context().Done() }

@@ -136,13 +136,13 @@ func TestHandlerEndsWhenItsClientGivesUp(t *testing.T) {
 func TestTeardownAnswersAndThenCleansUpInReverse(t *testing.T) {
 	var order []string
 	var f *fixture
-	f = run(t, daemon.Config{Start: func(_ context.Context, d *daemon.Daemon) error {
+	f = run(t, daemon.Config{Start: func(running context.Context, d *daemon.Daemon) error {
 		for _, name := range []string{"first", "second"} {
 			d.OnStop(func(context.Context) error { order = append(order, name); return nil })
 		}
 		daemon.Handle(d, "method", func(ctx context.Context, _ int) (string, error) {
 			f.cancel()
-			<-d.Stopping()
+			<-running.Done()
 			order = append(order, "request")
 			return "answer", ctx.Err()
 		})

@@ -55,13 +55,13 @@ func ExampleHandle() {
 		Spec: toolctl.Spec{App: "example", Name: "builder"},
 		Start: func(_ context.Context, d *daemon.Daemon) error {
 			daemon.Handle(d, "next", func(ctx context.Context, _ struct{}) (string, error) {
+				ctx, cancel := d.UntilStopping(ctx)
+				defer cancel()
 				select {
 				case result := <-results:
 					return result, nil
-				case <-d.Stopping():
-					return "", daemon.ErrRetry
 				case <-ctx.Done():
-					return "", ctx.Err()
+					return "", context.Cause(ctx) // ErrRetry, if the daemon stops
 				}
 			})
 			return nil

@@ -73,6 +73,7 @@ func (d *Daemon) takeSignals(ctx context.Context, signals <-chan os.Signal, stop
 		case sig := <-signals:
 			if sig != d.spec.ReloadSignal || sig == d.spec.StopSignal {
 				stop(sig)
+				continue
 			}
 			select {
 			case d.reloads <- struct{}{}:

@@ -8,6 +8,7 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/proc"
@@ -19,9 +20,8 @@ const (
 	maxQuoted = 400
 	// killGrace bounds the wait for a killed group to be gone.
 	killGrace = 2 * time.Second
-	// outputGrace bounds the wait for a process that left the group and still
-	// holds the pipe.
-	outputGrace = 100 * time.Millisecond
+	// pipeSize is what a pipe holds, so that one read empties it.
+	pipeSize = 64 << 10
 )
 
 func checkCommand(ctx context.Context, command []string, t Target) error {
@@ -85,19 +85,33 @@ func run(ctx context.Context, cmd proc.Command) (output string, err error) {
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), killGrace)
 	defer cancel()
 	_ = proc.GroupOf(child.ID).Kill(grace) // the verdict stands either way
-	_ = r.SetReadDeadline(time.Now().Add(outputGrace))
+	// All of its output is in the pipe, which a process that left the group may keep open.
+	_ = r.SetReadDeadline(time.Unix(1, 0))
 	return <-end, err
 }
 
+// readEnd returns the end of what is written to pipe until it is closed, or its
+// deadline passes.
 func readEnd(pipe *os.File) string {
 	var end []byte
-	buf := make([]byte, 4096)
+	buf := make([]byte, pipeSize)
 	for {
 		n, err := pipe.Read(buf)
-		end = append(end, buf[:n]...)
+		if errors.Is(err, os.ErrDeadlineExceeded) {
+			n = readWaiting(pipe, buf)
+		}
+		end = append(end, buf[max(n-maxQuoted, 0):n]...)
 		end = end[max(len(end)-maxQuoted, 0):]
 		if err != nil {
 			return string(bytes.TrimSpace(end))
 		}
 	}
+}
+
+// readWaiting reads what a non-blocking pipe holds, whatever its deadline.
+func readWaiting(pipe *os.File, buf []byte) (n int) {
+	if raw, err := pipe.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { n, _ = syscall.Read(int(fd), buf) })
+	}
+	return max(n, 0)
 }

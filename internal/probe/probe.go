@@ -84,7 +84,7 @@ func Until(ctx context.Context, p toolctl.Probe, t Target) error {
 		// A program that is starting may take a request and never answer it. The
 		// patience doubles, so that a probe that is only slow passes in the end.
 		tried := time.Now()
-		err := checkWithin(ctx, patience, p, t)
+		err := checkWithin(ctx, patience, func(ctx context.Context) error { return Check(ctx, p, t) })
 		if _, unknown := err.(unknownKind); err == nil || unknown { //nolint:errorlint // Check does not wrap it
 			return err
 		}
@@ -100,17 +100,22 @@ func Until(ctx context.Context, p toolctl.Probe, t Target) error {
 	}
 }
 
-// Monitor runs the health probe until ctx ends, the first time after one
+// Monitor is Repeat with the health probe as the check.
+func Monitor(ctx context.Context, h toolctl.Health, t Target, report func(failures int, err error)) {
+	Repeat(ctx, h, func(ctx context.Context) error { return Check(ctx, h.Probe, t) }, report)
+}
+
+// Repeat runs check at the pace of h until ctx ends, the first time after one
 // interval. It reports each failure with the number of them in a row, and a
 // recovery as (0, nil).
-func Monitor(ctx context.Context, h toolctl.Health, t Target, report func(failures int, err error)) {
+func Repeat(ctx context.Context, h toolctl.Health, check func(context.Context) error, report func(failures int, err error)) {
 	h = toolctl.Spec{Health: h}.WithDefaults().Health
 	failures := 0
 	for sleep(ctx, h.Every) {
 		began := time.Now()
-		err := checkWithin(ctx, h.Timeout, h.Probe, t)
+		err := checkWithin(ctx, h.Timeout, check)
 		if now := time.Now(); err != nil && slept(now.Sub(began), now.Round(0).Sub(began), h.Timeout) {
-			err = checkWithin(ctx, h.Timeout, h.Probe, t)
+			err = checkWithin(ctx, h.Timeout, check)
 		}
 		switch {
 		case expired(ctx):
@@ -131,10 +136,10 @@ func slept(monotonic, wall, timeout time.Duration) bool {
 	return wall > monotonic+clockSlack || monotonic > timeout+clockSlack
 }
 
-func checkWithin(ctx context.Context, timeout time.Duration, p toolctl.Probe, t Target) error {
+func checkWithin(ctx context.Context, timeout time.Duration, check func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	return Check(ctx, p, t)
+	return check(ctx)
 }
 
 // expired also covers the instant in which a dial has seen the deadline pass

@@ -129,6 +129,20 @@ func TestCommand(t *testing.T) {
 	}
 }
 
+func TestOutputIsQuotedHoweverLateItIsRead(t *testing.T) {
+	r, w, err := os.Pipe()
+	must(t, err)
+	defer r.Close()
+	defer w.Close()
+	_, err = w.WriteString("last words\n")
+	must(t, errors.Join(err, r.SetReadDeadline(time.Unix(1, 0))))
+	for _, want := range []string{"last words", ""} {
+		if got := readEnd(r); got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
+
 func TestCommandDiesWithItsGroup(t *testing.T) {
 	dir := t.TempDir()
 	ctx, cancel := context.WithCancel(t.Context())
