@@ -160,10 +160,8 @@ func (w *Writer) Reopen() error {
 	if w.closed {
 		return fs.ErrClosed
 	}
-	if named, err := os.Stat(w.path); err == nil && w.file != nil {
-		if open, err := w.file.Stat(); err == nil && os.SameFile(named, open) {
-			return nil
-		}
+	if named, err := os.Stat(w.path); err == nil && w.file != nil && is(w.file, named) {
+		return nil
 	}
 	file, err := create(w.path)
 	if err == nil {

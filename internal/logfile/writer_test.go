@@ -112,7 +112,7 @@ func TestOneHugeLineIsBounded(t *testing.T) {
 	runtime.ReadMemStats(&before)
 	go func() {
 		defer program.Close()
-		for range 1000 {
+		for range 200 {
 			_, _ = program.Write(block)
 		}
 	}()

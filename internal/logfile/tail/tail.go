@@ -156,6 +156,9 @@ func (r *reader) drain(ctx context.Context, file *os.File) error {
 	for ctx.Err() == nil {
 		n, err := file.ReadAt(r.buf, r.offset)
 		if n > 0 {
+			if !r.continues(file) {
+				return nil // it was emptied meanwhile, and these bytes are from the middle of what came next
+			}
 			if _, err := r.out.Write(r.buf[:n]); err != nil {
 				return err
 			}

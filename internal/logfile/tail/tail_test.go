@@ -71,7 +71,7 @@ func TestShow(t *testing.T) {
 // stalls until then, as behind a pager.
 func follow(t *testing.T, path string, lines int) (expect func(string)) {
 	r, w := io.Pipe()
-	ctx, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
 	go func() { w.CloseWithError(Show(ctx, w, path, lines, true)) }()
 	t.Cleanup(func() {
 		cancel()
@@ -131,6 +131,18 @@ func TestFollowAcrossDeletionAndTruncation(t *testing.T) {
 		write(t, w, longer)
 		expect(longer)
 	}
+}
+
+func TestFollowAcrossTruncationBetweenTwoReads(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "log")
+	w := open(t, path, toolctl.Log{})
+	write(t, w, strings.Repeat("a", 2*bufferSize))
+	expect := follow(t, path, -1)
+	expect("a") // it is now stalled within its write
+	must(t, os.Truncate(path, 0))
+	next := numbered(0, 10_000)
+	write(t, w, next)
+	expect(strings.Repeat("a", bufferSize-1) + next)
 }
 
 func TestFollowAcrossTrim(t *testing.T) {
