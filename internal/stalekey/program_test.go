@@ -70,6 +70,8 @@ func TestCoveredFiles(t *testing.T) {
 		{[]string{"sh", "-c", "# run\nA=$B C='d e' exec \\\n python3 app.py --port $PORT"}, []string{"bin/sh", "bin/python3", "app.py"}},
 		{[]string{"sh", "-c", `'./my app' | db`}, []string{"bin/sh", "my app"}},
 		{[]string{"sh", "-c", "cd other && ./db"}, []string{"bin/sh"}},
+		{[]string{"sh", "-c", "echo up; db"}, []string{"bin/sh"}},
+		{[]string{"sh", "-c", "test -e data.db && db"}, []string{"bin/sh"}},
 		{[]string{"sh", "-c", "PATH=other:$PATH db"}, []string{"bin/sh"}},
 		{[]string{"sh", "-c", "A=$(echo db) ./app"}, []string{"bin/sh"}},
 		{[]string{"sh", "-c", `"$TOOL" data.db`}, []string{"bin/sh"}},

@@ -18,9 +18,13 @@ func shellLine(program string, args []string) (string, bool) {
 // firstCommand returns the words of a shell line's first simple command, as
 // far as they are known without running it. It is empty for a builtin.
 func firstCommand(line string) []string {
-	const builtins = `! . : [ [[ { alias break builtin case cd command continue declare eval exit export for function
-		getopts hash if let local read readonly return select set shift source time trap type typeset ulimit umask
-		unset until wait while`
+	// The words that open a compound command, POSIX's special and intrinsic
+	// utilities, those that every shell builds in, and a few of bash's own.
+	const builtins = `! [[ { case for function if select time until while
+		. : break continue eval exit export readonly return set shift times trap unset
+		alias bg cd command fc fg getopts hash jobs kill read type ulimit umask unalias wait
+		[ echo false printf pwd test true
+		builtin declare let local source typeset`
 	line = strings.TrimLeft(line, " \t\n")
 	for strings.HasPrefix(line, "#") {
 		_, line, _ = strings.Cut(line, "\n")

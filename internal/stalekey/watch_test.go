@@ -49,13 +49,13 @@ func TestWatchFollowsLinksAndEndsLoops(t *testing.T) {
 	for _, pattern := range []string{"conf", "conf/**", "conf/*"} {
 		t.Run(pattern, func(t *testing.T) {
 			p := watching(t, pattern)
-			p.write("shared/a", "1")
-			p.link("conf/linked", "../shared")
+			p.write("common/a", "1")
+			p.link("conf/linked", "../common")
 			p.link("conf/sub/up", "..")
 			p.link("conf/self", "self")
 			p.link("conf/dangling", "nowhere")
 			p.after(func() { must(t, syscall.Mkfifo(p.at("conf/fifo"), 0o600)); p.link("conf/zero", "/dev/zero") }, Fresh)
-			p.after(func() { p.write("shared/a", "2") }, Stale, "the file "+p.at("conf/linked/a")+" changed")
+			p.after(func() { p.write("common/a", "2") }, Stale, "the file "+p.at("conf/linked/a")+" changed")
 		})
 	}
 }
