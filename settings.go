@@ -126,4 +126,5 @@ func (c Contract) Serves(client Contract) bool {
 	return c.Major == client.Major && c.Minor >= client.Minor
 }
 
+// String returns "MAJOR.MINOR".
 func (c Contract) String() string { return fmt.Sprintf("%d.%d", c.Major, c.Minor) }

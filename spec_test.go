@@ -16,6 +16,7 @@ func TestValidateNamesTheSetting(t *testing.T) {
 		"":        func(*spec) {},
 		"name":    func(s *spec) { s.Name = "../x" },
 		"command": func(s *spec) { s.Command = []string{"serve", "{port}"} },
+		"version": func(s *spec) { s.Version = "1.\xff" },
 		"dir":     func(s *spec) { s.Dir = "relative" },
 		"env.A":   func(s *spec) { s.Env = map[string]string{"A": "secret\x00"} },
 		"port":    func(s *spec) { s.Port = toolctl.Port{Min: 9, Max: 8} },
@@ -36,6 +37,14 @@ func TestValidateNamesTheSetting(t *testing.T) {
 		if key == "" && err != nil || key != "" && (refusal == nil || refusal.Key != key || strings.Contains(err.Error(), "secret")) {
 			t.Errorf("%q: %v", key, err)
 		}
+	}
+}
+
+// A relative directory would name an instance that never exists.
+func TestNeededProjectIsAbsolute(t *testing.T) {
+	s := toolctl.Spec{App: "app", Name: "d", Command: []string{"serve"}, Needs: []toolctl.Need{{Name: "db", Project: "shop"}}}
+	if refusal, _ := errors.AsType[*toolctl.SpecError](s.Validate()); refusal == nil || refusal.Key != "needs" {
+		t.Errorf("got %v", refusal)
 	}
 }
 

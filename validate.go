@@ -22,7 +22,10 @@ type SpecError struct {
 	Err error
 }
 
+// Error returns the key, and what is wrong with it.
 func (e *SpecError) Error() string { return e.Key + ": " + e.Err.Error() }
+
+// Unwrap returns Err.
 func (e *SpecError) Unwrap() error { return e.Err }
 
 // Validate returns a [*SpecError] for the first setting that cannot work. It
@@ -33,6 +36,7 @@ func (s Spec) Validate() error {
 	v.check("app", checkName(s.App))
 	v.check("name", checkName(s.Name))
 	v.check("description", checkText(s.Description))
+	v.check("version", checkText(s.Version))
 	v.program(s)
 	v.network(s)
 	v.probes(s)
@@ -77,6 +81,9 @@ func (v *validator) program(s Spec) {
 	}
 	for _, need := range s.Needs {
 		v.check("needs", checkName(need.Name))
+		if need.Project != "" {
+			v.check("needs", checkPath(need.Project))
+		}
 		v.refuse("needs", need == Need{s.Name, s.Project}, "a daemon cannot need itself; remove it from the list")
 	}
 }
