@@ -49,6 +49,11 @@ func (s *Supervisor) warnOfLimits(backend string) {
 // warnOfMistakes points out settings that can work, and rarely mean what they do.
 func (s *Supervisor) warnOfMistakes() {
 	spec := s.spec
+	for _, directive := range slices.Sorted(maps.Keys(spec.Systemd["Service"])) {
+		if why := misplaced(directive); why != "" {
+			s.opts.Logger.Warn(spec.Name + " sets systemd.Service." + directive + ", which " + why)
+		}
+	}
 	if spec.Port == (toolctl.Port{}) {
 		return
 	}
@@ -58,6 +63,22 @@ func (s *Supervisor) warnOfMistakes() {
 	if slices.Contains(spec.Command, "$PORT") {
 		s.opts.Logger.Warn(spec.Name + " gets the argument $PORT as it is written; use {port}")
 	}
+}
+
+// misplaced says why a directive does not do what it would in a unit written by
+// hand, or returns "".
+func misplaced(directive string) string {
+	switch directive {
+	case "ExecStart":
+		return "toolctl needs for its own launcher; use command"
+	case "Type":
+		return "toolctl needs to learn of readiness; use ready"
+	case "Environment", "EnvironmentFile":
+		return "does not reach the program; use env or env_file"
+	case "WorkingDirectory":
+		return "does not reach the program; use dir"
+	}
+	return ""
 }
 
 // checkAddresses refuses an address at which a stranger listens. A manager would

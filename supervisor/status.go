@@ -117,7 +117,18 @@ func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error
 			st.State, st.Reason = Failed, s.claimError(claim.Process, s.spec.StartTimeout).Error()
 		}
 	}
+	s.nameBackend(&st)
 	return st, nil
+}
+
+// nameBackend completes the status of a daemon that is between two holders, with
+// the backend of its launch.
+func (s *Supervisor) nameBackend(st *Status) {
+	if st.Backend != "" || st.State == Stopped || st.State == Failed {
+		return
+	}
+	last, _ := s.dir.Launch()
+	st.Backend, st.BackendReason, st.Unit = spawn.Backend(last.Backend), last.Why, last.Unit
 }
 
 // describe turns a record into a Status. What belongs to a process is shown only

@@ -100,6 +100,12 @@ func (w *watcher) look(ctx context.Context, first bool) (changes []Status, settl
 		if record := w.dir.Record(); record.State == e.State && record.PID() == e.PID && e.PID != 0 {
 			past = w.describe(record, !record.Ended)
 		}
+		if past.Stale == "" && e.State.Serving() { // a record says nothing of staleness
+			if again, err := w.Status(ctx); err == nil && again.PID == past.PID {
+				past.Stale, past.StaleReasons = again.Stale, again.StaleReasons
+			}
+		}
+		w.nameBackend(&past)
 		show(past)
 	}
 	if len(events) == 0 {

@@ -1,20 +1,17 @@
 package cli
 
 import (
-	"bytes"
-	"cmp"
 	"context"
-	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
-	"strings"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/files"
 	"github.com/toolctl-dev/toolctl/internal/manifest"
 	"github.com/toolctl-dev/toolctl/internal/system"
+	"github.com/toolctl-dev/toolctl/supervisor"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -78,9 +75,12 @@ func (in *invocation) systemRequest(d *daemon) system.Request {
 // changed lists the files that an install has written or removed.
 func (in *invocation) changed(d *daemon, paths []string) {
 	for _, path := range paths {
-		if _, err := os.Lstat(path); err != nil {
+		switch info, err := os.Lstat(path); {
+		case err != nil:
 			in.result("%s: removed %s", d.label, path)
-		} else {
+		case info.Mode()&fs.ModeSymlink != 0:
+			in.result("%s: linked %s", d.label, path)
+		default:
 			in.result("%s: wrote %s", d.label, path)
 		}
 	}
@@ -111,13 +111,26 @@ func (in *invocation) preview(d *daemon, paths []string, rendered []units.File) 
 	}
 	for _, path := range paths {
 		i := slices.IndexFunc(rendered, func(f units.File) bool { return f.Name == path || f.Name == filepath.Base(path) })
-		if i < 0 || strings.HasSuffix(filepath.Dir(path), ".wants") {
-			in.result("%s: would change %s", d.label, path)
-			continue
+		kind := filepath.Ext(filepath.Dir(path))
+		isLink := kind == ".wants" || kind == ".requires"
+		switch {
+		case i < 0 || isLink && enables(path):
+			in.result("%s: would remove %s", d.label, path)
+		case isLink:
+			in.result("%s: would link %s", d.label, path)
+		default:
+			in.result("%s: would write %s", d.label, path)
+			in.printFile(rendered[i].Content, "    ")
 		}
-		in.result("%s: would write %s", d.label, path)
-		in.printFile(rendered[i].Content, "    ")
 	}
+}
+
+// enables reports whether a link leads to the unit of its name, one directory up.
+// An install has no change to make to such a link but to remove it.
+func enables(link string) bool {
+	target, errTarget := os.Stat(link)
+	unit, errUnit := os.Stat(filepath.Join(link, "..", "..", filepath.Base(link)))
+	return errTarget == nil && errUnit == nil && os.SameFile(target, unit)
 }
 
 // printFile prints contents as they are, unless they go to a terminal.
@@ -156,6 +169,8 @@ func (in *invocation) uninstall(ctx context.Context) error {
 		}
 		if err == nil && len(removed) == 0 {
 			in.result("%s: not installed", d.label)
+		} else if err == nil {
+			in.state(d, supervisor.Stopped, " (uninstalled)")
 		}
 		return err
 	})
@@ -177,64 +192,4 @@ func (in *invocation) remove(ctx context.Context, d *daemon) ([]string, error) {
 	}
 	removed, err := system.Uninstall(ctx, in.systemRequest(d))
 	return removed.Paths, err
-}
-
-func (in *invocation) filesOf(d *daemon) ([]units.File, error) {
-	target := cmp.Or(in.flags.target, string(in.manager()))
-	if in.flags.system {
-		return system.Render(in.systemRequest(d), target)
-	}
-	if target != string(in.manager()) {
-		return nil, in.misuse("%s has no user services; add --system", target)
-	}
-	return d.Render(in.manager())
-}
-
-func (in *invocation) render(context.Context) error {
-	c, err := in.declared()
-	if err != nil {
-		return err
-	}
-	daemons, err := c.chosen()
-	if err != nil {
-		return err
-	}
-	var all []units.File
-	for _, d := range daemons {
-		rendered, err := in.filesOf(d)
-		if err != nil {
-			return in.cannot("render", d, err)
-		}
-		all = append(all, rendered...)
-	}
-	if in.flags.out != "" {
-		return in.writeFiles(all)
-	}
-	for i, file := range all {
-		if i > 0 {
-			in.print("\n")
-		}
-		if len(all) > 1 {
-			in.result("# %s", file.Name)
-		}
-		in.printFile(file.Content, "")
-	}
-	return nil
-}
-
-func (in *invocation) writeFiles(all []units.File) error {
-	if err := os.MkdirAll(in.flags.out, 0o755); err != nil {
-		return fmt.Errorf("cannot render: %w", err)
-	}
-	for _, file := range all {
-		path, mode := filepath.Join(in.flags.out, filepath.Base(file.Name)), os.FileMode(0o644)
-		if bytes.HasPrefix(file.Content, []byte("#!")) {
-			mode = 0o755
-		}
-		if err := files.ReplaceDurably(path, file.Content, mode); err != nil {
-			return fmt.Errorf("cannot render: %w", err)
-		}
-		in.result("%s", path)
-	}
-	return nil
 }

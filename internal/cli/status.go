@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/text"
@@ -109,7 +108,7 @@ func (in *invocation) status(ctx context.Context) error {
 
 func (in *invocation) statusTable(seen []sighting) string {
 	screen := in.stdout()
-	header := []string{"NAME", "STATE", "PID", "SINCE", "BACKEND", "STALE", "ADDRESS"}
+	header := []string{"NAME", "STATE", "PID", "SINCE", "BACKEND", "INSTALLED", "STALE", "ADDRESS"}
 	if in.flags.all && screen.width == 0 {
 		header = append(header, "SCOPE")
 	}
@@ -133,23 +132,23 @@ func (in *invocation) statusTable(seen []sighting) string {
 }
 
 func statusRow(s sighting) row {
-	var pid, since string
+	var pid, since, installed string
 	if s.PID != 0 {
 		pid = strconv.Itoa(s.PID)
 	}
 	if !s.Since.IsZero() {
 		since = age(time.Since(s.Since))
 	}
-	backend, staleness := string(s.Backend), cell{text: string(s.Stale)}
 	if s.Installed {
-		backend = "installed"
+		installed = "yes"
 	}
+	staleness := cell{text: string(s.Stale)}
 	if s.Stale != supervisor.Fresh {
 		staleness.colour = yellow
 	}
 	r := row{cells: []cell{
-		{text: s.Name}, {string(s.State), colourOf(s.State)}, {text: pid}, {text: since}, {text: backend}, staleness,
-		{text: strings.Join(addresses(s.daemon.Spec(), s.Status), ",")},
+		{text: s.Name}, {string(s.State), colourOf(s.State)}, {text: pid}, {text: since}, {text: string(s.Backend)}, {text: installed},
+		staleness, {text: strings.Join(addresses(s.daemon.Spec(), s.Status), ",")},
 	}}
 	if colourOf(s.State) == red || s.State == supervisor.Degraded {
 		r.notes = append(r.notes, s.Reason)
@@ -195,140 +194,4 @@ func count(n int, noun string) string {
 		noun += "s"
 	}
 	return strconv.Itoa(n) + " " + noun
-}
-
-// watch prints the state of all, and then each change: as a line, or in JSON as
-// the whole array again.
-func (in *invocation) watch(ctx context.Context, daemons []*daemon) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	var mu sync.Mutex
-	var first sync.WaitGroup // no change is shown until each has been seen once
-	first.Add(len(daemons))
-	seen, missing := make([]sighting, len(daemons)), len(daemons)
-	concurrently(len(daemons), len(daemons), func(i int) {
-		arrived := sync.OnceFunc(first.Done)
-		defer arrived()
-		for status, err := range daemons[i].Watch(ctx) {
-			if err != nil {
-				cancel(in.cannot("watch", daemons[i], err))
-				return
-			}
-			mu.Lock()
-			isFirst := seen[i].daemon == nil
-			if seen[i] = sight(daemons[i], status, nil); isFirst {
-				missing--
-			}
-			switch {
-			case missing > 0:
-			case in.flags.json:
-				if err := printJSON(in.console, statuses(seen), true); err != nil {
-					cancel(err)
-				}
-			case isFirst:
-				in.print(in.statusTable(seen))
-			default:
-				in.print(in.eventLine(supervisor.Event{Time: time.Now(), State: status.State, Reason: status.Reason, PID: status.PID}, time.TimeOnly, daemons[i].label))
-			}
-			mu.Unlock()
-			arrived()
-			if first.Wait(); ctx.Err() != nil {
-				return
-			}
-		}
-	})
-	if err := context.Cause(ctx); !errors.Is(err, context.Canceled) {
-		return err
-	}
-	return nil
-}
-
-func (in *invocation) eventLine(e supervisor.Event, layout, label string) string {
-	screen := in.stdout()
-	line := screen.paint(dim, e.Time.Local().Format(layout)) + "  "
-	if label != "" {
-		line += text.Printable(label) + "  "
-	}
-	details := e.Reason
-	if e.PID != 0 {
-		details = strings.TrimSuffix("pid "+strconv.Itoa(e.PID)+": "+details, ": ")
-	}
-	line += screen.paint(colourOf(e.State), text.Printable(string(e.State)))
-	if details != "" {
-		line += strings.Repeat(" ", max(2, 12-len(e.State))) + text.Printable(details)
-	}
-	return line + "\n"
-}
-
-func (in *invocation) history(context.Context) error {
-	lines, err := in.lineCount(-1)
-	if err != nil {
-		return err
-	}
-	d, err := in.known().recall(in.args[0])
-	if err != nil {
-		return err
-	}
-	events, err := d.History()
-	if err != nil {
-		return in.cannot("read the history of", d, err)
-	}
-	if len(events) == 0 && !in.flags.json {
-		in.note("%s has no history yet", d.label)
-	}
-	if lines >= 0 {
-		events = events[max(0, len(events)-lines):]
-	}
-	if in.flags.json {
-		return printJSON(in.console, events, false)
-	}
-	for _, e := range events {
-		in.print(in.eventLine(e, time.DateTime, ""))
-	}
-	return nil
-}
-
-func (in *invocation) stale(ctx context.Context) error {
-	daemons, err := in.shown()
-	if err != nil {
-		return err
-	}
-	seen, failure := in.survey(ctx, daemons)
-	if in.flags.json {
-		failure = errors.Join(failure, printJSON(in.console, statuses(seen), false))
-	} else {
-		for _, s := range seen {
-			in.explainStaleness(ctx, s)
-		}
-	}
-	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, func(s sighting) bool { return s.Stale == supervisor.Stale }) {
-		return exitNo
-	}
-	return failure
-}
-
-func (in *invocation) explainStaleness(ctx context.Context, s sighting) {
-	screen := in.stdout()
-	verdict := screen.paint(yellow, string(s.Stale))
-	switch s.Stale {
-	case "":
-		verdict = "not running"
-		if s.State == supervisor.Listening {
-			verdict = "listening; no program runs, so a restart would gain nothing"
-		}
-	case supervisor.Fresh:
-		verdict = screen.paint(green, "fresh") + "; a restart would gain nothing"
-	}
-	lines := []string{text.Printable(s.daemon.label) + ": " + verdict}
-	for _, reason := range s.StaleReasons {
-		lines = append(lines, wrap(text.Printable(reason), "  - ", "    ", screen.width))
-	}
-	// What cannot be read is among the reasons, or is for check to say.
-	if covers, _ := s.daemon.Covers(ctx); len(covers) > 0 && (s.Stale != "" || len(in.args) > 0) {
-		lines = append(lines, screen.paint(dim, "  its key covers:"))
-		for _, part := range covers {
-			lines = append(lines, screen.paint(dim, wrap(text.Printable(part), "    ", "      ", screen.width)))
-		}
-	}
-	in.print(strings.Join(lines, "\n") + "\n")
 }

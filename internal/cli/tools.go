@@ -9,11 +9,9 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/toolctl-dev/toolctl/internal/doctor"
 	"github.com/toolctl-dev/toolctl/internal/manifest"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/stalekey/gokey"
-	"github.com/toolctl-dev/toolctl/internal/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
@@ -44,32 +42,19 @@ func (in *invocation) initManifest(context.Context) error {
 	return nil
 }
 
-func (in *invocation) check(context.Context) error {
-	c, err := in.declared()
-	if err != nil {
-		return err
-	}
-	daemons, err := c.chosen()
-	if err != nil {
-		return err
-	}
-	return in.inTurn("launch", daemons, func(d *daemon) error {
-		if err := d.Check(); err != nil {
-			return err
-		}
-		if _, err := d.Render(in.manager()); err != nil {
-			return fmt.Errorf("%s would refuse it: %w", in.manager(), err)
-		}
-		in.result("%s: ok", d.label)
-		return nil
-	})
-}
-
 func (in *invocation) prune(ctx context.Context) error {
-	pruned, err := supervisor.Prune(ctx, app, in.options("prune", ""))
+	opts := in.options("prune", "")
+	known, _ := supervisor.List(app, opts) // only for the names; Prune meets the same faults
+	labels := map[string]string{}
+	for _, s := range known {
+		if labels[s.Dir()] = s.Spec().Name; s.Spec().Project != "" {
+			labels[s.Dir()] += " in " + tilde(s.Spec().Project)
+		}
+	}
+	pruned, err := supervisor.Prune(ctx, app, opts)
 	in.waited("prune")
 	for _, dir := range pruned {
-		in.result("pruned %s", dir)
+		in.result("%s: pruned", cmp.Or(labels[dir], filepath.Base(dir)))
 	}
 	if err == nil && len(pruned) == 0 {
 		in.note("there is nothing to prune")
@@ -107,43 +92,4 @@ func (in *invocation) spawn(ctx context.Context) error {
 	}
 	in.result("%d", worker.PID)
 	return nil
-}
-
-func (in *invocation) doctor(ctx context.Context) error {
-	c := in.known()
-	patient := doctor.Patient{App: app, Backend: spawn.Backend(in.flags.backend), ManifestFault: c.broken}
-	daemons, err := c.visible(true)
-	patient.ListFault = err
-	for _, s := range look(ctx, daemons) {
-		patient.Daemons = append(patient.Daemons, doctor.Daemon{
-			Supervisor: s.daemon.Supervisor, Label: s.daemon.label, Seen: s.Status, Fault: s.err, Command: s.daemon.commandLine,
-		})
-	}
-	findings := doctor.Examine(ctx, patient)
-	if in.flags.json {
-		if err := printJSON(in.console, findings, false); err != nil {
-			return err
-		}
-	} else {
-		in.printFindings(findings)
-	}
-	for _, f := range findings {
-		if f.Level == doctor.Problem {
-			return exitFailed
-		}
-	}
-	return nil
-}
-
-func (in *invocation) printFindings(findings []doctor.Finding) {
-	const indent = "                    "
-	screen := in.stdout()
-	colours := map[doctor.Level]colour{doctor.OK: green, doctor.Warning: yellow, doctor.Problem: red}
-	for _, f := range findings {
-		body := wrap(text.Printable(f.Message), indent, indent, screen.width)[len(indent):]
-		in.print(fmt.Sprintf("%s %-11s %s\n", screen.paint(colours[f.Level], fmt.Sprintf("%-7s", f.Level)), f.Check, body))
-		if f.Fix != "" { // never wrapped, so that it can be pasted
-			in.print(indent + "run: " + screen.paint(bold, text.Printable(f.Fix)) + "\n")
-		}
-	}
 }

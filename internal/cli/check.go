@@ -1,0 +1,116 @@
+package cli
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/stalekey"
+	"github.com/toolctl-dev/toolctl/supervisor/spawn"
+	"github.com/toolctl-dev/toolctl/units"
+)
+
+func (in *invocation) check(ctx context.Context) error {
+	c, err := in.declared()
+	if err != nil {
+		return err
+	}
+	daemons, err := c.chosen()
+	if err != nil {
+		return err
+	}
+	return in.inTurn("launch", daemons, func(d *daemon) error {
+		if err := d.Check(); err != nil {
+			return err
+		}
+		rendered, err := d.Render(in.manager())
+		if err != nil {
+			return fmt.Errorf("%s would refuse it: %w", in.manager(), err)
+		}
+		doubts := watchDoubts(ctx, d.Spec().Watch)
+		if len(d.Spec().Systemd) > 0 && in.manager() == spawn.Systemd {
+			doubts = append(doubts, systemdDoubts(ctx, rendered)...)
+		}
+		for _, doubt := range doubts {
+			in.warn("%s: %s", d.label, doubt)
+		}
+		in.result("%s: ok", d.label)
+		return nil
+	})
+}
+
+// watchDoubts names the patterns that match nothing or cannot be read. They are
+// no errors: a file may be yet to come.
+func watchDoubts(ctx context.Context, patterns []string) (doubts []string) {
+	for _, pattern := range patterns {
+		key := stalekey.Compute(ctx, stalekey.Input{Spec: toolctl.Spec{Watch: []string{pattern}}})
+		if i := slices.IndexFunc(key.Parts, func(p stalekey.Part) bool { return p.Error != "" }); i >= 0 {
+			doubts = append(doubts, "watch: "+key.Parts[i].Error)
+		} else if key.Watched[pattern] == 0 {
+			doubts = append(doubts, "watch: "+pattern+" matches no file; check its spelling, unless the file comes later")
+		}
+	}
+	return doubts
+}
+
+// systemdDoubts returns what systemd-analyze, if it is installed, holds against a
+// service and its sockets. Only systemd knows which directives its version takes.
+func systemdDoubts(ctx context.Context, rendered []units.File) (doubts []string) {
+	analyze, err := exec.LookPath("systemd-analyze")
+	if err != nil {
+		return nil
+	}
+	dir, err := os.MkdirTemp("", "toolctl-check")
+	if err != nil {
+		return []string{"its systemd settings are unchecked: " + err.Error()}
+	}
+	defer os.RemoveAll(dir)
+	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
+	defer cancel()
+	verify := exec.CommandContext(ctx, analyze, "--user", "--man=no", "verify")
+	// It plays a manager, which needs a runtime directory and must not share the real one's.
+	verify.Env = append(os.Environ(), "XDG_RUNTIME_DIR="+dir, "SYSTEMD_LOG_LEVEL=info", "SYSTEMD_LOG_TARGET=console")
+	verify.WaitDelay = time.Second
+	for _, file := range rendered {
+		path := filepath.Join(dir, file.Name)
+		if err := os.WriteFile(path, file.Content, 0o600); err != nil {
+			return []string{"its systemd settings are unchecked: " + err.Error()}
+		}
+		verify.Args = append(verify.Args, path)
+	}
+	out, err := verify.CombinedOutput()
+	for line := range strings.Lines(string(out)) {
+		if doubt := complaint(strings.TrimSpace(line), rendered); doubt != "" {
+			doubts = append(doubts, doubt)
+		}
+	}
+	if err != nil && len(doubts) == 0 {
+		return []string{fmt.Sprintf("its systemd settings are unchecked: systemd-analyze: %v: %s", err, bytes.TrimSpace(out))}
+	}
+	return doubts
+}
+
+// complaint rewords a line of systemd-analyze about one of the files, with the
+// directive in place of its line number. For any other line it returns "".
+func complaint(line string, rendered []units.File) string {
+	if message, ok := strings.CutPrefix(line, rendered[0].Name+": "); ok {
+		return "systemd says: " + message
+	}
+	for _, file := range rendered {
+		_, rest, _ := strings.Cut(line, "/"+file.Name+":")
+		number, message, _ := strings.Cut(rest, ": ")
+		directives := strings.Split(string(file.Content), "\n")
+		if n, err := strconv.Atoi(number); err == nil && 0 < n && n <= len(directives) {
+			return "systemd says of " + directives[n-1] + ": " + message
+		}
+	}
+	return ""
+}
