@@ -1,8 +1,14 @@
 // Package launchd turns a Spec into a launchd job, and drives launchctl.
 //
-// [Render] is plain text work and runs on any system. What it is given reaches
-// the job byte for byte, or is refused. A [Client] bounds every call, waits out
-// launchd's asynchronous removals, and explains launchctl's exit codes.
+// It promises that:
+//
+//   - Arguments, variables and paths reach the job byte for byte, or are refused.
+//   - A Spec's command, directory and environment appear in no plist.
+//   - Every call of a [Client] is bounded, a bootout returns once the job is
+//     gone, and an error says what launchctl's exit status stands for.
+//
+// [Render] works on any system. To install, start or stop a daemon, whatever
+// manages it, use package supervisor.
 package launchd
 
 import (
@@ -18,11 +24,8 @@ import (
 	"howett.net/plist"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/launchctl"
 )
-
-// MaxExitTimeout is the longest that launchd waits between an agent's SIGTERM
-// and its SIGKILL. A process that needs longer must be ended before its bootout.
-const MaxExitTimeout = time.Minute
 
 // exitMargin lets a keeper kill its program and tidy up before it is killed.
 const exitMargin = 5 * time.Second
@@ -41,11 +44,8 @@ type Job struct {
 	Label string
 	// Argv is run from "/". Argv[0] is absolute.
 	Argv []string
-	// Instance is the daemon's state directory. Unless it is empty, the process
-	// gets it as TOOLCTL_INSTANCE, and "launchd:LABEL" as TOOLCTL_MANAGER.
-	Instance string
 	// Env is added to launchd's base environment. Keep secrets out of it:
-	// "launchctl print" shows the values.
+	// "launchctl print" shows the values. TOOLCTL_MANAGER defaults to "launchd:LABEL".
 	Env map[string]string
 	// Log receives both output streams. Empty discards them.
 	Log string
@@ -89,7 +89,7 @@ func (j Job) keys() (dict, error) {
 		// The default would hold up a restart, or a connection after an idle
 		// exit, for up to ten seconds.
 		"ThrottleInterval": 1,
-		"ExitTimeOut":      int64((min(j.Spec.StopTimeout+exitMargin, MaxExitTimeout) + time.Second - 1) / time.Second),
+		"ExitTimeOut":      int64((min(j.Spec.StopTimeout+exitMargin, launchctl.MaxExitTimeout) + time.Second - 1) / time.Second),
 	}
 	if !j.System {
 		// Without Background it cannot load when nobody is at the desktop.
@@ -114,9 +114,9 @@ func (j Job) keys() (dict, error) {
 			keys["HardResourceLimits"] = dict{"NumberOfFiles": n}
 		}
 	}
-	if env := j.environment(); len(env) > 0 {
-		keys[environmentKey] = env
-	}
+	env := map[string]string{"TOOLCTL_MANAGER": "launchd:" + j.Label}
+	maps.Copy(env, j.Env)
+	keys[environmentKey] = env
 	if len(j.Spec.Sockets) > 0 {
 		sockets, err := socketKeys(j.Spec)
 		if err != nil {
@@ -140,27 +140,7 @@ func (j Job) check() error {
 	case j.User != "" && !j.System:
 		return errors.New("an agent runs as the user who loads it; name a user only for a system job")
 	}
-	return checkLabel(j.Label)
-}
-
-// checkLabel also keeps a label from widening a launchctl target: without a
-// label, bootout removes the whole domain.
-func checkLabel(label string) error {
-	const alnum = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
-	if label == "" || label[0] == '.' || strings.Trim(label, alnum+"._-") != "" {
-		return fmt.Errorf("%q is not a valid label; use ASCII letters, digits, '.', '_' and '-', and no dot first", label)
-	}
-	return nil
-}
-
-func (j Job) environment() map[string]string {
-	env := map[string]string{}
-	maps.Copy(env, j.Env)
-	if j.Instance != "" {
-		env["TOOLCTL_INSTANCE"] = j.Instance
-		env["TOOLCTL_MANAGER"] = "launchd:" + j.Label
-	}
-	return env
+	return launchctl.CheckLabel(j.Label)
 }
 
 // arguments makes a job wait for the Nix store, whose volume may be mounted

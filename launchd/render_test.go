@@ -25,10 +25,10 @@ func TestMain(m *testing.M) {
 
 func exampleJob() Job {
 	return Job{
-		Spec:     toolctl.Spec{App: "app", Name: "web", Command: []string{"secret-command"}, Dir: "/secret-dir", Env: map[string]string{"TOKEN": "secret-value"}},
-		Argv:     []string{"/bin/keeper", "run"},
-		Instance: "/state/web",
-		Log:      "/state/web/log",
+		Spec: toolctl.Spec{App: "app", Name: "web", Command: []string{"secret-command"}, Dir: "/secret-dir", Env: map[string]string{"TOKEN": "secret-value"}},
+		Argv: []string{"/bin/keeper", "run"},
+		Env:  map[string]string{"TOOLCTL_INSTANCE": "/state/web"},
+		Log:  "/state/web/log",
 	}
 }
 
@@ -103,8 +103,8 @@ func TestRender(t *testing.T) {
 		{"native limits", func(j *Job) { j.Spec.Native, j.Spec.Limits.OpenFiles = true, 99 },
 			`{"SoftResourceLimits": {"NumberOfFiles": 99}, "HardResourceLimits": {"NumberOfFiles": 99}}`},
 		{"system", func(j *Job) { j.System, j.User = true, "www" }, `{"UserName": "www", "LimitLoadToSessionType": null}`},
-		{"bare", func(j *Job) { j.Label, j.Log, j.Instance = "x", "", "" },
-			`{"Label": "x", "StandardOutPath": null, "StandardErrorPath": null, "EnvironmentVariables": null}`},
+		{"bare", func(j *Job) { j.Label, j.Log, j.Env = "x", "", nil },
+			`{"Label": "x", "StandardOutPath": null, "StandardErrorPath": null, "EnvironmentVariables": {"TOOLCTL_MANAGER": "launchd:x"}}`},
 		{"store keeper", func(j *Job) { j.Argv = []string{"/nix/store/x/bin/k"} }, `{"ProgramArguments": [` + waitForStore + `, "/nix/store/x/bin/k"]}`},
 		{"profile command", func(j *Job) { j.Spec.Command = []string{"/Users/u/.nix-profile/bin/d"} }, `{"ProgramArguments": [` + waitForStore + `, "/bin/keeper", "run"]}`},
 		{"extra keys", func(j *Job) {
@@ -143,7 +143,7 @@ func TestRenderRefuses(t *testing.T) {
 		"not a valid label":     func(j *Job) { j.Label = "a/b" },
 		"only for a system job": func(j *Job) { j.User = "www" },
 		"U+001B":                func(j *Job) { j.Argv = []string{"/k", "secret\x1b"} },
-		"U+FFFF":                func(j *Job) { j.Instance = "/secret\uffff" },
+		"U+FFFF":                func(j *Job) { j.Log = "/secret\uffff" },
 		"invalid UTF-8":         func(j *Job) { j.Env = map[string]string{"A": "secret\xff"} },
 		"macOS allows 103": func(j *Job) {
 			j.Spec.Sockets = map[string]toolctl.Address{"a": toolctl.Address(strings.Repeat("/a", 52))}

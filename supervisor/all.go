@@ -195,7 +195,7 @@ func (s *Supervisor) prune(ctx context.Context) (bool, error) {
 	defer func() { _ = gate.Release() }()
 
 	keep := []string{s.dir.Gate(), s.dir.Turn()} // until the last
-	if !deleted || spawn.AnyRunning(s.dir.Workers()) {
+	if !deleted || s.hasWorkers() {
 		keep = append(keep, s.dir.Data(), s.dir.Workers())
 	}
 	entries, err := os.ReadDir(string(s.dir))
@@ -207,4 +207,13 @@ func (s *Supervisor) prune(ctx context.Context) (bool, error) {
 	err = errors.Join(err, files.Remove(s.dir.Gate()), files.Remove(s.dir.Turn()))
 	os.Remove(string(s.dir)) // it stays if it holds data
 	return err == nil, err
+}
+
+// hasWorkers reports whether any runs. One whose record cannot be read counts.
+func (s *Supervisor) hasWorkers() bool {
+	workers, err := spawn.List(s.dir.Workers())
+	return err != nil || slices.ContainsFunc(workers, func(w spawn.Worker) bool {
+		status, err := w.Status()
+		return err != nil || status.State == spawn.Running
+	})
 }

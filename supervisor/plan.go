@@ -13,6 +13,7 @@ import (
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
+	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
 )
@@ -136,7 +137,7 @@ func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) 
 	}
 	o.warnOfLimits(p.launch.Backend)
 	o.warnOfMistakes()
-	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && driver.InUnit(seen.record.Unit) {
+	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && systemd.InUnit(seen.record.Unit) {
 		return nil, fmt.Errorf("the change needs a new unit, and this process would end with the old one (%s); restart it from outside the daemon", seen.record.Unit)
 	}
 	return p, nil
@@ -165,7 +166,7 @@ func (o *operation) chooseBackend(ctx context.Context, seen sight, p *plan) erro
 	// unless that would now leave it inside the caller's service.
 	switch current := seen.record.Backend; {
 	case o.wanted != "":
-	case seen.held && (current != instance.Detached || !driver.InService()):
+	case seen.held && (current != instance.Detached || !systemd.InService()):
 		if take(current, seen.record.Why) == nil {
 			return nil
 		}

@@ -157,18 +157,20 @@ func (o *operation) forgetUnit() {
 	}
 }
 
-// stopOrphanedUnits asks the manager for the instance's transient units, and
-// stops all but the known one. One whose name was lost, as when the launch or the turn's lock is
-// deleted, would keep the sockets, or come back after a crash.
+// stopOrphanedUnits stops the instance's transient units, but for the known one.
+// One whose name was lost, as when the launch or the turn's lock is deleted,
+// would keep the sockets, or come back after a crash.
 func (o *operation) stopOrphanedUnits(ctx context.Context, known string) error {
+	manager, err := o.manager(ctx, instance.Systemd)
+	if err != nil {
+		return ctx.Err() // without a manager there are none
+	}
 	bounded, cancel := context.WithTimeout(ctx, o.limits.manager)
 	defer cancel()
-	all, _ := driver.SystemdUnits(bounded, o.spec.App+"-"+o.spec.ID()) // without a manager there are none
-	for _, u := range all {
-		if u.Transient && u.Unit != known && u.Instance == string(o.dir) {
-			if err := o.stopUnit(ctx, unit{instance.Systemd, u.Unit}, sight{}, "its unit was orphaned"); err != nil {
-				return err
-			}
+	orphans, _ := driver.Orphans(bounded, manager, o.spec, string(o.dir), known) // nor does a silent one bar a stop
+	for _, name := range orphans {
+		if err := o.stopUnit(ctx, unit{instance.Systemd, name}, sight{}, "its unit was orphaned"); err != nil {
+			return err
 		}
 	}
 	return ctx.Err()

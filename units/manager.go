@@ -2,167 +2,72 @@ package units
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
-	"net"
-	"os"
-	"path/filepath"
-	"strconv"
-	"sync"
 
-	"github.com/godbus/dbus/v5"
-
-	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/systemd"
 )
 
-// Manager is the calling user's systemd. It is safe for concurrent use. Its
-// methods take a service's full name, and the service's sockets go with it.
-type Manager struct {
-	dir string
+// Manager is a connection to the calling user's systemd. It is safe for
+// concurrent use. Its methods take a service's full name, and the service's
+// sockets go with it. A job goes on if its context ends first.
+type Manager struct{ manager *systemd.Manager }
 
-	mu     sync.Mutex
-	bus    *bus
-	closed bool
-}
-
-// RuntimeDir returns the directory in which the user's manager listens:
-// XDG_RUNTIME_DIR, or /run/user/UID if that is unset or someone else's, as it
-// is after su.
-func RuntimeDir() (string, error) {
-	if dir := os.Getenv("XDG_RUNTIME_DIR"); filepath.IsAbs(dir) && files.CheckPrivate(dir) == nil {
-		return dir, nil
-	}
-	dir := "/run/user/" + strconv.Itoa(os.Geteuid())
-	return dir, files.CheckPrivate(dir)
-}
-
-// Connect reaches the manager through its private socket, or else through the
-// bus beside it. It launches no bus. The context bounds only the connect.
+// Connect reaches the manager over D-Bus. It needs neither a session bus nor any
+// variable, and launches nothing. The context bounds only the connect.
 func Connect(ctx context.Context) (*Manager, error) {
-	dir, err := RuntimeDir()
+	manager, err := systemd.Connect(ctx)
 	if err != nil {
-		return nil, fmt.Errorf("no systemd user manager answers: %w", err)
-	}
-	m := &Manager{dir: dir}
-	if _, err := m.connection(ctx); err != nil {
 		return nil, err
 	}
-	return m, nil
-}
-
-// connection dials anew if the manager has hung up, as it does at an upgrade.
-func (m *Manager) connection(ctx context.Context) (*bus, error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.closed {
-		return nil, net.ErrClosed
-	}
-	if m.bus != nil {
-		select {
-		case <-m.bus.dead:
-		default:
-			return m.bus, nil
-		}
-	}
-	b, err := dial(ctx, filepath.Join(m.dir, "systemd", "private"), false)
-	if err != nil && !errors.Is(err, context.DeadlineExceeded) {
-		var brokerErr error
-		if b, brokerErr = dial(ctx, filepath.Join(m.dir, "bus"), true); !errors.Is(brokerErr, fs.ErrNotExist) {
-			err = brokerErr
-		}
-	}
-	if err != nil {
-		return nil, fmt.Errorf("no systemd user manager answers: %w", err)
-	}
-	m.bus = b
-	return b, nil
+	return &Manager{manager}, nil
 }
 
 // Close ends the connection. Units and their jobs go on.
-func (m *Manager) Close() error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.closed = true
-	m.bus.close()
-	return nil
+func (m *Manager) Close() error { return m.manager.Close() }
+
+// Reload makes the manager read its unit files anew.
+func (m *Manager) Reload(ctx context.Context) error { return m.manager.Reload(ctx) }
+
+// Arm makes a service's sockets listen, so that a connection starts it. If it
+// runs with one of them closed, its process is ended first.
+func (m *Manager) Arm(ctx context.Context, unit string) error { return m.manager.Arm(ctx, unit) }
+
+// Start arms a service, and returns once it is ready.
+func (m *Manager) Start(ctx context.Context, unit string) error { return m.manager.Start(ctx, unit) }
+
+// StartTransient makes a service of the given name, and its sockets, without
+// unit files, and acts as Start does. The manager forgets them once none is
+// active. The Spec's Needs are left to the caller.
+func (m *Manager) StartTransient(ctx context.Context, unit string, s Service) error {
+	return m.manager.Create(ctx, unit, systemd.Service(s), false)
 }
 
-// call stores a reply's values in out.
-func (m *Manager) call(ctx context.Context, msg *dbus.Message, out ...any) error {
-	b, err := m.connection(ctx)
-	if err != nil {
-		return err
-	}
-	r, err := b.send(ctx, msg, "")
-	if err != nil {
-		return err
-	}
-	return dbus.Store(r.body, out...)
+// Restart replaces the process while its sockets go on listening, and returns
+// once the new one is ready.
+func (m *Manager) Restart(ctx context.Context, unit string) error {
+	return m.manager.Restart(ctx, unit)
 }
 
-// JobError is a job that the manager did not complete.
-type JobError struct {
-	Unit string
-	// Result is the manager's word for it, such as "failed" or "canceled".
-	Result string
-	// Exit says how the unit's process ended, if it did.
+// Stop closes the sockets, ends the process and forgets its failures. Stopping
+// a service that does not run, or does not exist, is fine.
+func (m *Manager) Stop(ctx context.Context, unit string) error { return m.manager.Stop(ctx, unit) }
+
+// Status is what the manager knows of a service.
+type Status struct {
+	// Load is "loaded", "not-found", "masked", "bad-setting" and so on.
+	Load string
+	// Active is "inactive", "activating", "active", "reloading", "deactivating"
+	// or "failed". A start that waits for its turn counts as "activating".
+	Active string
+	// Listening says that it has sockets, and that all of them listen.
+	Listening bool
+	// PID is zero while there is no process.
+	PID int
+	// Exit says how the last run ended, such as "exited with status 3".
 	Exit string
 }
 
-func (e *JobError) Error() string {
-	switch {
-	case e.Result == "canceled":
-		return "the job for " + e.Unit + " was replaced by someone else's"
-	case e.Result == "dependency":
-		return e.Unit + " requires a unit that failed; see \"journalctl --user -e\""
-	case e.Exit != "":
-		return e.Unit + " " + e.Exit
-	}
-	return fmt.Sprintf("the job for %s ended as %q; see \"journalctl --user -u %[1]s\"", e.Unit, e.Result)
-}
-
-// job calls a method that queues a job for the unit, and waits for its result.
-func (m *Manager) job(ctx context.Context, method, unit, mode string, more ...any) error {
-	b, err := m.connection(ctx)
-	if err != nil {
-		return err
-	}
-	r, err := b.send(ctx, managerCall(method, append([]any{unit, mode}, more...)...), unitPath(unit))
-	if err != nil {
-		return err
-	}
-	if r.result != "done" {
-		return &JobError{Unit: unit, Result: r.result, Exit: r.seen.exit()}
-	}
-	// The result is "done" for an unmet condition too.
-	if method != "StopUnit" && !value[bool](r.seen, "ConditionResult") && value[uint64](r.seen, "ConditionTimestampMonotonic") != 0 {
-		return &JobError{Unit: unit, Result: "skipped", Exit: "was skipped, because one of its Condition settings is not met"}
-	}
-	return nil
-}
-
-// Reload makes the manager read unit files anew.
-func (m *Manager) Reload(ctx context.Context) error {
-	return m.call(ctx, managerCall("Reload"))
-}
-
-// Dirs returns the directories in which the manager looks for unit files.
-func (m *Manager) Dirs(ctx context.Context) ([]string, error) {
-	var dirs []string
-	err := m.call(ctx, message(systemdName, managerPath, propertiesName, "Get", managerInterface, "UnitPath"), &dirs)
-	return dirs, err
-}
-
-// List returns the names of the loaded units that match a shell pattern.
-func (m *Manager) List(ctx context.Context, pattern string) ([]string, error) {
-	var rows [][]any
-	if err := m.call(ctx, managerCall("ListUnitsByPatterns", []string{}, []string{pattern}), &rows); err != nil {
-		return nil, err
-	}
-	names := make([]string, len(rows))
-	for i, row := range rows {
-		names[i], _ = row[0].(string)
-	}
-	return names, nil
+// Status starts nothing. An unknown unit is no error: its Load is "not-found".
+func (m *Manager) Status(ctx context.Context, unit string) (Status, error) {
+	s, err := m.manager.Status(ctx, unit)
+	return Status{Load: s.Load, Active: s.Active, Listening: s.Listening(), PID: s.PID, Exit: s.Exit}, err
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"os/user"
 	"path/filepath"
 	"runtime"
 	"slices"
@@ -13,9 +12,10 @@ import (
 
 	"github.com/toolctl-dev/toolctl/internal/files"
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/internal/text"
-	"github.com/toolctl-dev/toolctl/launchd"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -27,7 +27,7 @@ func (e *examination) manager(ctx context.Context) {
 		e.launchd(ctx)
 		return
 	}
-	manager, err := units.Connect(ctx)
+	manager, err := systemd.Connect(ctx)
 	if err != nil {
 		if _, absent := os.Stat("/run/systemd/system"); absent != nil {
 			e.found("manager", OK, "", "this machine does not run systemd; %s", withoutManager)
@@ -38,12 +38,12 @@ func (e *examination) manager(ctx context.Context) {
 	}
 	defer manager.Close()
 	e.found("manager", OK, "", "the systemd user manager answers")
-	if dir, err := units.RuntimeDir(); err == nil && exists(filepath.Join(dir, "bus")) {
+	if dir, err := systemd.RuntimeDir(); err == nil && exists(filepath.Join(dir, "bus")) {
 		e.found("bus", OK, "", "the user bus is at %s/bus", dir)
 	} else {
 		e.found("bus", OK, "", "there is no user bus; toolctl reaches the manager without one")
 	}
-	if me, err := user.Current(); err == nil && exists("/var/lib/systemd/linger/"+me.Username) {
+	if systemd.Lingers() {
 		e.found("linger", OK, "", "units go on after the last logout")
 	} else {
 		e.found("linger", Warning, "loginctl enable-linger", "units end at the last logout, and do not start at boot")
@@ -52,7 +52,7 @@ func (e *examination) manager(ctx context.Context) {
 }
 
 func (e *examination) launchd(ctx context.Context) {
-	client, err := launchd.Connect(ctx, launchd.Options{})
+	client, err := launchctl.Connect(ctx, launchctl.Options{})
 	if err != nil {
 		e.found("manager", Warning, `launchctl print "gui/$(id -u)"`, "launchd has no domain for this user (%v); %s", err, withoutManager)
 		return
@@ -69,7 +69,7 @@ func (e *examination) launchd(ctx context.Context) {
 
 // units looks for those that no daemon accounts for. A known daemon's own status
 // says whether its unit has failed.
-func (e *examination) units(ctx context.Context, manager *units.Manager) {
+func (e *examination) units(ctx context.Context, manager *systemd.Manager) {
 	pattern := e.App + "-*.service"
 	names, err := manager.List(ctx, pattern)
 	if err != nil {
@@ -89,9 +89,7 @@ func (e *examination) units(ctx context.Context, manager *units.Manager) {
 		for _, socket := range status.Sockets {
 			group = append(group, socket.Unit)
 		}
-		_, state, _ := strings.Cut(strings.Join(status.Env, "\n")+"\n", instance.EnvInstance+"=")
-		state, _, _ = strings.Cut(state, "\n")
-		switch {
+		switch state := status.Variable(instance.EnvInstance); {
 		case status.Active == "failed":
 			e.found("units", Problem, text.Shell("systemctl", "--user", "reset-failed", name), "%s has failed: it %s", name, status.Exit)
 		case state != "" && exists(state): // it has another state directory
@@ -119,11 +117,10 @@ func (e *examination) backend(ctx context.Context) {
 		e.found("backend", Problem, "unset TOOLCTL_BACKEND", "%v", err)
 		return
 	}
-	cgroups, _ := os.ReadFile("/proc/self/cgroup") // only Linux has it
 	switch {
 	case choice.Warning != "":
 		e.found("gate", Warning, "loginctl enable-linger", "%s", choice.Warning)
-	case os.Getenv("INVOCATION_ID") != "" || strings.HasSuffix(string(cgroups), ".service\n"):
+	case systemd.InService():
 		e.found("gate", OK, "", "on: this command runs inside a systemd service")
 	default:
 		e.found("gate", OK, "", "off: this command runs inside no systemd service")

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/text"
 	"github.com/toolctl-dev/toolctl/launchd"
 	"github.com/toolctl-dev/toolctl/units"
@@ -23,10 +24,11 @@ func (d launchDaemon) layout() layout {
 
 func (d launchDaemon) render(j job) (_ []units.File, err error) {
 	env := j.environment()
+	env[instance.EnvInstance] = string(j.dir)
 	env["TOOLCTL_ORIGIN"] = mark // a comment would not survive plutil
 	job := launchd.Job{
 		Spec: j.spec, Argv: []string{"/bin/sh", "-c", j.logged(text.Shell(j.argv("run")...))},
-		Instance: string(j.dir), Env: env, System: true,
+		Env: env, System: true,
 	}
 	if j.account.Uid != 0 {
 		job.User = j.account.name

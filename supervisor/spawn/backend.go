@@ -1,6 +1,14 @@
 // Package spawn starts processes that outlive their caller, and the caller's
 // service too.
 //
+// It promises that:
+//
+//   - A worker with a name runs once, however often it is started, and even if
+//     its caller is killed halfway.
+//   - Its arguments arrive byte for byte. Neither they nor its environment
+//     appear in a unit or a plist.
+//   - A [Worker] never mistakes a later owner of its pid for it.
+//
 // A child that calls setsid still dies when systemd stops the unit that its
 // parent belongs to. So when INVOCATION_ID or the cgroup shows a service, and
 // whenever a user manager is at hand, a process gets a transient unit of its

@@ -208,13 +208,3 @@ func StopAll(ctx context.Context, registry string, grace time.Duration) error {
 	stops.Wait()
 	return errors.Join(append(errs, err)...)
 }
-
-// AnyRunning reports whether a worker of the registry runs. One whose record
-// cannot be read counts as running.
-func AnyRunning(registry string) bool {
-	workers, err := List(registry)
-	return err != nil || slices.ContainsFunc(workers, func(w Worker) bool {
-		status, err := w.Status()
-		return err != nil || status.State == Running
-	})
-}

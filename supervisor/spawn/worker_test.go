@@ -24,8 +24,11 @@ func TestLifeOfAWorker(t *testing.T) {
 		c = c.shell(`read code <code; exit $code`)
 		c.Name = "job"
 		w := started(t, c)
-		if w.Backend != c.Backend || (w.Unit == "") != (c.Backend == Detached) || !AnyRunning(c.Registry) {
+		if w.Backend != c.Backend || (w.Unit == "") != (c.Backend == Detached) {
 			t.Errorf("it runs as %+v", w)
+		}
+		if status, err := w.Status(); err != nil || status.State != Running {
+			t.Errorf("its status is %+v, %v", status, err)
 		}
 		var stored Worker
 		data, err := json.Marshal(w)
@@ -44,7 +47,7 @@ func TestLifeOfAWorker(t *testing.T) {
 
 		check(t, os.WriteFile(filepath.Join(c.Dir, "code"), []byte("7\n"), 0))
 		wantEnd(t, stored, Exited, 7)
-		if again := started(t, c); again != w || AnyRunning(c.Registry) {
+		if again := started(t, c); again != w {
 			t.Errorf("the name was started again, as %+v", again)
 		}
 		check(t, errors.Join(w.Forget(t.Context()), w.Forget(t.Context())))
@@ -124,7 +127,7 @@ func TestStopSparesAStranger(t *testing.T) {
 
 func TestStopAllGoesPastUnreadableRecords(t *testing.T) {
 	c := newCommand(t, Detached)
-	if AnyRunning(c.Registry) || StopAll(t.Context(), c.Registry, 0) != nil || entries(t, c.Dir) != nil {
+	if listed, err := List(c.Registry); listed != nil || err != nil || StopAll(t.Context(), c.Registry, 0) != nil || entries(t, c.Dir) != nil {
 		t.Error("a missing registry must be empty, and stay missing")
 	}
 	c.Argv = []string{"sleep", "300"}
@@ -140,8 +143,8 @@ func TestStopAllGoesPastUnreadableRecords(t *testing.T) {
 		wantEnd(t, w, Exited, 143)
 	}
 	c.Name = "torn"
-	if _, err := Start(t.Context(), c); err == nil || !AnyRunning(c.Registry) {
-		t.Errorf("a worker that cannot be read must count as running; Start returned %v", err)
+	if _, err := Start(t.Context(), c); err == nil {
+		t.Error("a worker whose record cannot be read was started again")
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"runtime"
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
 )
 
@@ -60,13 +61,14 @@ func Choose(ctx context.Context, wanted string, paths ...string) (Choice, error)
 
 	seen := situation{native: instance.Systemd}
 	if runtime.GOOS == "darwin" {
-		seen = situation{native: instance.Launchd, outOfReach: driver.LaunchdProtected(paths...)}
+		seen.native = instance.Launchd
 	}
 	manager, err := Connect(ctx, seen.native)
-	if seen.answers = err == nil; seen.native == instance.Systemd {
-		seen.gate = driver.InService()
-		seen.outOfReach = seen.answers && !driver.SystemdSees(paths...)
-		seen.endsWithLogin = seen.answers && !seen.gate && driver.SystemdEndsWithLogin()
+	seen.answers = err == nil
+	seen.outOfReach = seen.answers && !manager.Reaches(paths...)
+	if seen.native == instance.Systemd {
+		seen.gate = systemd.InService()
+		seen.endsWithLogin = seen.answers && !seen.gate && systemd.EndsWithLogin()
 	}
 	choice := decide(seen)
 	if choice.Name != instance.Detached {

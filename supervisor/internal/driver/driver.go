@@ -88,6 +88,10 @@ type End func(context.Context) error
 // full name or a launchd label; its sockets go with it. Every call is bounded
 // by its context, and can be repeated without harm.
 type Manager interface {
+	// Reaches reports whether a process of the manager would find these paths as
+	// the caller does.
+	Reaches(paths ...string) bool
+
 	// Transient returns the unit name for a spawn with the given unique suffix.
 	Transient(spec toolctl.Spec, suffix string) string
 	// Shape is equal for two jobs if a transient unit made for one can be

@@ -11,10 +11,9 @@ import (
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/launchd"
@@ -24,14 +23,14 @@ import (
 const launchdGrace = 30 * time.Second
 
 type launchdManager struct {
-	client *launchd.Client
+	client *launchctl.Client
 	agents launchdAgents
 }
 
 // Launchd returns the calling user's launchd, or an error if it has no domain
 // for them.
 func Launchd(ctx context.Context) (Manager, error) {
-	client, err := launchd.Connect(ctx, launchd.Options{})
+	client, err := launchctl.Connect(ctx, launchctl.Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -39,6 +38,8 @@ func Launchd(ctx context.Context) (Manager, error) {
 }
 
 func (m *launchdManager) Close() error { return nil }
+
+func (m *launchdManager) Reaches(paths ...string) bool { return !launchdProtected(paths...) }
 
 // Transient cannot name an installed job, whose label has a single dot.
 func (m *launchdManager) Transient(spec toolctl.Spec, suffix string) string {
@@ -71,7 +72,7 @@ func (m *launchdManager) Create(ctx context.Context, unit string, job Job, lazy 
 	}
 	err = m.start(ctx, unit, path, lazy)
 	if err != nil {
-		if _, missing := m.client.Print(ctx, unit); errors.Is(missing, launchd.ErrNotLoaded) {
+		if _, missing := m.client.Print(ctx, unit); errors.Is(missing, launchctl.ErrNotLoaded) {
 			err = errors.Join(err, files.Remove(path)) // Stop could not find it
 		}
 	}
@@ -87,7 +88,7 @@ func (m *launchdManager) sweep(ctx context.Context, instance, prefix string) {
 		if !ok || !strings.HasPrefix(label, prefix) {
 			continue
 		}
-		if _, err := m.client.Print(ctx, strings.TrimSuffix(label, launchdParked)); errors.Is(err, launchd.ErrNotLoaded) {
+		if _, err := m.client.Print(ctx, strings.TrimSuffix(label, launchdParked)); errors.Is(err, launchctl.ErrNotLoaded) {
 			_ = files.Remove(filepath.Join(instance, entry.Name()))
 		}
 	}
@@ -95,7 +96,7 @@ func (m *launchdManager) sweep(ctx context.Context, instance, prefix string) {
 
 // source returns the plist that defines a unit now. The status is zero for a
 // unit that is not loaded.
-func (m *launchdManager) source(unit string, status launchd.Status) (string, error) {
+func (m *launchdManager) source(unit string, status launchctl.Status) (string, error) {
 	if path, ok := m.agents.find(unit); ok {
 		return path, nil
 	}
@@ -113,13 +114,13 @@ func LaunchdDefined(instance, unit string) bool {
 }
 
 // status is Print with the zero Status for a job that is not loaded.
-func (m *launchdManager) status(ctx context.Context, unit string) (launchd.Status, error) {
+func (m *launchdManager) status(ctx context.Context, unit string) (launchctl.Status, error) {
 	status, err := m.client.Print(ctx, unit)
 	return status, launchdIgnoreGone(err)
 }
 
 // await is Await with a bound, and the zero Status for a job that has gone.
-func (m *launchdManager) await(ctx context.Context, unit string, limit time.Duration, done func(launchd.Status) bool) (launchd.Status, error) {
+func (m *launchdManager) await(ctx context.Context, unit string, limit time.Duration, done func(launchctl.Status) bool) (launchctl.Status, error) {
 	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	status, err := m.client.Await(ctx, unit, done)
@@ -127,13 +128,13 @@ func (m *launchdManager) await(ctx context.Context, unit string, limit time.Dura
 }
 
 func launchdIgnoreGone(err error) error {
-	if errors.Is(err, launchd.ErrNotLoaded) {
+	if errors.Is(err, launchctl.ErrNotLoaded) {
 		return nil
 	}
 	return err
 }
 
-func launchdLoaded(status launchd.Status) bool { return status.State != "" }
+func launchdLoaded(status launchctl.Status) bool { return status.State != "" }
 
 func (m *launchdManager) Start(ctx context.Context, unit string, lazy bool) error {
 	path, installed := m.agents.find(unit)
@@ -151,7 +152,7 @@ func (m *launchdManager) Start(ctx context.Context, unit string, lazy bool) erro
 
 func (m *launchdManager) start(ctx context.Context, unit, path string, lazy bool) error {
 	// A job on its way out must not count as started.
-	status, err := m.await(ctx, unit, launchd.MaxExitTimeout+launchdGrace, func(s launchd.Status) bool { return launchdPhase(s) != Stopping })
+	status, err := m.await(ctx, unit, launchctl.MaxExitTimeout+launchdGrace, func(s launchctl.Status) bool { return launchdPhase(s) != Stopping })
 	if err != nil || status.PID != 0 {
 		return err
 	}
@@ -181,7 +182,7 @@ func (m *launchdManager) start(ctx context.Context, unit, path string, lazy bool
 // fails quickly a second time.
 func (m *launchdManager) kick(ctx context.Context, definition launchdDefinition, runs int) error {
 	unit := definition.Label
-	started := func(s launchd.Status) bool { return s.Runs > runs || s.PID != 0 || s.SpawnFailed }
+	started := func(s launchctl.Status) bool { return s.Runs > runs || s.PID != 0 || s.SpawnFailed }
 	status, err := m.client.Print(ctx, unit)
 	if err == nil && !started(status) {
 		if err = m.client.Kickstart(ctx, unit); err == nil {
@@ -195,7 +196,7 @@ func (m *launchdManager) kick(ctx context.Context, definition launchdDefinition,
 }
 
 // reload replaces the loaded job, if there is one, with a definition.
-func (m *launchdManager) reload(ctx context.Context, definition launchdDefinition, loaded launchd.Status) error {
+func (m *launchdManager) reload(ctx context.Context, definition launchdDefinition, loaded launchctl.Status) error {
 	if err := m.unload(ctx, definition.Label, loaded); err != nil {
 		return err
 	}
@@ -206,7 +207,7 @@ func (m *launchdManager) reload(ctx context.Context, definition launchdDefinitio
 }
 
 // unload boots a job out, and removes the files that were there for its sake.
-func (m *launchdManager) unload(ctx context.Context, unit string, loaded launchd.Status) error {
+func (m *launchdManager) unload(ctx context.Context, unit string, loaded launchctl.Status) error {
 	if !launchdLoaded(loaded) {
 		return nil
 	}
@@ -260,7 +261,7 @@ func (m *launchdManager) Halt(ctx context.Context, unit string, end End) error {
 	if err != nil || !launchdLoaded(status) || strings.HasSuffix(status.Env[launchdRevisionVar], launchdParked) {
 		return err
 	}
-	if status.LastExit == nil || *status.LastExit == (launchd.Exit{}) {
+	if status.LastExit == nil || *status.LastExit == (launchctl.Exit{}) {
 		return nil
 	}
 	// launchd restarts a job that ended badly, and only a bootout calls that
@@ -303,8 +304,8 @@ func (m *launchdManager) Stop(ctx context.Context, unit string, end End) error {
 }
 
 // launchdEndIfSlow ends a process whose stop may take longer than launchd allows.
-func launchdEndIfSlow(ctx context.Context, status launchd.Status, end End) error {
-	if end == nil || status.PID == 0 || status.ExitTimeout < launchd.MaxExitTimeout {
+func launchdEndIfSlow(ctx context.Context, status launchctl.Status, end End) error {
+	if end == nil || status.PID == 0 || status.ExitTimeout < launchctl.MaxExitTimeout {
 		return nil
 	}
 	return end(ctx)
@@ -312,7 +313,7 @@ func launchdEndIfSlow(ctx context.Context, status launchd.Status, end End) error
 
 // endProcess ends the process that a status names as a bootout would, but leaves
 // the job loaded. It returns the status after that.
-func (m *launchdManager) endProcess(ctx context.Context, unit string, status launchd.Status, end End) (launchd.Status, error) {
+func (m *launchdManager) endProcess(ctx context.Context, unit string, status launchctl.Status, end End) (launchctl.Status, error) {
 	pid := status.PID
 	if pid == 0 {
 		return status, nil
@@ -320,17 +321,17 @@ func (m *launchdManager) endProcess(ctx context.Context, unit string, status lau
 	if err := launchdEndIfSlow(ctx, status, end); err != nil {
 		return status, err
 	}
-	signal := func(sig syscall.Signal, limit time.Duration) (launchd.Status, error) {
+	signal := func(sig syscall.Signal, limit time.Duration) (launchctl.Status, error) {
 		// A connection may already have started a successor.
 		if now, err := m.status(ctx, unit); err != nil || now.PID != pid {
 			return now, err
 		}
 		if err := launchdIgnoreGone(m.client.Kill(ctx, unit, sig)); err != nil {
-			return launchd.Status{}, err
+			return launchctl.Status{}, err
 		}
-		return m.await(ctx, unit, limit, func(s launchd.Status) bool { return s.PID != pid })
+		return m.await(ctx, unit, limit, func(s launchctl.Status) bool { return s.PID != pid })
 	}
-	after, err := signal(syscall.SIGTERM, cmp.Or(status.ExitTimeout, launchd.MaxExitTimeout))
+	after, err := signal(syscall.SIGTERM, cmp.Or(status.ExitTimeout, launchctl.MaxExitTimeout))
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil {
 		return signal(syscall.SIGKILL, launchdGrace)
 	}
@@ -344,18 +345,15 @@ func (m *launchdManager) Inspect(ctx context.Context, unit string) (State, error
 	}
 	state := State{Phase: launchdPhase(status), PID: status.PID, Listening: len(status.Sockets) > 0}
 	if exit := status.LastExit; exit != nil {
-		state.Failed = state.Phase == Inactive && *exit != launchd.Exit{}
-		state.Exit = fmt.Sprintf("exited with status %d", exit.Code)
-		if exit.Signal != 0 {
-			state.Exit = "was killed by " + cmp.Or(unix.SignalName(exit.Signal), exit.Signal.String())
-		}
+		state.Failed = state.Phase == Inactive && *exit != launchctl.Exit{}
+		state.Exit = exit.String()
 	}
 	return state, nil
 }
 
-func launchdPhase(status launchd.Status) Phase {
+func launchdPhase(status launchctl.Status) Phase {
 	switch {
-	case status.State == launchd.Terminating || status.State == launchd.Killing:
+	case status.State == launchctl.Terminating || status.State == launchctl.Killing:
 		return Stopping
 	case status.PID != 0:
 		// The caller may learn of an exit before launchd does.
@@ -365,7 +363,7 @@ func launchdPhase(status launchd.Status) Phase {
 		return Running
 	case status.SpawnFailed: // it reads as scheduled, but will not be tried again
 		return Inactive
-	case status.State == launchd.SpawnScheduled || status.State == "spawning" || status.State == "xpcproxy":
+	case status.State == launchctl.SpawnScheduled || status.State == "spawning" || status.State == "xpcproxy":
 		return Starting
 	}
 	return Inactive

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/launchd"
@@ -54,7 +55,7 @@ func launchdSetUp(t *testing.T) *launchdFixture {
 	testenv.Need(t, "python3", testenv.Bin("launchctl"))
 	dir := testenv.ShortDir(t)
 	f := &launchdFixture{T: t, dir: dir, env: launchdtest.Start(t, testenv.Bin("launchctl"), dir)}
-	client, err := launchd.Connect(t.Context(), launchd.Options{Program: launchdtest.Program(f.env), Env: f.env})
+	client, err := launchctl.Connect(t.Context(), launchctl.Options{Program: launchdtest.Program(f.env), Env: f.env})
 	f.must(err)
 	f.launchdManager = &launchdManager{client: client, agents: launchdAgents(filepath.Join(dir, "Library", "LaunchAgents"))}
 	python, err := exec.LookPath("python3")
@@ -167,7 +168,7 @@ func (f *launchdFixture) expectAbsent(patterns ...string) {
 
 func (f *launchdFixture) expectNothingLeft() {
 	f.Helper()
-	if status, err := f.client.Print(f.Context(), f.unit); !errors.Is(err, launchd.ErrNotLoaded) {
+	if status, err := f.client.Print(f.Context(), f.unit); !errors.Is(err, launchctl.ErrNotLoaded) {
 		f.Errorf("still loaded: %+v, %v", status, err)
 	}
 	f.expectAbsent(filepath.Join(f.dir, "run", "*"), filepath.Join(f.job.Instance, "*.plist"))

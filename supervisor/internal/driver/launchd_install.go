@@ -11,6 +11,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
@@ -63,7 +64,7 @@ type launchdSnapshot struct {
 	label, path string
 	content     []byte // nil if there was no plist
 	disabled    bool
-	status      launchd.Status
+	status      launchctl.Status
 }
 
 func (m *launchdManager) snapshot(ctx context.Context, spec toolctl.Spec) (before launchdSnapshot, err error) {
@@ -166,7 +167,7 @@ func (m *launchdManager) warnings(job Job) []string {
 	if strings.HasPrefix(m.client.Domain(), "user/") {
 		warnings = append(warnings, "nobody is logged in at the desktop, and after a reboot the agent may not load until you are; start it by hand then, or turn on automatic login")
 	}
-	if LaunchdProtected(job.Spec.Dir, job.Argv[0], job.Instance) {
+	if launchdProtected(job.Spec.Dir, job.Argv[0], job.Instance) {
 		warnings = append(warnings, "the daemon uses a folder that macOS protects, which an agent may be refused; move it elsewhere, or grant Full Disk Access in System Settings")
 	}
 	return warnings
@@ -191,13 +192,13 @@ func (m *launchdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]st
 	return []string{installed.Path}, files.SyncDir(string(m.agents))
 }
 
-// LaunchdProtected reports whether any of the paths lies in a folder that macOS
+// launchdProtected reports whether any of the paths lies in a folder that macOS
 // keeps from launchd jobs, although a terminal may have been let in.
-func LaunchdProtected(paths ...string) bool {
+func launchdProtected(paths ...string) bool {
 	folders := []string{"/Volumes"}
 	if home, err := os.UserHomeDir(); err == nil {
 		for _, name := range []string{"Desktop", "Documents", "Downloads", "Library/Mobile Documents", "Library/CloudStorage"} {
-			folders = append(folders, filepath.Join(home, name), filepath.Join(launchdResolve(home), name))
+			folders = append(folders, filepath.Join(home, name), filepath.Join(files.Resolve(home), name))
 		}
 	}
 	for _, path := range paths {
@@ -205,7 +206,7 @@ func LaunchdProtected(paths ...string) bool {
 			continue
 		}
 		// Names on a Mac's disk ignore case.
-		resolved := strings.ToLower(launchdResolve(filepath.Clean(path))) + "/"
+		resolved := strings.ToLower(files.Resolve(filepath.Clean(path))) + "/"
 		for _, folder := range folders {
 			if strings.HasPrefix(resolved, strings.ToLower(folder)+"/") {
 				return true
@@ -213,15 +214,4 @@ func LaunchdProtected(paths ...string) bool {
 		}
 	}
 	return false
-}
-
-// launchdResolve follows the links in as much of a path as exists.
-func launchdResolve(path string) string {
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		return resolved
-	}
-	if parent := filepath.Dir(path); parent != path {
-		return filepath.Join(launchdResolve(parent), filepath.Base(path))
-	}
-	return path
 }

@@ -180,7 +180,7 @@ func TestLaunchdProtected(t *testing.T) {
 		home + "/Library/Mobile Documents/x": true,
 		home:                                 false, home + "/Documents2": false, home + "/src/Documents": false, "Documents": false, "": false,
 	} {
-		if got := LaunchdProtected("/usr", path); got != want {
+		if got := launchdProtected("/usr", path); got != want {
 			t.Errorf("%q: got %v", path, got)
 		}
 	}

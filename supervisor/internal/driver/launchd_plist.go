@@ -37,12 +37,12 @@ func LaunchdFile(job Job) (name string, content []byte, err error) {
 }
 
 func launchdRender(label string, job Job) ([]byte, error) {
-	definition := launchd.Job{Spec: job.Spec, Label: label, Argv: job.Argv, Instance: job.Instance, Log: job.Log}
+	definition := launchd.Job{Spec: job.Spec, Label: label, Argv: job.Argv, Env: map[string]string{launchdInstanceVar: job.Instance}, Log: job.Log}
 	content, err := launchd.Render(definition)
 	if err != nil {
 		return nil, err
 	}
-	definition.Env = map[string]string{launchdRevisionVar: launchdDigest(content)}
+	definition.Env[launchdRevisionVar] = launchdDigest(content)
 	return launchd.Render(definition)
 }
 

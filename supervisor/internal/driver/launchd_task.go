@@ -11,6 +11,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
@@ -53,11 +54,11 @@ func (m *launchdManager) Run(ctx context.Context, task Task) (string, int, error
 
 // launchTask returns once the script has claimed the plist, so that the caller
 // is free to remove the directory.
-func (m *launchdManager) launchTask(ctx context.Context, unit, path string, content []byte) (launchd.Status, error) {
+func (m *launchdManager) launchTask(ctx context.Context, unit, path string, content []byte) (launchctl.Status, error) {
 	if err := files.Replace(path, content, 0o600); err != nil {
-		return launchd.Status{}, err
+		return launchctl.Status{}, err
 	}
-	claimed := func(launchd.Status) bool {
+	claimed := func(launchctl.Status) bool {
 		_, err := os.Lstat(path)
 		return errors.Is(err, fs.ErrNotExist)
 	}
@@ -71,7 +72,7 @@ func (m *launchdManager) launchTask(ctx context.Context, unit, path string, cont
 	if err != nil {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), launchdGrace)
 		defer cancel()
-		return launchd.Status{}, errors.Join(err, files.Remove(path), m.client.Bootout(ctx, unit))
+		return launchctl.Status{}, errors.Join(err, files.Remove(path), m.client.Bootout(ctx, unit))
 	}
 	return m.status(ctx, unit)
 }

@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
-	"github.com/toolctl-dev/toolctl/launchd"
 )
 
 func TestLaunchdIsFoundOnPath(t *testing.T) {
@@ -254,7 +254,7 @@ func TestLaunchdRunsATaskOnce(t *testing.T) {
 				f.must(syscall.Kill(pid, syscall.SIGKILL))
 			}
 			testenv.Eventually(t, "the job to go", func() error {
-				if status, err := f.client.Print(t.Context(), unit); !errors.Is(err, launchd.ErrNotLoaded) {
+				if status, err := f.client.Print(t.Context(), unit); !errors.Is(err, launchctl.ErrNotLoaded) {
 					return errors.Join(fmt.Errorf("it is %+v", status), err)
 				}
 				return nil

@@ -8,7 +8,7 @@ import (
 
 func TestMain(m *testing.M) {
 	testenv.Main(m,
-		testenv.Program{Name: "notifier", Package: "./units/testdata/notifier"},
+		testenv.Program{Name: "notifier", Package: "./internal/systemd/testdata/notifier"},
 		testenv.Program{Name: "launchctl", Package: "./internal/testenv/launchctl"},
 	)
 }

@@ -7,12 +7,11 @@ import (
 	"encoding/hex"
 	"errors"
 	"maps"
-	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
@@ -20,7 +19,7 @@ const systemdInstanceVariable = "TOOLCTL_INSTANCE"
 
 // systemdManager never calls an End: systemd waits out any StopTimeout itself.
 type systemdManager struct {
-	manager *units.Manager
+	manager *systemd.Manager
 
 	mu sync.Mutex
 	// failures holds failed starts by unit. The manager forgets one when its
@@ -35,7 +34,7 @@ type systemdFailure struct {
 
 // Systemd connects to the user's manager.
 func Systemd(ctx context.Context) (Manager, error) {
-	manager, err := units.Connect(ctx)
+	manager, err := systemd.Connect(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -50,6 +49,8 @@ func systemdService(job Job) units.Service {
 }
 
 func (s *systemdManager) Close() error { return s.manager.Close() }
+
+func (s *systemdManager) Reaches(paths ...string) bool { return s.manager.Sees(paths...) }
 
 func (s *systemdManager) Transient(spec toolctl.Spec, suffix string) string {
 	return strings.TrimSuffix(units.Name(spec), ".service") + "-" + suffix + ".service"
@@ -72,7 +73,7 @@ func (s *systemdManager) Shape(job Job) (string, error) {
 }
 
 func (s *systemdManager) Create(ctx context.Context, unit string, job Job, lazy bool) error {
-	return s.note(ctx, unit, s.manager.Create(ctx, unit, systemdService(job), lazy))
+	return s.note(ctx, unit, s.manager.Create(ctx, unit, systemd.Service(systemdService(job)), lazy))
 }
 
 func (s *systemdManager) Start(ctx context.Context, unit string, lazy bool) error {
@@ -97,7 +98,7 @@ func (s *systemdManager) Stop(ctx context.Context, unit string, _ End) error {
 // note keeps an operation's outcome for Inspect, and returns it.
 func (s *systemdManager) note(ctx context.Context, unit string, outcome error) error {
 	var failure systemdFailure
-	if job, ok := errors.AsType[*units.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" {
+	if job, ok := errors.AsType[*systemd.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" {
 		status, _ := s.manager.Status(ctx, unit) // without it, the failure is kept until any run is seen
 		failure = systemdFailure{job.Exit, status.Run}
 	}
@@ -116,7 +117,7 @@ func (s *systemdManager) Inspect(ctx context.Context, unit string) (State, error
 		return State{}, err
 	}
 	state := State{
-		Listening: len(status.Sockets) > 0 && !slices.ContainsFunc(status.Sockets, func(s units.Socket) bool { return !s.Listening }),
+		Listening: status.Listening(),
 		Failed:    status.Active == "failed",
 		PID:       status.PID,
 		Exit:      status.Exit,
@@ -146,46 +147,30 @@ func (s *systemdManager) Run(ctx context.Context, task Task) (string, int, error
 	return unit, pid, err
 }
 
-// UnitStatus is a daemon's service as the manager knows it.
-type UnitStatus struct {
-	Unit, Instance    string
-	Transient, Failed bool
-}
-
-// SystemdUnits returns the loaded and the installed services whose names start
-// with the application's. One application's name may start with another's, so
-// look at the Instance before acting on a unit.
-func SystemdUnits(ctx context.Context, app string) ([]UnitStatus, error) {
-	manager, err := units.Connect(ctx)
+// Orphans returns the transient units that carry an instance, but for the known
+// one. Only systemd can be asked for them.
+func Orphans(ctx context.Context, m Manager, spec toolctl.Spec, instance, known string) ([]string, error) {
+	s, ok := m.(*systemdManager)
+	if !ok {
+		return nil, errors.ErrUnsupported
+	}
+	names, err := s.manager.List(ctx, s.Transient(spec, "*"))
 	if err != nil {
 		return nil, err
 	}
-	defer manager.Close()
-	pattern := app + "-*.service"
-	names, err := manager.List(ctx, pattern)
-	if err != nil {
-		return nil, err
-	}
-	for _, dir := range systemdDirs() {
-		for _, path := range systemdGlob(dir, pattern) {
-			names = append(names, filepath.Base(path))
-		}
-	}
-	slices.Sort(names)
-	var found []UnitStatus
-	for _, name := range slices.Compact(names) {
-		if strings.Contains(name, "@") { // someone else's template
+	var orphans []string
+	for _, name := range names {
+		if name == known || strings.Contains(name, "@") { // someone else's template
 			continue
 		}
-		status, err := manager.Status(ctx, name)
+		status, err := s.manager.Status(ctx, name)
 		if err != nil {
 			return nil, err
 		}
-		for _, assignment := range status.Env {
-			if instance, ok := strings.CutPrefix(assignment, systemdInstanceVariable+"="); ok {
-				found = append(found, UnitStatus{name, instance, status.Transient, status.Active == "failed"})
-			}
+		// Another daemon's name may start with this one's.
+		if status.Transient && status.Variable(systemdInstanceVariable) == instance {
+			orphans = append(orphans, name)
 		}
 	}
-	return found, nil
+	return orphans, nil
 }

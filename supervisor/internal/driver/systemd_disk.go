@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
@@ -79,7 +80,7 @@ func systemdRead(path string) (string, error) {
 
 // systemdMarked looks only at the start of the marker, whose advice may change.
 func systemdMarked(content string) bool {
-	claim, _, _ := strings.Cut(units.Marker, ",")
+	claim, _, _ := strings.Cut(systemd.Marker, ",")
 	return strings.HasPrefix(content, claim)
 }
 

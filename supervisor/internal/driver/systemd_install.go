@@ -15,6 +15,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/internal/text"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -78,7 +79,7 @@ func (s *systemdManager) checkLoads(ctx context.Context, unit string) error {
 }
 
 // undo puts back the files in before, and the sockets as they were.
-func (s *systemdManager) undo(ctx context.Context, unit string, before systemdTree, was units.Status) error {
+func (s *systemdManager) undo(ctx context.Context, unit string, before systemdTree, was systemd.Status) error {
 	if was.Load == "not-found" {
 		if err := s.manager.Stop(ctx, unit); err != nil {
 			return err
@@ -92,14 +93,14 @@ func (s *systemdManager) undo(ctx context.Context, unit string, before systemdTr
 	if err != nil {
 		return err
 	}
-	listens := func(s units.Socket) bool { return s.Listening }
+	listens := func(s systemd.Socket) bool { return s.Listening }
 	switch {
 	case !slices.ContainsFunc(was.Sockets, listens):
 		for _, socket := range now.Sockets {
 			err = errors.Join(err, s.manager.Disarm(ctx, socket.Unit))
 		}
 		return err
-	case now.Busy() && slices.ContainsFunc(now.Sockets, func(s units.Socket) bool { return !listens(s) }):
+	case now.Busy() && slices.ContainsFunc(now.Sockets, func(s systemd.Socket) bool { return !listens(s) }):
 		return s.manager.Start(ctx, unit) // arming alone would leave it halted
 	}
 	return s.manager.Arm(ctx, unit)
@@ -170,22 +171,11 @@ func (s *systemdManager) unitDir(ctx context.Context) (string, error) {
 	}
 	dirs := systemdDirs()
 	for _, dir := range dirs {
-		if slices.ContainsFunc(searched, func(other string) bool { return systemdResolve(other) == systemdResolve(dir) }) {
+		if slices.ContainsFunc(searched, func(other string) bool { return files.Resolve(other) == files.Resolve(dir) }) {
 			return dir, nil
 		}
 	}
 	return "", fmt.Errorf(`the user manager does not look for units in %s; set HOME and XDG_CONFIG_HOME as "systemctl --user show-environment" shows them`, text.Shell(dirs...))
-}
-
-// systemdResolve follows the links in as much of a path as exists.
-func systemdResolve(path string) string {
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		return resolved
-	}
-	if parent := filepath.Dir(path); parent != path {
-		return filepath.Join(systemdResolve(parent), filepath.Base(path))
-	}
-	return path
 }
 
 // systemdPlan returns the paths that an install changes, as they are and as
@@ -297,7 +287,7 @@ func (e systemdEntry) write(path string) error {
 }
 
 func systemdWarnings(spec toolctl.Spec) (warnings []string) {
-	if !Lingers() {
+	if !systemd.Lingers() {
 		warnings = append(warnings, `the daemon stops when you log out and does not start at boot; to keep it running, run "loginctl enable-linger"`)
 	}
 	// The manager ignores a limit for which it was not given the controller.

@@ -244,10 +244,24 @@ func TestSystemdReplacesAKilledProcess(t *testing.T) {
 		}
 		f.must(syscall.Kill(pid, syscall.SIGKILL))
 		f.await("a new process", func(s State) bool { return s.Phase == Running && s.PID != pid })
-		found, err := SystemdUnits(f.Context(), "test")
-		f.must(err)
-		if want := (UnitStatus{f.unit, f.job.Instance, f.unit != units.Name(f.job.Spec), false}); !slices.Contains(found, want) {
-			f.Errorf("no %+v in %+v", want, found)
+	})
+}
+
+func TestSystemdFindsOrphans(t *testing.T) {
+	systemdBothKinds(t, nil, func(f *systemdFixture, start func(bool) error) {
+		f.must(start(false))
+		expect := func(instance, known string, want ...string) {
+			f.Helper()
+			if got, err := Orphans(f.Context(), f.Manager, f.job.Spec, instance, known); err != nil || !slices.Equal(got, want) {
+				f.Errorf("of %s, but for %q: got %q, %v; want %q", instance, known, got, err, want)
+			}
+		}
+		expect(f.job.Instance, f.unit)
+		expect("/another", "")
+		if f.unit == units.Name(f.job.Spec) {
+			expect(f.job.Instance, "") // it is installed
+		} else {
+			expect(f.job.Instance, "", f.unit)
 		}
 	})
 }

@@ -1,4 +1,4 @@
-package driver
+package systemd
 
 import (
 	"fmt"
@@ -7,25 +7,27 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"github.com/toolctl-dev/toolctl/internal/files"
 )
 
 // InService reports whether this process may belong to a systemd service, so
 // that a plain child would end with it.
 func InService() bool {
-	return os.Getenv("INVOCATION_ID") != "" || strings.HasSuffix(systemdOwnUnit(), ".service")
+	return os.Getenv("INVOCATION_ID") != "" || strings.HasSuffix(ownUnit(), ".service")
 }
 
 // InUnit reports whether this process belongs to the unit.
-func InUnit(unit string) bool { return unit != "" && systemdOwnUnit() == unit }
+func InUnit(unit string) bool { return unit != "" && ownUnit() == unit }
 
-func systemdOwnUnit() string {
+func ownUnit() string {
 	cgroups, _ := os.ReadFile("/proc/self/cgroup") // without it there is no unit
-	return systemdUnitOf(string(cgroups))
+	return unitOf(string(cgroups))
 }
 
-// systemdUnitOf returns the innermost unit in a /proc/PID/cgroup. A terminal's
+// unitOf returns the innermost unit in a /proc/PID/cgroup. A terminal's
 // scope lies inside user@UID.service, and is no service for that.
-func systemdUnitOf(cgroups string) string {
+func unitOf(cgroups string) string {
 	for line := range strings.Lines(cgroups) {
 		fields := strings.SplitN(strings.TrimSpace(line), ":", 3)
 		if len(fields) != 3 || fields[1] != "" && fields[1] != "name=systemd" {
@@ -50,15 +52,17 @@ func Lingers() bool {
 	return name != "" && err == nil
 }
 
-// SystemdEndsWithLogin reports whether this is an ssh login that would take the
+// EndsWithLogin reports whether this is an ssh login that would take the
 // manager with it.
-func SystemdEndsWithLogin() bool { return os.Getenv("SSH_CONNECTION") != "" && !Lingers() }
+func EndsWithLogin() bool { return os.Getenv("SSH_CONNECTION") != "" && !Lingers() }
 
-// SystemdSees reports whether the manager finds the same files at these paths
+// Sees reports whether the manager finds the same files at these paths
 // as the caller, which it may not if the caller is in a container. It is true
 // when there is no telling.
-func SystemdSees(paths ...string) bool {
-	pid, err := systemdPID()
+func (m *Manager) Sees(paths ...string) bool {
+	m.mu.Lock()
+	pid, err := peerPID(m.bus.conn) // the manager holds a broker's socket too
+	m.mu.Unlock()
 	if err != nil {
 		return true
 	}
@@ -77,14 +81,14 @@ func SystemdSees(paths ...string) bool {
 		return true
 	}
 	return !slices.ContainsFunc(paths, func(path string) bool {
-		path = systemdResolve(path)
-		return systemdLocate(string(here), path) != systemdLocate(string(there), path)
+		path = files.Resolve(path)
+		return locate(string(here), path) != locate(string(there), path)
 	})
 }
 
-// systemdLocate returns the device that a mount table puts at a path, and the
+// locate returns the device that a mount table puts at a path, and the
 // path within it.
-func systemdLocate(mountinfo, path string) string {
+func locate(mountinfo, path string) string {
 	type mount struct{ id, parent, device, root, point string }
 	var above []mount
 	for line := range strings.Lines(mountinfo) {
@@ -92,7 +96,7 @@ func systemdLocate(mountinfo, path string) string {
 		if len(f) < 6 {
 			continue
 		}
-		m := mount{f[0], f[1], f[2], systemdUnescapeMount(f[3]), strings.TrimSuffix(systemdUnescapeMount(f[4]), "/")}
+		m := mount{f[0], f[1], f[2], unescapeMount(f[3]), strings.TrimSuffix(unescapeMount(f[4]), "/")}
 		if strings.HasPrefix(path+"/", m.point+"/") {
 			above = append(above, m)
 		}
@@ -111,6 +115,6 @@ func systemdLocate(mountinfo, path string) string {
 	return top.device + filepath.Join(top.root, strings.TrimPrefix(path, top.point))
 }
 
-func systemdUnescapeMount(field string) string {
+func unescapeMount(field string) string {
 	return strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`).Replace(field)
 }

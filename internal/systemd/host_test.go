@@ -1,4 +1,4 @@
-package driver
+package systemd
 
 import (
 	"fmt"
@@ -13,7 +13,12 @@ import (
 // TestSystemdHost runs itself again in each setting, where it prints what it finds.
 func TestSystemdHost(t *testing.T) {
 	if dir := os.Getenv("PROBE_DIR"); dir != "" {
-		fmt.Printf("service=%v unit=%v usr=%v dir=%v\n", InService(), InUnit("probe.service"), SystemdSees("/usr/bin/env"), SystemdSees("/usr", dir+"/file"))
+		m, err := Connect(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer m.Close()
+		fmt.Printf("service=%v unit=%v usr=%v dir=%v\n", InService(), InUnit("probe.service"), m.Sees("/usr/bin/env"), m.Sees("/usr", dir+"/file"))
 		return
 	}
 	testenv.NeedSystemd(t)
@@ -42,7 +47,7 @@ func TestSystemdEndsWithAnSSHLogin(t *testing.T) {
 	testenv.NeedSystemd(t) // whose user does not linger
 	for connection, want := range map[string]bool{"": false, "::1 50000 ::1 22": true} {
 		t.Setenv("SSH_CONNECTION", connection)
-		if got := SystemdEndsWithLogin(); got != want {
+		if got := EndsWithLogin(); got != want {
 			t.Errorf("with %q got %v", connection, got)
 		}
 	}
@@ -55,7 +60,7 @@ func TestSystemdUnitIsTheInnermost(t *testing.T) {
 		"3:cpu:/a.service\n1:name=systemd:/b.service\n0::/\n":      "b.service",
 		"0::/\n": "",
 	} {
-		if got := systemdUnitOf(cgroups); got != want {
+		if got := unitOf(cgroups); got != want {
 			t.Errorf("%q: got %q, want %q", cgroups, got, want)
 		}
 	}
@@ -69,7 +74,7 @@ func TestSystemdLocate(t *testing.T) {
 24 23 8:4 / /home/my\040disk rw - ext4 above rw
 `
 	for path, want := range map[string]string{"/homely": "8:1/homely", "/home/me/x": "8:2/users/me/x", "/home/my disk": "8:4/"} {
-		if got := systemdLocate(table, path); got != want {
+		if got := locate(table, path); got != want {
 			t.Errorf("%s: got %s, want %s", path, got, want)
 		}
 	}
@@ -79,8 +84,8 @@ func FuzzSystemdProcFiles(f *testing.F) {
 	f.Add("0::/user.slice/user@1.service/app.slice/a.scope\n")
 	f.Add("1 2 8:1 / / rw\n2 1 8:2 / / rw\n")
 	f.Fuzz(func(t *testing.T, content string) {
-		systemdLocate(content, "/a/b")
-		if unit := systemdUnitOf(content); strings.Contains(unit, "/") || !strings.Contains(content, unit) {
+		locate(content, "/a/b")
+		if unit := unitOf(content); strings.Contains(unit, "/") || !strings.Contains(content, unit) {
 			t.Errorf("found %q", unit)
 		}
 	})

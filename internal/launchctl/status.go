@@ -1,11 +1,14 @@
-package launchd
+package launchctl
 
 import (
+	"cmp"
 	"errors"
 	"strconv"
 	"strings"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // State is launchd's word for what a job is doing. Words other than the
@@ -49,6 +52,13 @@ type Status struct {
 type Exit struct {
 	Code   int
 	Signal syscall.Signal // zero unless a signal ended it
+}
+
+func (e Exit) String() string {
+	if e.Signal != 0 {
+		return "was killed by " + cmp.Or(unix.SignalName(e.Signal), e.Signal.String())
+	}
+	return "exited with status " + strconv.Itoa(e.Code)
 }
 
 // Socket is an entry of a job's Sockets.

@@ -1,4 +1,4 @@
-package launchd
+package launchctl
 
 import (
 	"context"
@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"time"
 
 	"howett.net/plist"
 
@@ -50,7 +51,7 @@ func (c *Client) diagnose(ctx context.Context, path string) string {
 	if err == nil {
 		_, err = plist.Unmarshal(content, &job)
 	}
-	if err != nil || checkLabel(job.Label) != nil {
+	if err != nil || CheckLabel(job.Label) != nil {
 		return `the file is not a plist with a valid Label; check it with "plutil -lint"`
 	}
 	target := c.Domain() + "/" + job.Label
@@ -69,7 +70,7 @@ func (c *Client) diagnose(ctx context.Context, path string) string {
 	}
 	// An earlier bootout is still under way. The next attempt reports whatever
 	// this wait leaves.
-	ctx, cancel := context.WithTimeout(ctx, status.ExitTimeout+exitMargin)
+	ctx, cancel := context.WithTimeout(ctx, status.ExitTimeout+5*time.Second)
 	defer cancel()
 	_, _ = c.Await(ctx, job.Label, func(s Status) bool { return s.PID != status.PID })
 	return ""

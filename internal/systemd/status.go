@@ -1,4 +1,4 @@
-package units
+package systemd
 
 import (
 	"cmp"
@@ -26,10 +26,10 @@ type Status struct {
 	// Exit says how the last run ended, such as "exited with status 3".
 	Exit string
 	// Run is different for each run, and zero if none is remembered.
-	Run uint64
-	// Env holds the unit's own variables, as NAME=VALUE.
-	Env     []string
+	Run     uint64
 	Sockets []Socket
+
+	env []string
 }
 
 // Socket is a socket unit that activates a service.
@@ -41,6 +41,21 @@ type Socket struct {
 
 // Busy reports whether the service has a process or is about to.
 func (s Status) Busy() bool { return s.Active != "inactive" && s.Active != "failed" }
+
+// Listening reports whether the service has sockets, and all of them listen.
+func (s Status) Listening() bool {
+	return len(s.Sockets) > 0 && !slices.ContainsFunc(s.Sockets, func(s Socket) bool { return !s.Listening })
+}
+
+// Variable returns the value that the unit gives a variable.
+func (s Status) Variable(name string) string {
+	for _, assignment := range slices.Backward(s.env) {
+		if value, ok := strings.CutPrefix(assignment, name+"="); ok {
+			return value
+		}
+	}
+	return ""
+}
 
 // Status starts nothing. An unknown unit is no error: its Load is "not-found".
 func (m *Manager) Status(ctx context.Context, unit string) (Status, error) {
@@ -56,7 +71,7 @@ func (m *Manager) Status(ctx context.Context, unit string) (Status, error) {
 		PID:       int(value[uint32](p, "MainPID")),
 		Exit:      p.exit(),
 		Run:       value[uint64](p, "ExecMainStartTimestampMonotonic"),
-		Env:       value[[]string](p, "Environment"),
+		env:       value[[]string](p, "Environment"),
 	}
 	if job := value[[]any](p, "Job"); !status.Busy() && len(job) > 0 && job[0] != uint32(0) {
 		status.Active = "activating"

@@ -1,4 +1,4 @@
-package launchd
+package launchctl
 
 import (
 	"errors"

@@ -1,7 +1,0 @@
-//go:build !linux
-
-package driver
-
-import "errors"
-
-func systemdPID() (int, error) { return 0, errors.ErrUnsupported }
