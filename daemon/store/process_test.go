@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -74,6 +75,12 @@ func writeUntilKilled(dir, seed string) error {
 			if wait {
 				time.Sleep(time.Minute)
 			}
+		}
+		if strings.HasPrefix(name, "sync") {
+			// A kill leaves the kernel's cache alone, so a real fsync would prove no
+			// more than this pause, which paces the writers as a quick disk would.
+			time.Sleep(time.Millisecond)
+			return nil
 		}
 		return do()
 	})
