@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"os/user"
@@ -146,29 +147,51 @@ func (d Dir) WriteLaunch(l Launch, durable bool) error {
 	if durable {
 		replace = files.ReplaceDurably
 	}
-	// The script comes first. If the writer is killed in between, new code then
-	// looks stale, where the other order would make old code look fresh.
 	if l.Backend != Detached {
-		if err := d.writeLauncher(l, replace); err != nil {
+		if err := d.linkKeeper(l.Keeper); err != nil {
 			return err
 		}
+	}
+	// The script comes first. If the writer is killed in between, new code then
+	// looks stale, where the other order would make old code look fresh.
+	script, err := d.scriptOf(&l)
+	if script != nil {
+		err = replace(d.Script(), script, 0o600)
+	}
+	if err != nil {
+		return err
 	}
 	return write(d.LaunchPath(), l, replace)
 }
 
-func (d Dir) writeLauncher(l Launch, replace func(string, []byte, os.FileMode) error) error {
-	if target, _ := os.Readlink(d.KeeperLink()); target != l.Keeper && l.Keeper != "" {
-		fresh := d.file(".toolctl." + NewID())
-		if err := cmp.Or(os.Symlink(l.Keeper, fresh), os.Rename(fresh, d.KeeperLink())); err != nil {
-			return err
+func (d Dir) linkKeeper(keeper string) error {
+	if target, _ := os.Readlink(d.KeeperLink()); target == keeper || keeper == "" {
+		return nil
+	}
+	fresh := d.file(".toolctl." + NewID())
+	return cmp.Or(os.Symlink(keeper, fresh), os.Rename(fresh, d.KeeperLink()))
+}
+
+// scriptOf returns the Script that goes with l, or nil if none is needed, and
+// notes in l what it declares. A script that is there is always replaced: a unit
+// may still run it, and the daemon would take its key from the new launch.
+func (d Dir) scriptOf(l *Launch) ([]byte, error) {
+	needed := l.Spec.Native && l.Backend != Detached
+	if !needed {
+		if _, err := os.Lstat(d.Script()); err != nil {
+			return nil, nil
 		}
 	}
 	if !l.Spec.Native {
-		return nil
+		return refusal(errors.New("it is no longer native; start or install it again")), nil
 	}
-	script, err := d.script(l)
-	if err != nil {
-		return err
+	program, err := l.Resolve(l.Port)
+	switch {
+	case err == nil:
+		l.Declared = program.Declared
+		return d.script(*l, program), nil
+	case needed:
+		return nil, err
 	}
-	return replace(d.Script(), script, 0o600)
+	return refusal(err), nil
 }
