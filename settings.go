@@ -70,9 +70,13 @@ const (
 
 // Probe is one test of whether a program serves.
 type Probe struct {
-	Kind    ProbeKind `json:"kind"`
-	Target  string    `json:"target,omitempty"`
-	Command []string  `json:"command,omitempty"`
+	Kind ProbeKind `json:"kind"`
+	// Target is the request path of ProbeHTTP, the absolute path of ProbeSocket,
+	// or the regexp of ProbeLog.
+	Target string `json:"target,omitempty"`
+	// Command is the argv of ProbeCommand. It runs in the daemon's directory and
+	// environment, with "{port}" expanded.
+	Command []string `json:"command,omitempty"`
 }
 
 // Health is a recurring probe. The daemon is degraded from the first failure,
@@ -121,9 +125,10 @@ type Contract struct {
 }
 
 // Serves reports whether a daemon with contract c can serve a client: it has
-// the same major version, and a minor version no lower than the client's.
+// the same major version, and a minor version no lower than the client's. A
+// client with the zero Contract asks for nothing, so every daemon serves it.
 func (c Contract) Serves(client Contract) bool {
-	return c.Major == client.Major && c.Minor >= client.Minor
+	return client == Contract{} || c.Major == client.Major && c.Minor >= client.Minor
 }
 
 // String returns "MAJOR.MINOR".

@@ -26,9 +26,12 @@ func TestValidateNamesTheSetting(t *testing.T) {
 		"sockets.b":  func(s *spec) { s.Sockets = map[string]toolctl.Address{"a": "8080", "b": "localhost:8080"} },
 		"activation": func(s *spec) { s.Sockets, s.Activation = one, toolctl.ActivationProxy },
 		"ready":      func(s *spec) { s.Ready = toolctl.Probe{Kind: toolctl.ProbeLog, Target: "("} },
-		"idle":       func(s *spec) { s.Sockets, s.Idle = one, time.Minute },
-		"on_stale":   func(s *spec) { s.OnStale = toolctl.StaleWhenIdle },
-		"needs":      func(s *spec) { s.Needs = []toolctl.Need{{Name: s.Name}} },
+		"health": func(s *spec) {
+			s.Health.Probe = toolctl.Probe{Kind: toolctl.ProbeCommand, Command: []string{"ping", "{port}"}}
+		},
+		"idle":     func(s *spec) { s.Sockets, s.Idle = one, time.Minute },
+		"on_stale": func(s *spec) { s.OnStale = toolctl.StaleWhenIdle },
+		"needs":    func(s *spec) { s.Needs = []toolctl.Need{{Name: s.Name}} },
 	} {
 		s := spec{App: "app", Name: "d", Command: []string{"serve"}}
 		spoil(&s)

@@ -60,9 +60,7 @@ func (v *validator) refuse(key string, when bool, why string) {
 }
 
 func (v *validator) program(s Spec) {
-	v.check("command", checkCommand(s.Command))
-	v.refuse("command", s.Port == Port{} && strings.Contains(strings.Join(s.Command, " "), "{port}"),
-		`uses {port} but there is no port; add port = "auto"`)
+	v.check("command", s.checkCommand(s.Command))
 	if s.Project != "" {
 		v.check("project", checkPath(s.Project))
 	}
@@ -144,7 +142,7 @@ func (s Spec) checkProbe(p Probe) error {
 			return fmt.Errorf("%w; put a backslash before characters that are meant literally", err)
 		}
 	case ProbeCommand:
-		return checkCommand(p.Command)
+		return s.checkCommand(p.Command)
 	}
 	return nil
 }
@@ -232,9 +230,13 @@ func checkPath(path string) error {
 	return checkText(path)
 }
 
-func checkCommand(argv []string) error {
-	if len(argv) == 0 || argv[0] == "" {
+func (s Spec) checkCommand(argv []string) error {
+	line := strings.Join(argv, " ")
+	switch {
+	case len(argv) == 0 || argv[0] == "":
 		return errors.New("is empty; name the program to run")
+	case s.Port == Port{} && strings.Contains(line, "{port}"):
+		return errors.New(`uses {port} but there is no port; add port = "auto"`)
 	}
-	return checkText(strings.Join(argv, " "))
+	return checkText(line)
 }
