@@ -172,7 +172,7 @@ func lookCommands() []command {
 		name: "status", usage: []string{"[NAME...]"},
 		summary: "Show the state of daemons",
 		about: "Without a name it shows this project's daemons and the user's. It starts nothing. With names it exits with 3 if one is neither ready nor listening.\n" +
-			`In a pipe each daemon is one line, with "-" for an empty field.`,
+			`A terminal gets only the columns that hold something. In a pipe each daemon is one line, with "-" for an empty field.`,
 		examples: []example{{"toolctl status --all", "Show every project's daemons."}, {"toolctl status web --json | jq '.[0].port'", "Find the port that was picked."}},
 		flags: func(v *flagValues) []flag {
 			return []flag{

@@ -12,6 +12,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/manifest"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/stalekey/gokey"
+	"github.com/toolctl-dev/toolctl/internal/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
@@ -38,7 +39,11 @@ func (in *invocation) initManifest(context.Context) error {
 	} else {
 		in.result("wrote %s", path)
 	}
-	in.note(`hint: look it over, then run "toolctl start"`)
+	next := []string{app, "start"}
+	if in.flags.config != "" {
+		next = append(next, "--config", path)
+	}
+	in.note(`hint: look it over, then run "%s"`, text.Shell(next...))
 	return nil
 }
 
