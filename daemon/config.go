@@ -34,7 +34,8 @@ type Config struct {
 	// StateDir holds the state of every application. Empty selects
 	// $TOOLCTL_STATE_DIR, $XDG_STATE_HOME or ~/.local/state.
 	StateDir string
-	// Logger gets warnings and the error of a failure. Nil discards them.
+	// Logger gets warnings and the error of a failure. Nil discards them. Clients
+	// learn of a failure either way.
 	Logger *slog.Logger
 }
 
@@ -43,7 +44,8 @@ type Config struct {
 // forever unless that has Idle or Project.
 type Lifetime struct {
 	// Idle ends it after this long with no connection and no [Daemon.Hold].
-	// Zero selects the Spec's Idle.
+	// Zero selects the Spec's Idle. Prefer that one for a daemon with Sockets: it
+	// is refused where no service manager would hold them after the exit.
 	Idle time.Duration
 	// Busy is asked before an idle exit, and puts it off by returning true.
 	Busy func() bool

@@ -64,16 +64,27 @@ func Handle[Req, Resp any](d *Daemon, method string, f func(context.Context, Req
 			return wire.Refuse(wire.BadRequest, fmt.Sprintf("the request does not fit %s: %v", method, err))
 		}
 		resp, err := f(ctx, req)
-		if err == nil {
-			body, err = json.Marshal(resp)
+		if err != nil {
+			return d.refusal(method, err)
 		}
-		if errors.Is(err, ErrRetry) {
-			return wire.Refuse(wire.Leaving, err.Error())
-		} else if err != nil {
-			return wire.Refuse(wire.Failed, err.Error())
+		if body, err = json.Marshal(resp); err != nil {
+			return wire.Refuse(wire.Failed, fmt.Sprintf("cannot send the answer to %s: %v", method, err))
 		}
 		return wire.Response{Body: body}
 	}
+}
+
+// refusal passes a handler's error on to its client.
+func (d *Daemon) refusal(method string, err error) wire.Response {
+	switch stopping := d.engine.Context().Err() != nil; {
+	case errors.Is(err, ErrRetry) && stopping:
+		return wire.Refuse(wire.Leaving, err.Error())
+	case errors.Is(err, ErrRetry): // the client would only come back here
+		return wire.Refuse(wire.Failed, fmt.Sprintf("the handler of %s returned ErrRetry, but the daemon is not stopping", method))
+	case errors.Is(err, context.Canceled) && stopping:
+		return wire.Refuse(wire.Failed, fmt.Sprintf("the daemon stopped in the middle of %s: %v", method, err))
+	}
+	return wire.Refuse(wire.Failed, err.Error())
 }
 
 // ErrRetry is for a handler that has changed nothing to return once the daemon
@@ -99,7 +110,8 @@ func (d *Daemon) serve(ctx context.Context, conn *wire.Conn, req wire.Request) (
 }
 
 // Listener yields the streams that clients open over the private control
-// socket, after its handshake. Serve HTTP, gRPC or anything else on it. It is
+// socket, after its handshake. Serve HTTP, gRPC or anything else on it. Call it
+// before Start returns, since streams are refused until the first call. It is
 // closed when the daemon begins to stop.
 func (d *Daemon) Listener() net.Listener {
 	d.mu.Lock()
@@ -188,7 +200,8 @@ func (d *Daemon) OnStop(f func(context.Context) error) {
 }
 
 // UntilStopping returns a context that also ends when the daemon begins to stop,
-// with the cause [ErrRetry]. A handler that waits on it returns [context.Cause].
+// with the cause [ErrRetry]. A handler that is safe to run again returns
+// [context.Cause] of it, and not the error of whatever was waiting on it.
 func (d *Daemon) UntilStopping(ctx context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	stop := context.AfterFunc(d.engine.Context(), func() { cancel(ErrRetry) })

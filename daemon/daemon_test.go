@@ -98,13 +98,17 @@ func TestLoserTouchesNothingAndSucceeds(t *testing.T) {
 
 func TestCallsAreTypedAndErrorsLeaveTheConnectionUsable(t *testing.T) {
 	conn := run(t, daemon.Config{Start: handling(func(_ context.Context, count int) (string, error) {
-		if count < 0 {
+		switch count {
+		case -1:
 			return "", errors.New("too few")
+		case -2:
+			return "", daemon.ErrRetry
 		}
 		return strings.Repeat("x", count), nil
 	})}).attach()
 	for want, call := range map[string]func() (string, error){
 		"too few":      func() (string, error) { return supervisor.Call[string](t.Context(), conn, "method", -1) },
+		"not stopping": func() (string, error) { return supervisor.Call[string](t.Context(), conn, "method", -2) },
 		"too large":    func() (string, error) { return supervisor.Call[string](t.Context(), conn, "method", 5<<20) },
 		"does not fit": func() (string, error) { return supervisor.Call[string](t.Context(), conn, "method", "three") },
 		"no method":    func() (string, error) { return supervisor.Call[string](t.Context(), conn, "other", 3) },
@@ -153,6 +157,28 @@ func TestTeardownAnswersAndThenCleansUpInReverse(t *testing.T) {
 	}
 	if f.expectExit(daemon.Stopped, 0); !slices.Equal(order, []string{"request", "second", "first"}) {
 		t.Fatal(order)
+	}
+}
+
+func TestOnlyErrRetrySendsACallToTheNextDaemon(t *testing.T) {
+	for want, verdict := range map[string]func(context.Context) error{
+		"the daemon stopped in the middle of method": context.Context.Err,
+		supervisor.ErrNotRunning.Error():             context.Cause, // there is no next one
+	} {
+		var f *fixture
+		f = run(t, daemon.Config{Start: func(_ context.Context, d *daemon.Daemon) error {
+			daemon.Handle(d, "method", func(ctx context.Context, _ int) (int, error) {
+				ctx, cancel := d.UntilStopping(ctx)
+				defer cancel()
+				f.cancel()
+				<-ctx.Done()
+				return 0, verdict(ctx)
+			})
+			return nil
+		}})
+		if _, err := supervisor.Call[int](t.Context(), f.attach(), "method", 0); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
 	}
 }
 

@@ -77,7 +77,8 @@ func ExampleDaemon_Listener() {
 		Start: func(_ context.Context, d *daemon.Daemon) error {
 			server := &http.Server{Handler: http.FileServer(http.Dir("."))}
 			d.OnStop(server.Shutdown)
-			go func() { log.Print(server.Serve(d.Listener())) }()
+			listener := d.Listener()
+			go func() { log.Print(server.Serve(listener)) }()
 			return nil
 		},
 	})
