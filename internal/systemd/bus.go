@@ -7,7 +7,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"maps"
 	"net"
 	"os"
 	"strconv"
@@ -52,9 +51,9 @@ type request struct {
 	body   []any
 	err    error
 	result string // the job's
-	// seen holds the unit's properties as last signalled. A transient unit that
-	// fails is collected before it could be asked.
-	seen properties
+	// These are the last signals about the unit. A transient unit that fails is
+	// collected before it could be asked.
+	process, conditions frame
 }
 
 // dial connects to a socket. A broker, unlike the manager's private socket, has
@@ -150,7 +149,7 @@ func (b *bus) send(ctx context.Context, msg *dbus.Message, unit dbus.ObjectPath)
 	if err := msg.EncodeTo(&wire, binary.LittleEndian); err != nil {
 		return nil, err
 	}
-	r := &request{unit: unit, done: make(chan struct{}), seen: properties{}}
+	r := &request{unit: unit, done: make(chan struct{})}
 	b.mu.Lock()
 	b.serial++
 	serial := b.serial
@@ -191,20 +190,41 @@ func (b *bus) read(in *bufio.Reader) {
 	defer close(b.dead)
 	defer b.conn.Close()
 	for {
-		msg, err := dbus.DecodeMessage(in)
+		f, err := readFrame(in)
+		if err == nil {
+			err = b.deliver(f)
+		}
 		if err != nil {
 			b.err = err
 			return
 		}
-		b.mu.Lock()
-		for serial, r := range b.pending {
-			if r.observe(serial, msg) {
-				delete(b.pending, serial)
-				close(r.done)
+	}
+}
+
+// deliver decodes only what a request may be waiting for. A start brings a dozen
+// large signals, half of them about other units.
+func (b *bus) deliver(f frame) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if f.isSignal() && !f.names("JobRemoved") {
+		if f.names("PropertiesChanged") {
+			for _, r := range b.pending {
+				r.keep(f)
 			}
 		}
-		b.mu.Unlock()
+		return nil
 	}
+	msg, err := f.decode()
+	if err != nil {
+		return err
+	}
+	for serial, r := range b.pending {
+		if r.observe(serial, msg) {
+			delete(b.pending, serial)
+			close(r.done)
+		}
+	}
+	return nil
 }
 
 // observe takes what concerns the request from a message, and reports whether
@@ -223,19 +243,23 @@ func (r *request) observe(serial uint32, msg *dbus.Message) bool {
 	if msg.Type != dbus.TypeSignal || r.job == "" {
 		return false
 	}
-	switch msg.Headers[dbus.FieldMember].Value() {
-	case "PropertiesChanged":
-		if len(msg.Body) == 3 && msg.Headers[dbus.FieldPath].Value() == r.unit {
-			changed, _ := msg.Body[1].(map[string]dbus.Variant)
-			maps.Copy(r.seen, changed)
-		}
-	case "JobRemoved":
-		if len(msg.Body) == 4 && msg.Body[1] == r.job {
-			r.result, _ = msg.Body[3].(string)
-			return true
-		}
+	if msg.Headers[dbus.FieldMember].Value() != "JobRemoved" || len(msg.Body) != 4 || msg.Body[1] != r.job {
+		return false
 	}
-	return false
+	r.result, _ = msg.Body[3].(string)
+	return true
+}
+
+// keep holds on to a PropertiesChanged signal, if it is about the job's unit.
+// Each one repeats all that its interface signals, so the last is enough.
+func (r *request) keep(f frame) {
+	switch {
+	case r.job == "" || !f.names(string(r.unit)):
+	case bytes.Contains(f.data, []byte("ExecMainCode")):
+		r.process = f
+	case bytes.Contains(f.data, []byte("ConditionResult")):
+		r.conditions = f
+	}
 }
 
 func (b *bus) close() {

@@ -133,10 +133,13 @@ func (m *Manager) job(ctx context.Context, method, unit, mode string, more ...an
 		return err
 	}
 	if r.result != "done" {
-		return &JobError{Unit: unit, Result: r.result, Exit: r.seen.exit()}
+		return &JobError{Unit: unit, Result: r.result, Exit: r.process.changed().exit()}
+	}
+	if method == "StopUnit" {
+		return nil
 	}
 	// The result is "done" for an unmet condition too.
-	if method != "StopUnit" && !value[bool](r.seen, "ConditionResult") && value[uint64](r.seen, "ConditionTimestampMonotonic") != 0 {
+	if p := r.conditions.changed(); !value[bool](p, "ConditionResult") && value[uint64](p, "ConditionTimestampMonotonic") != 0 {
 		return &JobError{Unit: unit, Result: "skipped", Exit: "was skipped, because one of its Condition settings is not met"}
 	}
 	return nil
