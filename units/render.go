@@ -21,7 +21,8 @@ import (
 // Service is a daemon as systemd is asked to run it.
 type Service struct {
 	// Spec gives the name, sockets, policies, timeouts, limits and extra
-	// directives. Its command, directory and environment are left to Argv.
+	// directives. It has to be valid, though its command, directory and
+	// environment are left to Argv.
 	Spec toolctl.Spec
 	// Argv is run from "/", and reports readiness with sd_notify, as "toolctl run"
 	// and package daemon do. Argv[0] is absolute. Exit status 69 means "failed,

@@ -13,6 +13,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
@@ -81,15 +82,15 @@ func (m *launchdManager) Create(ctx context.Context, unit string, job Job, lazy 
 
 // sweep removes the plists of transient jobs that a logout or the user's own
 // bootout has ended. What it cannot remove does no harm.
-func (m *launchdManager) sweep(ctx context.Context, instance, prefix string) {
-	entries, _ := os.ReadDir(instance)
+func (m *launchdManager) sweep(ctx context.Context, dir, prefix string) {
+	entries, _ := os.ReadDir(dir)
 	for _, entry := range entries {
 		label, ok := strings.CutSuffix(entry.Name(), ".plist")
 		if !ok || !strings.HasPrefix(label, prefix) {
 			continue
 		}
 		if _, err := m.client.Print(ctx, strings.TrimSuffix(label, launchdParked)); errors.Is(err, launchctl.ErrNotLoaded) {
-			_ = files.Remove(filepath.Join(instance, entry.Name()))
+			_ = files.Remove(filepath.Join(dir, entry.Name()))
 		}
 	}
 }
@@ -108,8 +109,8 @@ func (m *launchdManager) source(unit string, status launchctl.Status) (string, e
 
 // LaunchdDefined reports whether a transient job still has its plist, without
 // which it cannot be started again.
-func LaunchdDefined(instance, unit string) bool {
-	_, err := os.Stat(launchdPlistPath(instance, unit))
+func LaunchdDefined(dir, unit string) bool {
+	_, err := os.Stat(launchdPlistPath(dir, unit))
 	return err == nil
 }
 
@@ -297,7 +298,7 @@ func (m *launchdManager) Stop(ctx context.Context, unit string, end End) error {
 	}
 	// Only a plist in the job's state directory is a transient job's.
 	dir, _ := os.Stat(filepath.Dir(status.Path))
-	if instance, _ := os.Stat(status.Env[launchdInstanceVar]); os.SameFile(dir, instance) {
+	if state, _ := os.Stat(status.Env[instance.EnvInstance]); os.SameFile(dir, state) {
 		return files.Remove(launchdPlistPath(filepath.Dir(status.Path), unit))
 	}
 	return nil

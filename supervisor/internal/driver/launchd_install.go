@@ -11,6 +11,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
@@ -52,7 +53,7 @@ func (a launchdAgents) installed(spec toolctl.Spec) (Installation, bool) {
 	// home-manager copies its plists rather than link them, and makes them read-only.
 	ours := err == nil && info.Mode().IsRegular() && info.Mode().Perm()&0o200 != 0 &&
 		files.Owner(info) == os.Geteuid() && definition.revision() != ""
-	return Installation{Unit: label, Path: path, Instance: definition.variable(launchdInstanceVar), Ours: ours}, true
+	return Installation{Unit: label, Path: path, Instance: definition.variable(instance.EnvInstance), Ours: ours}, true
 }
 
 func launchdForeign(path string) error {

@@ -16,12 +16,12 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
 const (
-	launchdInstanceVar = "TOOLCTL_INSTANCE"
 	// launchdRevisionVar holds a digest of the rest of the plist. launchd reads
 	// a plist once, and this shows which version it read, whoever loaded it.
 	launchdRevisionVar = "TOOLCTL_REVISION"
@@ -37,7 +37,7 @@ func LaunchdFile(job Job) (name string, content []byte, err error) {
 }
 
 func launchdRender(label string, job Job) ([]byte, error) {
-	definition := launchd.Job{Spec: job.Spec, Label: label, Argv: job.Argv, Env: map[string]string{launchdInstanceVar: job.Instance}, Log: job.Log}
+	definition := launchd.Job{Spec: job.Spec, Label: label, Argv: job.Argv, Env: map[string]string{instance.EnvInstance: job.Instance}, Log: job.Log}
 	content, err := launchd.Render(definition)
 	if err != nil {
 		return nil, err
@@ -101,8 +101,8 @@ func (d launchdDefinition) park() (launchdDefinition, error) {
 	if _, err := plist.Unmarshal(d.content, &keys); err != nil {
 		return d, err
 	}
-	instance := d.variable(launchdInstanceVar)
-	if instance == "" {
+	dir := d.variable(instance.EnvInstance)
+	if dir == "" {
 		return d, fmt.Errorf("launchd keeps restarting %s, whose plist names no state directory; stop it instead", d.Label)
 	}
 	delete(keys, "KeepAlive")
@@ -112,7 +112,7 @@ func (d launchdDefinition) park() (launchdDefinition, error) {
 	if err != nil {
 		return d, err
 	}
-	path := launchdPlistPath(instance, d.Label+launchdParked)
+	path := launchdPlistPath(dir, d.Label+launchdParked)
 	if err := files.Replace(path, content, 0o600); err != nil {
 		return d, err
 	}

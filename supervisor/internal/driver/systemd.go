@@ -11,11 +11,10 @@ import (
 	"sync"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/units"
 )
-
-const systemdInstanceVariable = "TOOLCTL_INSTANCE"
 
 // systemdManager never calls an End: systemd waits out any StopTimeout itself.
 type systemdManager struct {
@@ -45,7 +44,7 @@ func Systemd(ctx context.Context) (Manager, error) {
 func SystemdFiles(job Job) ([]units.File, error) { return units.Render(systemdService(job)) }
 
 func systemdService(job Job) units.Service {
-	return units.Service{Spec: job.Spec, Argv: job.Argv, Env: map[string]string{systemdInstanceVariable: job.Instance}}
+	return units.Service{Spec: job.Spec, Argv: job.Argv, Env: map[string]string{instance.EnvInstance: job.Instance}}
 }
 
 func (s *systemdManager) Close() error { return s.manager.Close() }
@@ -147,9 +146,9 @@ func (s *systemdManager) Run(ctx context.Context, task Task) (string, int, error
 	return unit, pid, err
 }
 
-// Orphans returns the transient units that carry an instance, but for the known
-// one. Only systemd can be asked for them.
-func Orphans(ctx context.Context, m Manager, spec toolctl.Spec, instance, known string) ([]string, error) {
+// Orphans returns the transient units that carry a state directory, but for the
+// known one. Only systemd can be asked for them.
+func Orphans(ctx context.Context, m Manager, spec toolctl.Spec, dir, known string) ([]string, error) {
 	s, ok := m.(*systemdManager)
 	if !ok {
 		return nil, errors.ErrUnsupported
@@ -168,7 +167,7 @@ func Orphans(ctx context.Context, m Manager, spec toolctl.Spec, instance, known 
 			return nil, err
 		}
 		// Another daemon's name may start with this one's.
-		if status.Transient && status.Variable(systemdInstanceVariable) == instance {
+		if status.Transient && status.Variable(instance.EnvInstance) == dir {
 			orphans = append(orphans, name)
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -105,7 +106,7 @@ func systemdValues(content, key string, split func(string) []string) (words []st
 func systemdInstance(content, home string) string {
 	var written string
 	for _, assignment := range systemdValues(content, "Environment", systemdWords) {
-		if value, ok := strings.CutPrefix(assignment, systemdInstanceVariable+"="); ok {
+		if value, ok := strings.CutPrefix(assignment, instance.EnvInstance+"="); ok {
 			written = value
 		}
 	}
