@@ -1,6 +1,7 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -91,7 +92,7 @@ func (e *examination) units(ctx context.Context, manager *systemd.Manager) {
 		}
 		switch state := status.Variable(instance.EnvInstance); {
 		case status.Active == "failed":
-			e.found("units", Problem, text.Shell("systemctl", "--user", "reset-failed", name), "%s has failed: it %s", name, status.Exit)
+			e.found("units", Problem, text.Shell("systemctl", "--user", "reset-failed", name), "%s has failed: it %s", name, cmp.Or(status.Exit, "could not be started"))
 		case state != "" && exists(state): // it has another state directory
 		case exists(filepath.Join(dir, name)):
 			remove := []string{"rm"}
