@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"os"
+	"path/filepath"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/engine"
@@ -16,7 +19,7 @@ import (
 func locate(cfg Config) (setup engine.Config, err error) {
 	spec := cfg.Spec
 	if spec.Native = true; len(spec.Command) == 0 {
-		spec.Command = os.Args
+		spec.Command = ownCommand()
 	}
 	if err := spec.Validate(); err != nil {
 		return setup, err
@@ -41,6 +44,16 @@ func locate(cfg Config) (setup engine.Config, err error) {
 	setup.Launch.Port = givenPort(spec)
 	setup.Launch.Declared, err = envfile.Declared(spec)
 	return setup, err
+}
+
+// ownCommand returns a command that runs this program again from any directory,
+// as a unit may have to once a run by hand has replaced the launch.
+func ownCommand() []string {
+	command := slices.Clone(os.Args)
+	if path, err := filepath.Abs(command[0]); err == nil && strings.Contains(command[0], "/") {
+		command[0] = path
+	}
+	return command
 }
 
 // givenPort returns the port that this process was told to bind.

@@ -59,9 +59,11 @@ func TestNativeDaemonReportsThePortThatItWasGiven(t *testing.T) {
 		w.declare(`port = "auto"`)
 		first, dir := w.up(), instance.Dir(w.instanceDir())
 		launch, _ := dir.Launch()
-		launch.Backend = instance.Detached // which leaves the script as it is
+		script, err := os.ReadFile(dir.Script())
+		w.check(err)
 		launch.Port++
 		w.check(dir.WriteLaunch(launch, false))
+		w.check(os.WriteFile(dir.Script(), script, 0o600)) // as if it had been read before that launch
 		w.kill(first.PID)
 		if st := w.awaitSuccessor(first.PID); st.Port != first.Port {
 			w.Fatalf("it has port %d, and says %d", first.Port, st.Port)
