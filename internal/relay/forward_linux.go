@@ -92,11 +92,15 @@ func (p *pipe) drain(to syscall.RawConn) bool {
 	return err == nil && p.held == 0
 }
 
+// splice never blocks, so the scheduler need not hear of it. If it did, it would
+// wake its monitor thread, and hand this one's work to another, for most chunks.
 func splice(from, to, limit int) (int, error) {
 	for {
-		n, err := unix.Splice(from, nil, to, nil, limit, unix.SPLICE_F_MOVE|unix.SPLICE_F_NONBLOCK)
-		if !errors.Is(err, unix.EINTR) {
-			return int(max(n, 0)), err
+		n, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, uintptr(from), 0, uintptr(to), 0, uintptr(limit), unix.SPLICE_F_MOVE|unix.SPLICE_F_NONBLOCK)
+		if errno == 0 {
+			return int(n), nil
+		} else if errno != unix.EINTR {
+			return 0, errno
 		}
 	}
 }
