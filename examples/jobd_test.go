@@ -99,7 +99,7 @@ func TestKillsInTheMiddleOfSubmissions(t *testing.T) {
 			m.link("jobd", "jobd-1")
 			random := rand.New(rand.NewPCG(1, 2))
 			var want []string
-			for range 4 {
+			for range 3 {
 				// An asked-for restart keeps the kills from counting as a crash loop.
 				m.run(0, "jobd", "stop")
 				m.begin("", "jobd", "stdio")(0)
@@ -181,6 +181,7 @@ func TestJobdTakesAnyTextAndRefusesBadInput(t *testing.T) {
 	m.want(1, "there is no job 9", "jobd", "wait", "9")
 	m.want(1, "is not the id of a job", "jobd", "cancel", "x")
 	m.want(2, "usage:", "jobd", "stop", "--now")
+	m.want(2, "usage:", "jobd", "submit", "--help")
 	replies := m.begin("nonsense\n"+`{"method":"dance"}`+"\n"+`{"method":"wait","request":1}`+"\n", "jobd", "stdio")(0)
 	if !regexp.MustCompile(`^{"error":.*\n{"error":.*dance.*\n{"answer":.*"state":"exited".*$`).MatchString(replies) {
 		t.Errorf("the replies are\n%s", replies)

@@ -59,7 +59,7 @@ func TestGuide(t *testing.T) {
 	const library = "github.com/toolctl-dev/toolctl"
 	write("go.mod", fmt.Appendf(nil, "module example.com/hello\n\ngo 1.26.0\n\nrequire %s v0.0.0\n\nreplace %[1]s => %q\n", library, testenv.Root()))
 	write("go.sum", read("go.sum"))
-	run([]string{"GOPROXY=off", "GOWORK=off", "GOFLAGS=-mod=mod -buildvcs=false", "CGO_ENABLED=0"}, "go", "build", "-o", "bin/", "./...")
+	run([]string{"GOPROXY=off", "GOWORK=off", "GOFLAGS=-mod=mod -buildvcs=false", "CGO_ENABLED=0"}, "go", "build", "-ldflags=-s -w", "-o", "bin/", "./...")
 
 	state := filepath.Join(module, "state")
 	t.Cleanup(func() { check(supervisor.StopAll(context.Background(), "hello", supervisor.Options{StateDir: state})) })

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"strconv"
+	"strings"
 	"text/tabwriter"
 	"time"
 
@@ -28,7 +29,9 @@ func (c client) run(ctx context.Context, command string, args []string) error {
 	}
 	switch command {
 	case "submit":
-		flag("--")
+		if !flag("--") && len(args) > 0 && strings.HasPrefix(args[0], "-") {
+			return errUsage
+		}
 		return c.submit(ctx, args)
 	case "wait":
 		return c.wait(ctx, args)
