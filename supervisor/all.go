@@ -144,22 +144,22 @@ func (s *Supervisor) isNeededBy(other *Supervisor) bool {
 	return slices.Contains(other.spec.Needs, toolctl.Need{Name: s.spec.Name, Project: s.spec.Project})
 }
 
-// Prune clears what an application's dead instances have left, and returns their
-// directories. A stopped instance loses its records, logs and history, and keeps
+// Prune clears what an application's dead instances have left, and returns
+// them. A stopped instance loses its records, logs and history, and keeps
 // its data and workers. One whose project has been deleted is uninstalled, and
 // loses its data too, unless a worker still runs.
-func Prune(ctx context.Context, app string, opts Options) ([]string, error) {
+func Prune(ctx context.Context, app string, opts Options) ([]*Supervisor, error) {
 	all, err := list(app, opts, true)
 	if err != nil {
 		return nil, err
 	}
-	var pruned []string
+	var pruned []*Supervisor
 	var errs []error
 	for _, s := range all {
 		if done, err := s.prune(ctx); err != nil {
 			errs = append(errs, fmt.Errorf("cannot prune %s: %w", s.spec.ID(), err))
 		} else if done {
-			pruned = append(pruned, string(s.dir))
+			pruned = append(pruned, s)
 		}
 	}
 	return pruned, errors.Join(errs...)

@@ -72,7 +72,7 @@ func (s *Supervisor) attach(ctx context.Context) (*wire.Conn, Result, error) {
 			err = ErrNotRunning
 		case !state.Serving():
 			s.awaitChange(ctx, seen, deadline)
-		case s.spec.Contract != toolctl.Contract{} && !seen.record.Contract.Serves(s.spec.Contract):
+		case !seen.record.Contract.Serves(s.spec.Contract):
 			err = s.skew(seen.record)
 		default:
 			return seen.conn, Result{Action: Adopted, Status: s.describe(seen.record, true)}, nil

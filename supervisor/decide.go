@@ -46,7 +46,7 @@ type facts struct {
 
 // decide returns the decision, and why a restart is held back if it is.
 func decide(f facts) (decision, string) {
-	skewed := f.client.contract != toolctl.Contract{} && !f.daemon.contract.Serves(f.client.contract)
+	skewed := !f.daemon.contract.Serves(f.client.contract)
 	switch {
 	case !f.running:
 		return spawnIt, ""

@@ -72,7 +72,7 @@ func (o *operation) carryOut(ctx context.Context, seen *sight, p *plan, g *goal,
 			return Result{}, fmt.Errorf("the new daemon runs, but could not be given the captured state: %w", err)
 		}
 	}
-	if g.use || o.spec.Contract != (toolctl.Contract{}) && !p.lazy && !record.Contract.Serves(o.spec.Contract) {
+	if g.use || !p.lazy && !record.Contract.Serves(o.spec.Contract) {
 		return Result{}, errAgain
 	}
 	result := Result{Action: g.done, Reason: g.reason, Status: o.describe(record, !record.Ended && record.Holder.PID != 0)}

@@ -99,7 +99,7 @@ func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error
 	} else {
 		st = s.describeAbsent(ctx, seen.record)
 	}
-	if seen.conn != nil && seen.record.State.Serving() && s.spec.Contract != (toolctl.Contract{}) && !st.Contract.Serves(s.spec.Contract) {
+	if seen.conn != nil && seen.record.State.Serving() && !st.Contract.Serves(s.spec.Contract) {
 		st.State, st.Reason = Incompatible, s.skew(seen.record).Error()
 	}
 	if !operations {

@@ -254,12 +254,9 @@ func (o *operation) conclude(ctx context.Context, state instance.State, reason s
 		return nil
 	}
 	if record.Crashed() {
-		grace, cancel := context.WithTimeout(ctx, o.limits.kill)
-		defer cancel()
-		if record.Sweep(grace) != nil {
+		if o.dir.ClearCrash(ctx, record, o.limits.kill) != nil {
 			return cmp.Or(ctx.Err(), o.claimError(record.Survivor(), 0))
 		}
-		o.dir.RemoveSocket(record.Control)
 		_ = stalekey.Unprotect(o.dir.Roots("program"))
 	}
 	record.State, record.Reason, record.Since = state, reason, time.Now()

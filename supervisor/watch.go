@@ -20,7 +20,8 @@ type Event struct {
 	PID    int       `json:"pid,omitempty"`
 }
 
-// History returns the last thousand or more starts, exits and restarts, oldest first.
+// History returns the recent starts, exits and restarts, oldest first. At least
+// the last 128 KiB of them are kept, which is usually a thousand.
 func (s *Supervisor) History() ([]Event, error) {
 	if err := s.dir.Check(); err != nil {
 		return nil, err

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/toolctl-dev/toolctl"
 )
@@ -89,12 +90,12 @@ func concurrently(n, limit int, f func(int)) {
 		return
 	}
 	var group sync.WaitGroup
-	slots := make(chan struct{}, limit)
-	for i := range n {
-		slots <- struct{}{}
+	var taken atomic.Int64
+	for range min(n, limit) { // a goroutine for each index would grow a stack for each
 		group.Go(func() {
-			defer func() { <-slots }()
-			f(i)
+			for i := int(taken.Add(1)) - 1; i < n; i = int(taken.Add(1)) - 1 {
+				f(i)
+			}
 		})
 	}
 	group.Wait()

@@ -48,18 +48,14 @@ func (in *invocation) initManifest(context.Context) error {
 }
 
 func (in *invocation) prune(ctx context.Context) error {
-	opts := in.options("prune", "")
-	known, _ := supervisor.List(app, opts) // only for the names; Prune meets the same faults
-	labels := map[string]string{}
-	for _, s := range known {
-		if labels[s.Dir()] = s.Spec().Name; s.Spec().Project != "" {
-			labels[s.Dir()] += " in " + tilde(s.Spec().Project)
-		}
-	}
-	pruned, err := supervisor.Prune(ctx, app, opts)
+	pruned, err := supervisor.Prune(ctx, app, in.options("prune", ""))
 	in.waited("prune")
-	for _, dir := range pruned {
-		in.result("%s: pruned", cmp.Or(labels[dir], filepath.Base(dir)))
+	for _, s := range pruned {
+		label := s.Spec().Name
+		if project := s.Spec().Project; project != "" {
+			label += " in " + tilde(project)
+		}
+		in.result("%s: pruned", label)
 	}
 	if err == nil && len(pruned) == 0 {
 		in.note("there is nothing to prune")

@@ -49,6 +49,7 @@ func (e *Engine) watch() {
 			return
 		case <-tick.C:
 		case <-e.gate.anchor.Poked():
+			e.stored = nil
 		}
 		if err := e.mend(); err != nil {
 			e.cfg.Logger.Warn("cannot restore the daemon's files", "error", err)
@@ -85,6 +86,7 @@ func (e *Engine) mend() error {
 		}
 	}
 	if !e.control.socket.Intact() {
+		e.stored = nil // the socket may get another path
 		if err := e.listen(); err != nil {
 			return err
 		}
@@ -94,8 +96,20 @@ func (e *Engine) mend() error {
 			return err
 		}
 	}
+	return e.mendRecord()
+}
+
+// mendRecord parses the record only if its file has changed, since that would be
+// a third of what an idle holder costs.
+func (e *Engine) mendRecord() error {
+	dir := e.cfg.Dir
+	now, err := os.Stat(dir.RecordPath())
+	if last := e.stored; err == nil && last != nil && os.SameFile(now, last) && now.Size() == last.Size() && now.ModTime().Equal(last.ModTime()) {
+		return nil
+	}
 	if stored := dir.Record(); stored.Holder != e.record.Holder || stored.Control != e.record.Control || stored.Ended {
 		return dir.WriteRecord(e.record)
 	}
+	e.stored = now
 	return nil
 }

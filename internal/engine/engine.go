@@ -8,6 +8,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"os"
 	"strings"
@@ -100,6 +101,7 @@ type Engine struct {
 	requests sync.RWMutex // read-held by each call in flight
 	closed   chan struct{}
 	checked  chan struct{} // closed when the checks have ended
+	stored   fs.FileInfo   // the record's file, as the checks last found it right
 
 	mu      sync.Mutex
 	gate    gate
@@ -193,13 +195,10 @@ func (e *Engine) begin() {
 func (e *Engine) open() error {
 	dir, spec := e.cfg.Dir, e.cfg.Launch.Spec
 	if e.Previous.Crashed() {
-		ctx, cancel := context.WithTimeout(e.ctx, 5*time.Second)
-		defer cancel()
-		if err := e.Previous.Sweep(ctx); err != nil {
+		if dir.ClearCrash(e.ctx, e.Previous, 5*time.Second) != nil {
 			e.record.Program = e.Previous.Program // the next holder has to wait for it too
 			return fmt.Errorf("processes of the last run (pid %d) were killed but have not exited; try again once they have", e.Previous.PID())
 		}
-		dir.RemoveSocket(e.Previous.Control)
 	} else if e.Previous.Session.Leader.Local() && e.Previous.Holder != proc.Self() {
 		// A holder lets go of the gate before it exits, and of all else only then.
 		ctx, cancel := context.WithTimeout(e.ctx, min(spec.StopTimeout, spec.StartTimeout/2))
@@ -295,7 +294,9 @@ func (e *Engine) Set(state instance.State, reason string) {
 	defer e.mu.Unlock()
 	r := &e.record
 	first := state.Serving() && !r.Served
-	news := state != r.State || reason != r.Reason || state == instance.Starting
+	// A retry after a pause repeats the reason that the pause began with.
+	retry := reason != "" && strings.HasPrefix(r.Reason, reason+";")
+	news := state != r.State || reason != r.Reason && !retry || state == instance.Starting
 	if state != r.State {
 		r.Since = time.Now()
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
@@ -132,7 +131,7 @@ func (s *session) application(req wire.Request) bool {
 	switch {
 	case s.cfg.Serve == nil:
 		return s.send(wire.Refuse(wire.Unknown, "this daemon hosts a program, and takes no requests of its own; use one of its sockets"))
-	case s.client.Contract != toolctl.Contract{} && !own.Serves(s.client.Contract):
+	case !own.Serves(s.client.Contract):
 		return s.send(wire.Refuse(wire.Incompatible, fmt.Sprintf("the daemon's contract is %s and the client's %s", own, s.client.Contract)))
 	}
 	s.await(instance.Starting)

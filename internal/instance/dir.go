@@ -7,11 +7,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
@@ -140,16 +138,7 @@ func (d Dir) RemoveScraps() {
 
 // Anchor returns the key of the instance's anchor, which is the same through
 // every link to the directory, even after the directory was deleted.
-func (d Dir) Anchor() string {
-	return resolve(string(d))
-}
-
-func resolve(path string) string {
-	if resolved, err := filepath.EvalSymlinks(path); err == nil || path == filepath.Dir(path) {
-		return resolved
-	}
-	return filepath.Join(resolve(filepath.Dir(path)), filepath.Base(path))
-}
+func (d Dir) Anchor() string { return files.Resolve(string(d)) }
 
 // maxSocketPath is the shorter of macOS's and Linux's limits.
 const maxSocketPath = 103
@@ -186,13 +175,9 @@ const maxFile = 16 << 20
 
 // read returns the zero value and false for a missing or damaged file.
 func read[T any](path string) (value T, ok bool) {
-	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
-	if err != nil {
-		return value, false
-	}
-	defer f.Close()
+	data, _, err := files.Read(path, maxFile)
 	var decoded T
-	if json.NewDecoder(io.LimitReader(f, maxFile)).Decode(&decoded) != nil {
+	if err != nil || json.Unmarshal(data, &decoded) != nil {
 		return value, false
 	}
 	return decoded, true

@@ -145,6 +145,18 @@ func (r Record) Survivor() proc.ID {
 	return r.Holder
 }
 
+// ClearCrash ends what a crashed holder has left running, and then removes its
+// control socket. It is for the holder of the gate.
+func (d Dir) ClearCrash(ctx context.Context, crashed Record, grace time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, grace)
+	defer cancel()
+	err := crashed.Sweep(ctx)
+	if err == nil {
+		d.RemoveSocket(crashed.Control)
+	}
+	return err
+}
+
 // Sweep kills what a holder has left running, except the caller, and sees it
 // gone. The gate must be free, or the caller's.
 func (r Record) Sweep(ctx context.Context) error {

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -42,6 +43,9 @@ type keeper struct {
 func host(ctx context.Context, req Request, launch instance.Launch, fresh bool) error {
 	cfg := engine.Config{Dir: req.Dir, Launch: launch, Fresh: fresh, Launched: req.Launched, Logger: req.Logger}
 	k := &keeper{cfg: cfg, spec: launch.Spec, hangups: make(chan os.Signal, 1), lost: make(chan string, 1)}
+	if k.spec.Activation != toolctl.ActivationProxy {
+		runtime.GOMAXPROCS(1) // it mostly waits, and each further processor is a thread to wake
+	}
 	if !req.Launched || launch.Backend == instance.Systemd {
 		k.echo = req.Stdout
 	}

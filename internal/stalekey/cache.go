@@ -3,7 +3,6 @@ package stalekey
 import (
 	"bytes"
 	"encoding/json"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -34,16 +33,8 @@ func load[T any](c *cache, name string) (value T, ok bool) {
 	if c.dir == "" {
 		return value, false
 	}
-	f, info, err := openRegular(c.file(name))
-	if err != nil {
-		return value, false
-	}
-	defer f.Close()
-	if info.Size() > maxCacheBytes || files.Owner(info) != os.Geteuid() {
-		return value, false
-	}
-	data := make([]byte, info.Size())
-	if _, err := io.ReadFull(f, data); err != nil {
+	data, owner, err := files.Read(c.file(name), maxCacheBytes)
+	if err != nil || owner != os.Geteuid() {
 		return value, false
 	}
 	// The check catches damage that still parses, such as one wrong digit.

@@ -27,6 +27,9 @@ type Input struct {
 	StoreDir string
 }
 
+// usualSettings is about how many a Spec has once its defaults are written out.
+const usualSettings = 14
+
 // Compute returns the key of a launch. It never fails: a part that cannot be
 // read, or that ctx cuts short, is recorded as such.
 func Compute(ctx context.Context, in Input) Key {
@@ -46,7 +49,7 @@ func Compute(ctx context.Context, in Input) Key {
 	}
 	key.Parts = append(key.Parts, h.arguments(spec, found.words)...)
 	key.Parts = append(key.Parts, h.variables(in.Env)...)
-	key.Parts = append(key.Parts, h.settings(spec)...)
+	key.Parts = h.appendSettings(slices.Grow(key.Parts, usualSettings), spec)
 	var watched Part
 	if watched, key.Watched = h.watch(spec.Watch); watched.Kind != "" {
 		key.Parts = append(key.Parts, watched)

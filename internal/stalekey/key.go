@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl/internal/text"
@@ -137,7 +138,7 @@ func (p Part) title() string {
 
 // sumOfParts is empty if a part is unknown.
 func sumOfParts(parts []Part) string {
-	var fields []string
+	fields := make([]string, 0, 64)
 	for _, p := range parts {
 		if p.Sum == "" {
 			return ""
@@ -149,11 +150,12 @@ func sumOfParts(parts []Part) string {
 
 // sumOf hashes fields so that no two lists of them run together.
 func sumOf(fields ...string) string {
-	h := sha256.New()
+	joined := make([]byte, 0, 2048) // on the stack, and enough for most keys
 	for _, field := range fields {
-		fmt.Fprintf(h, "%d:%s", len(field), field)
+		joined = append(append(strconv.AppendInt(joined, int64(len(field)), 10), ':'), field...)
 	}
-	return hex.EncodeToString(h.Sum(nil))
+	sum := sha256.Sum256(joined)
+	return string(hex.AppendEncode(joined[:0], sum[:]))
 }
 
 // short keeps enough of a sum to tell two versions of one member apart.

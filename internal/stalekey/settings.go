@@ -61,14 +61,13 @@ func (h *hasher) variables(env map[string]string) []Part {
 	return parts
 }
 
-// settings returns a part for each setting that a daemon, its keeper or its
+// appendSettings adds a part for each setting that a daemon, its keeper or its
 // unit reads once, at the launch.
-func (h *hasher) settings(s toolctl.Spec) []Part {
+func (h *hasher) appendSettings(parts []Part, s toolctl.Spec) []Part {
 	sockets := map[string]string{}
 	for name, address := range s.Sockets {
 		sockets[name] = address.String()
 	}
-	var parts []Part
 	for _, setting := range []struct {
 		name  string
 		value any // whatever JSON can spell

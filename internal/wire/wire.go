@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
@@ -142,7 +143,7 @@ func (c *Conn) Await() error {
 
 // Send writes one frame.
 func Send[M Request | Response](w io.Writer, message M) error {
-	frame := bytes.NewBuffer(make([]byte, 4, 1024))
+	frame := bytes.NewBuffer(make([]byte, 4))
 	if err := json.NewEncoder(frame).Encode(message); err != nil {
 		return err
 	}
@@ -161,17 +162,26 @@ func Receive[M Request | Response](r io.Reader) (message M, err error) {
 	if _, err := io.ReadFull(r, head[:]); err != nil {
 		return message, err
 	}
-	size := int64(binary.BigEndian.Uint32(head[:]))
+	size := binary.BigEndian.Uint32(head[:])
 	if size > MaxFrame {
 		return message, ErrTooLarge
 	}
-	// Memory follows the bytes that arrive, not the size that was promised.
-	body := bytes.NewBuffer(make([]byte, 0, min(size, 4096)+bytes.MinRead))
-	if _, err := io.CopyN(body, r, size); err != nil {
+	body, err := readBody(r, int(size))
+	if err != nil {
 		return message, fmt.Errorf("the frame was cut short: %w", err)
 	}
-	if err := json.Unmarshal(body.Bytes(), &message); err != nil {
+	if err := json.Unmarshal(body, &message); err != nil {
 		return message, fmt.Errorf("the frame is not the JSON of a message: %w", err)
 	}
 	return message, nil
+}
+
+// readBody takes memory as the bytes arrive, not for the size that was promised.
+func readBody(r io.Reader, size int) (body []byte, err error) {
+	for have := 0; have < size && err == nil; have = len(body) {
+		more := min(size-have, max(have, 4096))
+		body = slices.Grow(body, more)[:have+more]
+		_, err = io.ReadFull(r, body[have:])
+	}
+	return body, err
 }
