@@ -78,6 +78,9 @@ func TestCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
 			w.Fatalf("%+v", st)
 		}
 		w.expectHistory("status 7", "next try in 100ms", "next try in 1.6s", "crash loop")
+		if history := w.run("history", "d").stdout; strings.Count(history, "restarting") > 7 {
+			w.Fatalf("want a line for each of the six restarts, and at most one for the seventh crash:\n%s", history)
+		}
 		repair()
 		if w.run("start"); w.pidAt(address) != w.status().PID {
 			w.Fatal("another process answers")

@@ -68,7 +68,7 @@ func newMachine(t *testing.T, app, backend string) machine {
 		all, err := supervisor.List(app, supervisor.Options{})
 		for _, s := range all {
 			if t.Failed() {
-				_ = s.Logs(ctx, t.Output(), 30, false)
+				_ = s.Logs(ctx, t.Output(), supervisor.LogOptions{Last: 30})
 			}
 			_, failure := s.Uninstall(ctx)
 			err = errors.Join(err, failure)

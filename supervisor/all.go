@@ -19,9 +19,10 @@ import (
 )
 
 // Find returns the Supervisor of a daemon as it was last started or installed.
-// If it never was, the error matches [fs.ErrNotExist].
-func Find(app string, which toolctl.Need, opts Options) (*Supervisor, error) {
-	s, err := New(toolctl.Spec{App: app, Name: which.Name, Project: which.Project, Command: []string{"unknown"}}, opts)
+// A user's daemon has no project. If it never was started, the error
+// matches [fs.ErrNotExist].
+func Find(app, name, project string, opts Options) (*Supervisor, error) {
+	s, err := New(toolctl.Spec{App: app, Name: name, Project: project, Command: []string{"unknown"}}, opts)
 	if err != nil {
 		return nil, err
 	}

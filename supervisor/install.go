@@ -18,8 +18,8 @@ import (
 	"github.com/toolctl-dev/toolctl/units"
 )
 
-// Installed is the outcome of an install.
-type Installed struct {
+// InstallResult is the outcome of an install.
+type InstallResult struct {
 	// Changed are the files that were written or removed.
 	Changed []string
 	Result
@@ -29,58 +29,58 @@ type Installed struct {
 // starts it as the Spec's Autostart says. A daemon that runs is moved into the
 // unit. Run again, it changes only what differs. If it fails, the earlier
 // install is put back.
-func (s *Supervisor) Install(ctx context.Context) (Installed, error) {
+func (s *Supervisor) Install(ctx context.Context) (InstallResult, error) {
 	name, err := s.installBackend()
 	if err == nil {
 		err = s.Check()
 	}
 	if err != nil {
-		return Installed{}, err
+		return InstallResult{}, err
 	}
 	o, err := s.takeTurn(ctx, installing)
 	if err != nil {
-		return Installed{}, err
+		return InstallResult{}, err
 	}
 	defer o.done()
 	if err := o.settleClaim(ctx); err != nil {
-		return Installed{}, err
+		return InstallResult{}, err
 	}
 	seen, err := o.observe(ctx, false)
 	if err != nil {
-		return Installed{}, err
+		return InstallResult{}, err
 	}
 	defer seen.close()
 	return o.install(ctx, name, &seen)
 }
 
-func (o *operation) install(ctx context.Context, name string, seen *sight) (Installed, error) {
+func (o *operation) install(ctx context.Context, name string, seen *sight) (InstallResult, error) {
 	p, err := o.resolve(*seen, true)
 	if err != nil {
-		return Installed{}, err
+		return InstallResult{}, err
 	}
 	p.installed, p.exists = true, true
 	last, known := p.last, p.last.Format != 0
 	if p.manager, err = o.manager(ctx, name); err != nil {
-		return Installed{}, noManager(name, err)
+		return InstallResult{}, noManager(name, err)
 	}
 	p.launch.Backend, p.launch.Why, p.launch.Lazy, p.job = name, "it is installed", false, o.job(p.launch, true)
 	if p.launch.Shape, err = installedShape(name, p.job); err != nil {
-		return Installed{}, err
+		return InstallResult{}, err
 	}
 	if err := o.checkAddresses(ctx, *seen, last); err != nil {
-		return Installed{}, err
+		return InstallResult{}, err
 	}
 	o.warnOfLimits(name)
 	_, wasInstalled := o.installed()
 	change, err := o.writeUnits(ctx, p, false)
 	if err != nil {
-		return Installed{}, err
+		return InstallResult{}, err
 	}
 	found, _ := o.installed()
 	p.unit = unit{name, found.Unit}
 	result, err := o.activate(ctx, seen, p, p.launch.Shape != last.Shape)
 	if err == nil {
-		return Installed{Changed: change.Paths, Result: result}, nil
+		return InstallResult{Changed: change.Paths, Result: result}, nil
 	}
 
 	undo, cancel := context.WithTimeout(context.WithoutCancel(ctx), o.spec.StopTimeout+o.spec.StartTimeout+o.limits.manager)
@@ -97,9 +97,9 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 		failure = o.resume(undo, last, seen.record.State == instance.Listening)
 	}
 	if failure != nil {
-		return Installed{}, fmt.Errorf("%w; and what was there before could not be put back: %s", err, failure.Error())
+		return InstallResult{}, fmt.Errorf("%w; and what was there before could not be put back: %s", err, failure.Error())
 	}
-	return Installed{}, fmt.Errorf("%w; the install was rolled back", err)
+	return InstallResult{}, fmt.Errorf("%w; the install was rolled back", err)
 }
 
 // activate brings a daemon into its freshly written unit.
@@ -155,8 +155,8 @@ func (s *Supervisor) writeUnits(ctx context.Context, p *plan, dryRun bool) (driv
 	return change, err
 }
 
-// Changes returns the files that Install would write or remove, and changes nothing.
-func (s *Supervisor) Changes(ctx context.Context) ([]string, error) {
+// InstallChanges returns the files that Install would write or remove, and changes nothing.
+func (s *Supervisor) InstallChanges(ctx context.Context) ([]string, error) {
 	name, err := s.installBackend()
 	if err != nil {
 		return nil, err

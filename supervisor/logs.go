@@ -10,9 +10,22 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/logfile/tail"
 )
 
-// Logs writes the last lines of the daemon's output to w, or all that is kept if
-// lines is negative. With follow it goes on until ctx ends, and then returns nil.
-func (s *Supervisor) Logs(ctx context.Context, w io.Writer, lines int, follow bool) error {
+// LogOptions choose what [Supervisor.Logs] writes. The zero value selects all
+// that is kept.
+type LogOptions struct {
+	// Last limits the past output to that many lines. Zero selects all of it, and
+	// a negative number none.
+	Last int
+	// Follow goes on with new output until the context ends, which is no error.
+	Follow bool
+}
+
+// Logs writes the daemon's output to w.
+func (s *Supervisor) Logs(ctx context.Context, w io.Writer, opts LogOptions) error {
+	lines, follow := max(opts.Last, 0), opts.Follow
+	if opts.Last == 0 {
+		lines = -1
+	}
 	if err := s.dir.Check(); err != nil {
 		return err
 	}

@@ -280,7 +280,7 @@ func (o *operation) startNeeds(ctx context.Context, g *goal) error {
 	waiting := append(slices.Clone(g.neededBy), o.dir)
 	for _, need := range o.spec.Needs {
 		opts := Options{StateDir: o.opts.StateDir, Backend: o.opts.Backend, Keeper: o.opts.Keeper, Logger: o.opts.Logger}
-		other, err := Find(o.spec.App, need, opts)
+		other, err := Find(o.spec.App, need.Name, need.Project, opts)
 		if err == nil && slices.Contains(waiting, other.dir) {
 			err = errors.New("it needs this daemon in turn; break the cycle")
 		}

@@ -35,9 +35,9 @@ type Staleness string
 
 // The answers.
 const (
-	Fresh   Staleness = "fresh"
-	Stale   Staleness = "stale"
-	Unknown Staleness = "unknown" // something cannot be read
+	Fresh        Staleness = "fresh"
+	Stale        Staleness = "stale"
+	StaleUnknown Staleness = "unknown" // something cannot be read
 )
 
 // Status describes a daemon at one moment. Its JSON is that of "toolctl status".

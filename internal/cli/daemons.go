@@ -151,7 +151,7 @@ func undeclared(d *daemon) error {
 
 // stored returns a daemon as it was last started, or nil if it never was.
 func (c *catalog) stored(name, project string) (*daemon, error) {
-	s, err := supervisor.Find(app, toolctl.Need{Name: name, Project: project}, c.options(name, ""))
+	s, err := supervisor.Find(app, name, project, c.options(name, ""))
 	if _, badName := errors.AsType[*toolctl.SpecError](err); badName || errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {

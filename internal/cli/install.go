@@ -90,7 +90,7 @@ func (in *invocation) changed(d *daemon, paths []string) {
 }
 
 func (in *invocation) previewInstall(ctx context.Context, d *daemon) error {
-	paths, err := d.Changes(ctx)
+	paths, err := d.InstallChanges(ctx)
 	if err != nil {
 		return err
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
 func (in *invocation) logs(ctx context.Context) error {
@@ -18,6 +19,10 @@ func (in *invocation) logs(ctx context.Context) error {
 	daemons, err := in.known().chosenOrLost()
 	if err != nil {
 		return err
+	}
+	opts := supervisor.LogOptions{Last: max(lines, 0), Follow: in.flags.follow}
+	if lines == 0 {
+		opts.Last = -1
 	}
 	screen, widest := in.stdout(), 0
 	for _, d := range daemons {
@@ -41,7 +46,7 @@ func (in *invocation) logs(ctx context.Context) error {
 			defer lw.flush()
 			w = lw
 		}
-		if err := d.Logs(ctx, w, lines, in.flags.follow); ctx.Err() == nil {
+		if err := d.Logs(ctx, w, opts); ctx.Err() == nil {
 			failures[i] = in.report(in.cannot("read the log of", d, err))
 		}
 	})

@@ -22,7 +22,7 @@ type sighting struct {
 
 func sight(d *daemon, status supervisor.Status, err error) sighting {
 	if d.doubt != nil && status.Stale != "" {
-		status.Stale, status.StaleReasons = supervisor.Unknown, []string{d.doubt.Error()}
+		status.Stale, status.StaleReasons = supervisor.StaleUnknown, []string{d.doubt.Error()}
 	}
 	return sighting{d, status, err}
 }

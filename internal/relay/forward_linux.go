@@ -12,6 +12,9 @@ import (
 const (
 	pipeSize      = 256 << 10
 	maxSparePipes = 4
+	// A few pipes grow once they carry bulk, which then takes fewer calls.
+	bulkPipeSize = 1 << 20
+	maxBulkPipes = 2
 )
 
 // forward is copyBuffered by way of splice. The standard library does not
@@ -29,6 +32,9 @@ func forward(dst, src net.Conn) error {
 			return copyBuffered(dst, src)
 		case p == nil:
 			return err
+		}
+		if !p.bulk && p.held >= pipeSize/2 {
+			p.grow()
 		}
 		drained := p.drain(to)
 		p.release()
@@ -51,6 +57,7 @@ func rawConn(conn net.Conn) syscall.RawConn {
 type pipe struct {
 	r, w int
 	held int
+	bulk bool
 }
 
 // fill waits for bytes and returns a pipe that holds them, or nil at the end.
@@ -61,7 +68,7 @@ func fill(from syscall.RawConn) (filled *pipe, err error) {
 			err = errors.ErrUnsupported
 			return true
 		}
-		if p.held, err = splice(int(fd), p.w, pipeSize); p.held > 0 {
+		if p.held, err = splice(int(fd), p.w, bulkPipeSize); p.held > 0 {
 			filled = p
 			return true
 		}
@@ -110,6 +117,7 @@ func splice(from, to, limit int) (int, error) {
 var spare struct {
 	sync.Mutex
 	pipes []*pipe
+	bulk  int // how many have grown, spare or not
 }
 
 // takePipe returns nil if the process is out of descriptors.
@@ -129,12 +137,25 @@ func takePipe() *pipe {
 	return &pipe{r: fds[0], w: fds[1]}
 }
 
+func (p *pipe) grow() {
+	spare.Lock()
+	defer spare.Unlock()
+	if spare.bulk < maxBulkPipes {
+		p.bulk = true
+		spare.bulk++
+		_, _ = unix.FcntlInt(uintptr(p.r), unix.F_SETPIPE_SZ, bulkPipeSize) // the user's quota may be spent
+	}
+}
+
 func (p *pipe) release() {
 	spare.Lock()
 	defer spare.Unlock()
 	if p.held == 0 && len(spare.pipes) < maxSparePipes {
 		spare.pipes = append(spare.pipes, p)
 		return
+	}
+	if p.bulk {
+		spare.bulk--
 	}
 	unix.Close(p.r)
 	unix.Close(p.w)
