@@ -2,37 +2,16 @@ package main
 
 import (
 	"cmp"
-	"slices"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/bench/turns"
 )
 
-// A trial does the work once, checks it, and returns what it measured.
-type trial func() (float64, error)
+type trial = turns.Trial
 
-// medians runs the trials in turn for so many rounds, after a warm-up of a tenth
-// as many. Each round begins with the next trial, so that none always comes first.
+// medians runs the trials for so many rounds, unless the user has asked for another number.
 func (l *lab) medians(rounds int, trials ...trial) ([]float64, error) {
-	rounds = cmp.Or(l.runs, rounds)
-	warmUp := max(1, rounds/10)
-	samples := make([][]float64, len(trials))
-	for round := range warmUp + rounds {
-		for turn := range trials {
-			i := (round + turn) % len(trials)
-			sample, err := trials[i]()
-			if err != nil {
-				return nil, err
-			}
-			if round >= warmUp {
-				samples[i] = append(samples[i], sample)
-			}
-		}
-	}
-	out := make([]float64, len(trials))
-	for i, s := range samples {
-		slices.Sort(s)
-		out[i] = (s[(rounds-1)/2] + s[rounds/2]) / 2
-	}
-	return out, nil
+	return turns.Medians(cmp.Or(l.runs, rounds), trials...)
 }
 
 func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }

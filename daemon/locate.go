@@ -36,7 +36,10 @@ func locate(cfg Config) (setup engine.Config, err error) {
 	if err != nil {
 		return setup, err
 	}
-	setup.Dir, setup.Fresh = instance.For(base, spec), true
+	setup.Dir = instance.For(base, spec)
+	// A trial run must not change what a unit launches at the next login.
+	_, err = os.Lstat(setup.Dir.Script())
+	setup.Fresh = err != nil
 	if setup.Launch, err = setup.Dir.Capture(spec); err != nil {
 		return setup, err
 	}
@@ -47,7 +50,7 @@ func locate(cfg Config) (setup engine.Config, err error) {
 }
 
 // ownCommand returns a command that runs this program again from any directory,
-// as a unit may have to once a run by hand has replaced the launch.
+// for a client that knows the daemon only from its stored launch.
 func ownCommand() []string {
 	command := slices.Clone(os.Args)
 	if path, err := filepath.Abs(command[0]); err == nil && strings.Contains(command[0], "/") {

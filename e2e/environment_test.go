@@ -195,7 +195,7 @@ func TestDeepStateDirectories(t *testing.T) {
 }
 
 func TestAnyEnvironmentFindsTheOneDaemon(t *testing.T) {
-	on(t, systemd, func(w *world) {
+	on(t, []backend{detached, transient, installed}, func(w *world) {
 		w.declare()
 		w.up()
 		base, elsewhere := w.env, filepath.Join(w.root, "run")
@@ -218,6 +218,20 @@ func TestAnyEnvironmentFindsTheOneDaemon(t *testing.T) {
 	})
 }
 
+func TestInstalledDaemonInADeepStateDirectory(t *testing.T) {
+	hostedAndNative(t, []backend{installed, agent}, func(w *world) {
+		w.state = filepath.Join(w.root, strings.Repeat("x", 150))
+		w.setenv("TOOLCTL_STATE_DIR=" + w.state)
+		w.declare()
+		pid := w.up().PID
+		w.setenv("TOOLCTL_STATE_DIR=") // the unit knows it
+		defer w.setenv("TOOLCTL_STATE_DIR=" + w.state)
+		if st := w.status(); st.PID != pid {
+			w.Fatalf("%+v", st)
+		}
+	})
+}
+
 func TestServiceWithoutAManagerIsWarnedOnce(t *testing.T) {
 	if runtime.GOOS != "linux" {
 		testenv.NeedSystemd(t)
@@ -234,7 +248,7 @@ func TestServiceWithoutAManagerIsWarnedOnce(t *testing.T) {
 }
 
 func TestRecordOfAStrangerGetsNobodySignalled(t *testing.T) {
-	hostedAndNative(t, []backend{detached, transient}, func(w *world) {
+	hostedAndNative(t, []backend{detached, transient, installed}, func(w *world) {
 		w.declare()
 		stranger := w.command("sleep", "600")
 		stranger.SysProcAttr = &syscall.SysProcAttr{Setsid: true}

@@ -88,6 +88,24 @@ func TestCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
 	})
 }
 
+func TestNativeCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
+	t.Parallel()
+	each(t, systemd, true, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		pid := w.up().PID
+		repair := w.steer("fail", "broken")
+		w.kill(pid)
+		w.awaitStatus("failed for good", func(st supervisor.Status) bool {
+			return st.State == supervisor.Failed && strings.Contains(st.Reason, "crash loop")
+		})
+		repair()
+		if w.run("start"); w.pidAt(address) != w.status().PID {
+			w.Fatal("another process answers")
+		}
+	})
+}
+
 func TestRestartPolicies(t *testing.T) {
 	for _, c := range []struct {
 		policy, status string
@@ -135,6 +153,19 @@ func TestKilledNativeDaemonFreesItsGateAlthoughItsChildLives(t *testing.T) {
 		}
 		if w.up().PID != w.pidAt(filepath.Join(w.dir, "a.sock")) || child.Alive() {
 			w.Fatal("the next start has not cleared up")
+		}
+	})
+}
+
+func TestManagerReplacesAKilledNativeDaemonAndItsChild(t *testing.T) {
+	t.Parallel()
+	each(t, []backend{transient, installed, job}, true, func(w *world) {
+		w.declare(`port = "auto"`)
+		st := w.up()
+		child := w.child(st, "sleep", "600")
+		w.kill(st.PID)
+		if w.awaitSuccessor(st.PID); child.Alive() {
+			w.Fatal("the child lives beside the new daemon")
 		}
 	})
 }

@@ -108,7 +108,8 @@ func TestNoCallIsLostToAnIdleExit(t *testing.T) {
 }
 
 func TestOpenConnectionPreventsTheIdleExit(t *testing.T) {
-	hostedAndNative(t, systemd, func(w *world) {
+	t.Parallel()
+	test := func(w *world) {
 		address := w.declareIdle(`idle = "1ms"`)
 		w.arm()
 		conn := must(dial(address))
@@ -121,7 +122,9 @@ func TestOpenConnectionPreventsTheIdleExit(t *testing.T) {
 		}
 		conn.Close()
 		w.awaitAsleep()
-	})
+	}
+	each(t, everywhere, false, test)
+	each(t, []backend{transient, installed, job}, true, test) // a detached one has nobody to hold its socket
 }
 
 func TestStartWakesAListeningDaemon(t *testing.T) {

@@ -3,9 +3,12 @@ package e2e
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
 // The first successor binds the path anew, and leaves a dead file there. The
@@ -69,4 +72,25 @@ func TestNativeDaemonReportsThePortThatItWasGiven(t *testing.T) {
 			w.Fatalf("it has port %d, and says %d", first.Port, st.Port)
 		}
 	})
+}
+
+func TestSocketWhosePathWasTakenComesBack(t *testing.T) {
+	for name, keys := range map[string][]string{"fds": nil, "proxy": {`activation = "proxy"`, `port = "auto"`}} {
+		t.Run(name, func(t *testing.T) {
+			on(t, []backend{detached}, func(w *world) {
+				w.declare(append([]string{`sockets = { a = "a.sock" }`}, keys...)...)
+				keeper, socket := w.up().KeeperPID, filepath.Join(w.dir, "a.sock")
+				w.write("a.sock", "somebody's file")
+				if st := w.await(supervisor.Failed); !strings.Contains(st.Reason, "a.sock") || st.KeeperPID != keeper {
+					w.Fatalf("%+v", st)
+				}
+				w.expectStarts(1)
+				w.check(os.Remove(socket))
+				testenv.Eventually(w, "it answers again", func() error {
+					_, err := tell(socket, "pid")
+					return err
+				})
+			})
+		})
+	}
 }

@@ -126,14 +126,18 @@ func TestChangedAddressTakesEffect(t *testing.T) {
 }
 
 func TestStrangerOnTheAddressIsAnErrorAndNotReadiness(t *testing.T) {
-	on(t, everywhere, func(w *world) {
+	hostedAndNative(t, everywhere, func(w *world) {
 		port := freePort()
 		for _, address := range []string{portAddress(port), filepath.Join(w.dir, "a.sock")} {
 			stranger := must(net.Listen(toolctl.Address(address).Network(), address))
 			defer stranger.Close()
 		}
 		verb := map[bool]string{true: "install", false: "start"}[w.backend.installs()]
-		for _, keys := range [][]string{{fmt.Sprint("port = ", port), `ready = "port"`}, {fmt.Sprintf("sockets = { a = %d }", port)}, {`sockets = { a = "a.sock" }`}} {
+		onPort := []string{fmt.Sprint("port = ", port)}
+		if !w.native {
+			onPort = append(onPort, `ready = "port"`)
+		}
+		for _, keys := range [][]string{onPort, {fmt.Sprintf("sockets = { a = %d }", port)}, {`sockets = { a = "a.sock" }`}} {
 			w.declare(keys...)
 			w.expect(w.try(verb), 1, "another program")
 		}

@@ -54,7 +54,7 @@ func TestNewBytesRestartOnceAndNewTimeStampsNever(t *testing.T) {
 }
 
 func TestMovedLinksAreFollowed(t *testing.T) {
-	on(t, everywhere, func(w *world) {
+	hostedAndNative(t, everywhere, func(w *world) {
 		w.place("witness", "v1/w")
 		w.place("toolctl", "v1/toolctl")
 		w.link("../v1/w", "bin/w")
@@ -74,7 +74,7 @@ func TestMovedLinksAreFollowed(t *testing.T) {
 		if st := w.status(); w.backend == detached {
 			w.expect(capture(w.command(own, "start")), 0)
 		} else {
-			w.kill(st.KeeperPID) // so that the manager launches it, with no client's help
+			w.kill(holder(st)) // so that the manager launches it, with no client's help
 		}
 		testenv.Eventually(w, "version 2 answers", func() error {
 			if build, err := tell(address, "build"); build != "2" {
@@ -89,7 +89,7 @@ func TestMovedLinksAreFollowed(t *testing.T) {
 }
 
 func TestTemporaryProgramEarnsAWarning(t *testing.T) {
-	on(t, []backend{installed}, func(w *world) {
+	on(t, []backend{installed, agent}, func(w *world) {
 		w.declare()
 		w.expect(capture(w.command(w.place("toolctl", "go-build1/exe/toolctl"), "install")), 0, "warning", "go run")
 	})

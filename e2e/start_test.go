@@ -58,9 +58,12 @@ ready   = { http = "/" }`)
 }
 
 func TestConcurrentColdStartsYieldOneProcess(t *testing.T) {
-	hostedAndNative(t, []backend{detached, transient, job}, func(w *world) {
-		w.declare(`port = "auto"`)
-		count := 20
+	hostedAndNative(t, everywhere, func(w *world) {
+		w.declare(`port = "auto"`, `sockets = { a = "a.sock" }`)
+		if w.backend.installs() {
+			w.run("install")
+		}
+		count := scaled(20, 200)
 		if w.backend == detached && !w.native {
 			count = 200
 		}

@@ -13,6 +13,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -67,7 +68,7 @@ func TestRestartWaitsForASlowExit(t *testing.T) {
 		_, restart := w.background("restart")
 		w.await(supervisor.Restarting)
 		w.setenv("TOOLCTL_LOCK_TIMEOUT=1500ms")
-		w.expect(w.try("stop"), 1, "a restart by process", "still at work")
+		w.expect(w.try("stop"), 1, "the restart by process", "still at work")
 		w.setenv("TOOLCTL_LOCK_TIMEOUT=")
 		if !old.Alive() || w.status().State != supervisor.Restarting {
 			w.Fatalf("%+v", w.status())
@@ -77,6 +78,39 @@ func TestRestartWaitsForASlowExit(t *testing.T) {
 		if w.expectStarts(2); len(w.journal("end")) != 1 {
 			w.Fatal("the old daemon was not let finish")
 		}
+	})
+}
+
+func TestRestartSaysWhatItWaitsFor(t *testing.T) {
+	hostedAndNative(t, []backend{detached}, func(w *world) {
+		w.declare(`stop_timeout = "2m"`)
+		w.up()
+		proceed, said := sync.OnceFunc(w.steer("linger", "")), ""
+		client := w.client(func(_ *toolctl.Spec, opts *supervisor.Options) {
+			opts.Progress = func(waitingFor string) {
+				if said += waitingFor + "\n"; strings.Contains(waitingFor, "to stop") {
+					proceed()
+				}
+			}
+		})
+		if _, err := client.Restart(w.Context()); err != nil || !strings.Contains(said, "to stop (up to 2m0s)\nwaiting for it to be ready") {
+			w.Fatalf("%v, after %q", err, said)
+		}
+	})
+}
+
+func TestStopDoesNotWaitForAHolderThatNobodyReaps(t *testing.T) {
+	hostedAndNative(t, []backend{detached}, func(w *world) {
+		w.declare(`stop_timeout = "10m"`)
+		byHand := w.command(testenv.Bin("toolctl"), "run", "d")
+		w.check(byHand.Start())
+		defer func() { _, _ = byHand.Process.Kill(), byHand.Wait() }()
+		w.await(supervisor.Ready)
+		w.run("stop")
+		if err := byHand.Process.Signal(syscall.Signal(0)); err != nil {
+			w.Fatalf("it is no zombie: %v", err)
+		}
+		w.up()
 	})
 }
 

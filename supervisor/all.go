@@ -61,6 +61,9 @@ func list(app string, opts Options, nameless bool) ([]*Supervisor, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := files.CheckPrivate(filepath.Join(base, app)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
 	dirs, err := instance.List(base, app)
 	if err != nil {
 		return nil, err
@@ -68,9 +71,12 @@ func list(app string, opts Options, nameless bool) ([]*Supervisor, error) {
 	var all []*Supervisor
 	for _, dir := range dirs {
 		s, err := stored(dir, opts)
+		if err != nil && !exists(dir.Turn()) && !exists(dir.LaunchPath()) {
+			continue // not an instance, so it may be the application's own directory
+		}
 		if errors.Is(err, fs.ErrNotExist) {
-			if _, err := os.Stat(dir.Turn()); !nameless || err != nil {
-				continue // not an instance, so it may be somebody's own directory
+			if !nameless || !exists(dir.Turn()) {
+				continue
 			}
 			s, err = newAt(dir, toolctl.Spec{App: app, Name: filepath.Base(string(dir))}, opts)
 		}
@@ -80,6 +86,11 @@ func list(app string, opts Options, nameless bool) ([]*Supervisor, error) {
 		all = append(all, s)
 	}
 	return all, nil
+}
+
+func exists(path string) bool {
+	_, err := os.Lstat(path)
+	return err == nil
 }
 
 // StopAll stops every instance of an application, each after those that need it.
@@ -107,8 +118,10 @@ func stopAll(ctx context.Context, app string, opts Options, workers bool) error 
 	patient, cancel := context.WithTimeout(ctx, 5*time.Minute)
 	defer cancel()
 	bar, err := lock.Acquire(patient, path)
-	if err != nil {
-		return fmt.Errorf("another stop of all daemons is under way: %w", err)
+	if err != nil && patient.Err() != nil && ctx.Err() == nil {
+		return errors.New("another stop of all daemons has been under way for five minutes; see what it waits for, or end it")
+	} else if err != nil {
+		return fmt.Errorf("cannot keep new starts out: %w", err)
 	}
 	defer func() { _ = bar.Release() }()
 	all, err := list(app, opts, true)

@@ -44,14 +44,14 @@ func (p phase) on(n news) phase {
 	return p
 }
 
-// startMargin is added to a keeper's deadline, so that it can report its own.
-const startMargin = 3 * time.Second
+// keeperMargin is added to a keeper's deadlines, so that it can keep its own.
+const keeperMargin = 3 * time.Second
 
 // claim writes the claim for a launch that is about to be made.
 func (o *operation) claim(p *plan, inPlace bool, old instance.Record) (*spawning, error) {
 	limit := o.spec.StartTimeout
 	if !o.spec.Native {
-		limit += startMargin
+		limit += keeperMargin
 	}
 	if inPlace {
 		limit += o.stopLimit(old)

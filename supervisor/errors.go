@@ -65,7 +65,7 @@ func (e *BusyError) Error() string {
 	if e.Wedged {
 		advice = "it has stopped renewing its lease, so resume or end that process"
 	}
-	return fmt.Sprintf("a %s by process %d on %s (operation %s) has been under way for %s; %s",
+	return fmt.Sprintf("the %s by process %d on %s (operation %s) has been under way for %s; %s",
 		e.Reason, e.PID, e.Host, e.ID, time.Since(e.Since).Round(time.Second), advice)
 }
 

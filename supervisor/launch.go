@@ -65,7 +65,7 @@ func (o *operation) startUnit(ctx context.Context, seen sight, p *plan, inPlace 
 			err = o.end(ctx, seen, p.reason, true)
 		}
 		if err == nil {
-			err = p.manager.Restart(ctx, p.unit.name, o.ender(seen, p.reason, false))
+			err = p.manager.Restart(ctx, p.unit.name, o.ender(seen, p.reason))
 		}
 	default:
 		// A manager that has yet to see the last holder's exit would find nothing to do.

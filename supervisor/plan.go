@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/internal/systemd"
@@ -99,10 +98,7 @@ func (s *Supervisor) keeper(last instance.Launch) (string, error) {
 // this only shows that there is one to be had.
 func (s *Supervisor) pickPort(seen sight) (int, error) {
 	r, last := s.spec.Port, seen.record.Port
-	switch {
-	case r == toolctl.Port{}:
-		return 0, nil
-	case (seen.held || seen.record.Crashed()) && r.Min <= last && last <= r.Max:
+	if (seen.held || seen.record.Crashed()) && r.Min <= last && last <= r.Max {
 		return last, nil // if it is taken, then by what is being replaced
 	}
 	return sockets.PickPort(r, last)

@@ -129,13 +129,18 @@ func (o *operation) reach(ctx context.Context, g *goal) (Result, error) {
 	if err := o.settleClaim(ctx); err != nil {
 		return Result{}, err
 	}
-	deadline := time.Now().Add(o.spec.StopTimeout + o.spec.StartTimeout + o.limits.kill)
+	limit := o.spec.StopTimeout + o.spec.StartTimeout + o.limits.kill
+	deadline := time.Now().Add(limit)
 	for {
 		seen, err := o.observe(ctx, g.use)
 		if err != nil {
 			return Result{}, err
 		}
+		before := g.done
 		result, err := o.step(ctx, &seen, g, deadline)
+		if before == "" && g.done != "" { // its needs and a first hash may have taken any time
+			deadline = time.Now().Add(limit)
+		}
 		if g.conn == nil {
 			seen.close()
 		}
@@ -285,6 +290,7 @@ func (o *operation) startNeeds(ctx context.Context, g *goal) error {
 			err = errors.New("it needs this daemon in turn; break the cycle")
 		}
 		if err == nil {
+			other.needed = true
 			_, err = other.reach(ctx, &goal{renew: never, lazy: g.lazy && len(other.spec.Sockets) > 0, neededBy: waiting})
 		}
 		if err != nil {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
@@ -181,7 +182,10 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 		}
 		state, _ := manager.Inspect(ctx, u.name) // one that cannot say is not running it
 		manager.Close()
-		if r.Crashed() && state.Exit != "" {
+		// Whoever gives up with a word of its own has ended the record.
+		if gaveUp := (proc.Exit{Code: instance.GiveUp(u.backend)}); r.Crashed() && state.Failed && state.Exit == gaveUp.String() {
+			st.Reason = "it is in a crash loop, or cannot be launched; its log says why"
+		} else if r.Crashed() && state.Exit != "" {
 			st.LastExit, st.Reason = state.Exit, "it "+state.Exit
 		}
 		switch {

@@ -121,7 +121,7 @@ func (s *Supervisor) units(seen sight, last instance.Launch) []unit {
 func (s *Supervisor) stopLimit(record instance.Record) time.Duration {
 	limit := cmp.Or(record.StopTimeout, s.spec.StopTimeout)
 	if record.Hosted {
-		limit += 3 * time.Second
+		limit += keeperMargin
 	}
 	return limit
 }
@@ -136,7 +136,7 @@ func (o *operation) stopUnit(ctx context.Context, u unit, seen sight, reason str
 	}
 	ctx, cancel := context.WithTimeout(ctx, o.stopLimit(seen.record)+o.limits.manager)
 	defer cancel()
-	return manager.Stop(ctx, u.name, o.ender(seen, reason, false))
+	return manager.Stop(ctx, u.name, o.ender(seen, reason))
 }
 
 func (o *operation) haltUnit(ctx context.Context, u unit, reason string) error {
@@ -146,7 +146,7 @@ func (o *operation) haltUnit(ctx context.Context, u unit, reason string) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, o.spec.StopTimeout+o.limits.manager)
 	defer cancel()
-	return manager.Halt(ctx, u.name, o.ender(sight{}, reason, false))
+	return manager.Halt(ctx, u.name, o.ender(sight{}, reason))
 }
 
 // forgetUnit notes that the transient unit is no more.
@@ -177,7 +177,7 @@ func (o *operation) stopOrphanedUnits(ctx context.Context, known string) error {
 }
 
 // ender lets a manager end the holder our way, whichever holds the gate by then.
-func (o *operation) ender(seen sight, reason string, keep bool) driver.End {
+func (o *operation) ender(seen sight, reason string) driver.End {
 	return func(ctx context.Context) (err error) {
 		if !seen.held || !seen.record.Holder.Alive() {
 			if seen, err = o.observe(ctx, false); err != nil {
@@ -185,7 +185,7 @@ func (o *operation) ender(seen sight, reason string, keep bool) driver.End {
 			}
 			defer seen.close()
 		}
-		return o.end(ctx, seen, reason, keep)
+		return o.end(ctx, seen, reason, false)
 	}
 }
 

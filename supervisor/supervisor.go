@@ -68,6 +68,8 @@ type Supervisor struct {
 	dir    instance.Dir
 	wanted string // the backend that was asked for
 	limits timeouts
+	// needed says that another daemon's operation has its turn and waits for this one.
+	needed bool
 	// flight lets one of this process's callers at a time wait for the turn.
 	flight chan struct{}
 	// answered spares a caller that connects often the reading of the record.

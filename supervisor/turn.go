@@ -29,6 +29,8 @@ const (
 
 const renewEvery = time.Second
 
+var errBarred = errors.New("a stop of all daemons is under way; try again once it has finished")
+
 // operation has the instance's turn.
 type operation struct {
 	*Supervisor
@@ -62,9 +64,12 @@ func (s *Supervisor) takeTurn(parent context.Context, reason string) (*operation
 			return o, nil
 		}
 		o.done()
+		if s.needed { // the stop-all waits for the other daemon's turn
+			return nil, errBarred
+		}
 		s.progress("waiting for a stop of all daemons to finish")
 		if err := lock.AwaitFree(ctx, bar); err != nil {
-			return nil, fmt.Errorf("a stop of all daemons is under way; try again once it has finished: %w", err)
+			return nil, fmt.Errorf("%w: %w", errBarred, err)
 		}
 	}
 }
@@ -83,7 +88,7 @@ func (s *Supervisor) lockTurn(ctx context.Context) (*lock.Lock, error) {
 		}
 		if errors.Is(err, lock.ErrHeld) {
 			if other, ok := s.dir.Lease(); ok {
-				s.progress("waiting for a %s by process %d", other.Reason, other.PID)
+				s.progress("waiting for the %s by process %d", other.Reason, other.PID)
 			}
 			held, err = lock.Acquire(ctx, s.dir.Turn())
 		}

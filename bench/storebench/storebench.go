@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"os"
 	"runtime"
-	"slices"
 	"time"
 
+	"github.com/toolctl-dev/toolctl/bench/turns"
 	"github.com/toolctl-dev/toolctl/daemon/store"
 )
 
@@ -78,28 +78,6 @@ func openJobs(dir string) (*store.Store[jobs, job], error) {
 	return store.Open(context.Background(), dir, (*jobs).apply, store.Options{CheckpointBytes: -1})
 }
 
-// medians runs the trials in turn, starting each round with the next one, so
-// that a busy moment or a warm cache favours none.
-func medians(rounds int, trials ...func() (float64, error)) ([]float64, error) {
-	samples := make([][]float64, len(trials))
-	for round := range rounds {
-		for turn := range trials {
-			i := (round + turn) % len(trials)
-			sample, err := trials[i]()
-			if err != nil {
-				return nil, err
-			}
-			samples[i] = append(samples[i], sample)
-		}
-	}
-	out := make([]float64, len(trials))
-	for i, s := range samples {
-		slices.Sort(s)
-		out[i] = s[len(s)/2]
-	}
-	return out, nil
-}
-
 // timed returns how long work took, in the given unit.
 func timed(unit time.Duration, work func() error) (float64, error) {
 	start := time.Now()
@@ -128,7 +106,7 @@ func recovery(dir string, n sizes) ([]Row, error) {
 			return total / float64(events), err
 		})
 	}
-	m, err := medians(min(n.rounds, 3), trials...)
+	m, err := turns.Medians(min(n.rounds, 3), trials...)
 	if err != nil {
 		return nil, err
 	}

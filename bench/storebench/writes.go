@@ -11,6 +11,8 @@ import (
 	"time"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/toolctl-dev/toolctl/bench/turns"
 )
 
 // concurrently calls write with each number below writers*each.
@@ -53,7 +55,7 @@ func manyWriters(dir string, n sizes) ([]Row, error) {
 			return rate(func(i int) error { return boltAppend(db, newJob(i)) })
 		}
 	}
-	m, err := medians(n.rounds,
+	m, err := turns.Medians(n.rounds,
 		func() (float64, error) { return rate(func(i int) error { return s.Append(newJob(i)) }) },
 		batch(db.MaxBatchSize), batch(n.writers))
 	if err != nil {
@@ -104,7 +106,7 @@ func loneWriter(dir string, n sizes) ([]Row, error) {
 	}
 	line = append(line, '\n')
 
-	m, err := medians(n.lone,
+	m, err := turns.Medians(n.lone,
 		func() (float64, error) { return timed(time.Microsecond, func() error { return s.Append(j) }) },
 		func() (float64, error) {
 			return timed(time.Microsecond, func() error {
@@ -142,7 +144,7 @@ func checkpointPause(dir string, n sizes) ([]Row, error) {
 		return slowest, errors.Join(err, <-done)
 	}
 	var took time.Duration
-	m, err := medians(3*n.rounds,
+	m, err := turns.Medians(3*n.rounds,
 		func() (float64, error) {
 			defer func(start time.Time) { took = time.Since(start) }(time.Now())
 			return slowestDuring(s.Checkpoint)

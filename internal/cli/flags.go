@@ -109,7 +109,7 @@ func (in *invocation) parse(args []string) error {
 		f.addTo(parser)
 	}
 	if err := parser.Parse(args); err != nil {
-		return in.flagError(err, flags)
+		return in.flagError(err, flags, args)
 	}
 	in.args = parser.Args()
 	if in.flags.help {
@@ -140,15 +140,16 @@ func (in *invocation) checkUsage(flags []flag) error {
 	return nil
 }
 
-func (in *invocation) flagError(err error, flags []flag) error {
+func (in *invocation) flagError(err error, flags []flag, args []string) error {
 	unknown, ok := errors.AsType[*pflag.NotExistError](err)
 	if !ok {
 		return in.misuse("%s", err)
 	}
-	// A long flag with one dash reads as several short ones.
 	name, dashes := unknown.GetSpecifiedName(), "--"
 	if letters := unknown.GetSpecifiedShortnames(); letters != "" {
-		name, dashes = letters, "-"
+		// A long flag with one dash reads as several short ones, of which some may be known.
+		i := slices.IndexFunc(args, func(arg string) bool { return strings.HasPrefix(arg, "-") && strings.HasSuffix(arg, letters) })
+		name, dashes = strings.TrimPrefix(args[max(i, 0)], "-"), "-"
 	}
 	var names []string
 	for _, f := range flags {

@@ -73,7 +73,7 @@ func (in *invocation) key(ctx context.Context) error {
 		key, err = gokey.Package(ctx, ".", what)
 	default:
 		if what, err = filepath.Abs(what); err == nil {
-			key, err = stalekey.Program(ctx, what, in.flags.entry, "")
+			key, err = stalekey.Program(ctx, what, in.flags.entry)
 		}
 	}
 	if err != nil {

@@ -51,7 +51,7 @@ type Why int
 const (
 	Asked   Why = iota // by a client, a signal or the caller's context
 	Idle               // nobody has used it for long enough
-	Unbound            // the process or directory that it is bound to has gone
+	Unbound            // the process, directory or lock that it is bound to has gone
 	Broken             // it cannot go on
 )
 

@@ -87,15 +87,17 @@ func (e *Engine) bindSockets() error {
 		old.all = slices.Concat(old.all[:i], old.all[i+1:])
 	}
 	old.close() // first, since a new address may overlap one that is dropped
+	var failure error
 	for _, name := range missing {
 		socket, err := sockets.Bind(name, spec.Sockets[name])
 		if err != nil {
-			return fmt.Errorf("socket %s: %w", name, err)
+			failure = fmt.Errorf("socket %s: %w", name, err)
+			break
 		}
 		e.sockets.all, e.sockets.own = append(e.sockets.all, socket), append(e.sockets.own, socket)
 	}
 	slices.SortFunc(e.sockets.all, func(a, b sockets.Socket) int { return strings.Compare(a.Name, b.Name) })
-	return nil
+	return failure
 }
 
 // Sockets returns the Spec's sockets, in name order.
@@ -105,11 +107,13 @@ func (e *Engine) Sockets() sockets.Set {
 	return e.sockets.all
 }
 
-// LostSocket returns the path of a socket that clients can no longer reach, or "".
+// LostSocket returns the address of a socket that clients can no longer reach,
+// or that Rebind has failed to bind. If there is none it returns "".
 func (e *Engine) LostSocket() string {
-	for _, socket := range e.Sockets() {
-		if !socket.Intact() {
-			return socket.Address.String()
+	all := e.Sockets()
+	for name, address := range e.cfg.Launch.Spec.Sockets {
+		if !slices.ContainsFunc(all, func(s sockets.Socket) bool { return s.Name == name && s.Intact() }) {
+			return address.String()
 		}
 	}
 	return ""

@@ -56,7 +56,7 @@ type Launch struct {
 
 // Capture returns a Launch with what it takes from the calling process.
 func (d Dir) Capture(spec toolctl.Spec) (Launch, error) {
-	l := Launch{Spec: spec, Base: d.baseEnvironment(), Nix: lookup(stalekey.NixVariables())}
+	l := Launch{Base: d.baseEnvironment(), Nix: lookup(stalekey.NixVariables())}
 	return l.For(spec)
 }
 
@@ -65,6 +65,7 @@ func (d Dir) Capture(spec toolctl.Spec) (Launch, error) {
 func (l Launch) For(spec toolctl.Spec) (Launch, error) {
 	passed := lookup(spec.PassEnv)
 	for _, name := range l.Spec.PassEnv {
+		delete(passed, name) // one that was unset stays so
 		if value, ok := l.Passed[name]; ok && slices.Contains(spec.PassEnv, name) {
 			passed[name] = value
 		}

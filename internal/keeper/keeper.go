@@ -23,8 +23,9 @@ import (
 // ErrRunning says that the daemon runs already.
 var ErrRunning = engine.ErrRunning
 
-// ErrUnbound says that the keeper has ended because its project was deleted.
-var ErrUnbound = errors.New("its directory is gone")
+// ErrUnbound says that the keeper has ended because its project was deleted, or
+// its state directory has passed to another.
+var ErrUnbound = errors.New("it has lost its directory")
 
 type keeper struct {
 	*engine.Engine
@@ -44,7 +45,9 @@ func host(ctx context.Context, req Request, launch instance.Launch, fresh bool) 
 	cfg := engine.Config{Dir: req.Dir, Launch: launch, Fresh: fresh, Launched: req.Launched, Logger: req.Logger}
 	k := &keeper{cfg: cfg, spec: launch.Spec, hangups: make(chan os.Signal, 1), lost: make(chan string, 1)}
 	if k.spec.Activation != toolctl.ActivationProxy {
-		runtime.GOMAXPROCS(1) // it mostly waits, and each further processor is a thread to wake
+		// It mostly waits, and each processor is a thread to wake. One is too few: a
+		// fork keeps its processor until the exec, which a slow mount can hold up.
+		runtime.GOMAXPROCS(min(2, runtime.GOMAXPROCS(0)))
 	}
 	if !req.Launched || launch.Backend == instance.Systemd {
 		k.echo = req.Stdout
@@ -134,6 +137,7 @@ func (k *keeper) keep() error {
 // awaitDemand returns once there is a reason to start the program.
 func (k *keeper) awaitDemand() (reason string) {
 	k.Activity.SetClosed(false)
+	warned := false // each check tries again
 	for k.Context().Err() == nil {
 		ctx, cancel := context.WithCancel(k.Context())
 		arrived := make(chan struct{})
@@ -152,9 +156,11 @@ func (k *keeper) awaitDemand() (reason string) {
 		case <-k.lost:
 			cancel()
 			<-arrived
-			if err := k.Rebind(); err != nil {
+			err := k.Rebind()
+			if err != nil && !warned {
 				k.cfg.Logger.Warn("cannot restore a deleted socket", "error", err)
 			}
+			warned = err != nil
 		}
 	}
 	return ""

@@ -36,10 +36,20 @@ type Request struct {
 // named daemon, and the instance's directory if it has said so.
 func Launched(name string) (instance.Dir, bool) {
 	dir := os.Getenv(instance.EnvInstance)
-	if id := filepath.Base(dir); dir != "" && id != name && !strings.HasPrefix(id, name+"-") {
+	if dir != "" && !belongsTo(instance.Dir(dir), name) {
 		return "", false // inherited from another daemon
 	}
 	return instance.Dir(dir), os.Getenv(instance.EnvManager) != "" || dir != "" && os.Getenv(instance.EnvSpawn) != ""
+}
+
+// belongsTo reports whether dir is that of a daemon with the name. Its own name
+// may not settle that: "web-api" begins as a project's "web" does.
+func belongsTo(dir instance.Dir, name string) bool {
+	if id := filepath.Base(string(dir)); !strings.HasPrefix(id, name+"-") {
+		return id == name
+	}
+	launch, known := dir.Launch()
+	return !known || launch.Spec.Name == name
 }
 
 // Main runs a daemon in this process: inside a keeper, or by exec if it is
@@ -98,10 +108,8 @@ func (req Request) exec(l instance.Launch) (err error) {
 	if holder, _, _ := req.Dir.Holder(); holder.Alive() && l.Backend == instance.Detached {
 		return ErrRunning
 	}
-	if l.Spec.Port != (toolctl.Port{}) {
-		if l.Port, err = sockets.PickPort(l.Spec.Port, req.Dir.Record().Port); err != nil {
-			return err
-		}
+	if l.Port, err = sockets.PickPort(l.Spec.Port, req.Dir.Record().Port); err != nil {
+		return err
 	}
 	program, err := l.Resolve(l.Port)
 	if err != nil {

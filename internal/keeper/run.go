@@ -74,8 +74,13 @@ func (k *keeper) runOnce(first bool, reason string) outcome {
 func (r *run) launch() (err error) {
 	attempt := instance.NewID()
 	r.Amend(func(rec *instance.Record) { rec.Attempt, rec.Text = attempt, "" })
-	_ = logfile.Mark(r.cfg.Dir.Log(), attempt) // a full disk must not keep the program down
-	port, err := r.pickPort()
+	_ = logfile.Mark(r.cfg.Dir.Log(), attempt)  // a full disk must not keep the program down
+	if len(r.Sockets()) < len(r.spec.Sockets) { // a lost one could not be bound again
+		if err := r.Rebind(); err != nil {
+			return err
+		}
+	}
+	port, err := sockets.PickPort(r.spec.Port, r.Record().Port)
 	if err != nil {
 		return err
 	}
@@ -113,13 +118,6 @@ func (r *run) launch() (err error) {
 		r.log.Pump(output, r.tee())
 	}()
 	return nil
-}
-
-func (r *run) pickPort() (int, error) {
-	if r.spec.Port == (toolctl.Port{}) {
-		return 0, nil
-	}
-	return sockets.PickPort(r.spec.Port, r.Record().Port)
 }
 
 func (r *run) prepareProbe() (err error) {

@@ -5,9 +5,7 @@ package notify
 import (
 	"errors"
 	"fmt"
-	"math"
 	"net"
-	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -49,12 +47,11 @@ func send(socket, state string) error {
 
 // Message is what one datagram said.
 type Message struct {
-	Ready           bool          // READY=1
-	Stopping        bool          // STOPPING=1
-	Watchdog        bool          // WATCHDOG=1
-	WatchdogTrigger bool          // WATCHDOG=trigger
-	Status          *string       // STATUS=, which may be empty; nil if not sent
-	Extend          time.Duration // EXTEND_TIMEOUT_USEC=
+	Ready           bool    // READY=1
+	Stopping        bool    // STOPPING=1
+	Watchdog        bool    // WATCHDOG=1
+	WatchdogTrigger bool    // WATCHDOG=trigger
+	Status          *string // STATUS=, which may be empty; nil if not sent
 }
 
 // parse ignores what it does not know, as the protocol asks.
@@ -72,17 +69,8 @@ func parse(datagram string) Message {
 		case "WATCHDOG=trigger":
 			m.WatchdogTrigger = true
 		}
-		name, value, assigns := strings.Cut(line, "=")
-		if !assigns {
-			continue
-		}
-		switch name {
-		case "STATUS":
-			m.Status = &value
-		case "EXTEND_TIMEOUT_USEC":
-			if usec, err := strconv.ParseUint(value, 10, 64); err == nil {
-				m.Extend = time.Duration(min(usec, math.MaxInt64/1000)) * time.Microsecond
-			}
+		if status, ok := strings.CutPrefix(line, "STATUS="); ok {
+			m.Status = &status
 		}
 	}
 	return m

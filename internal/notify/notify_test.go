@@ -50,7 +50,7 @@ func TestMessages(t *testing.T) {
 	l, path := listen(t)
 	for state, want := range map[string]Message{
 		"READY=1\nSTATUS=a=b c\nMAINPID=42\n":     {Ready: true, Status: new("a=b c")},
-		"STOPPING=1\nEXTEND_TIMEOUT_USEC=1500000": {Stopping: true, Extend: 1500 * time.Millisecond},
+		"STOPPING=1\nEXTEND_TIMEOUT_USEC=1":       {Stopping: true},
 		"WATCHDOG=1\nREADY=0\nMAINPID=-1\nSTATUS": {Watchdog: true},
 		"WATCHDOG=trigger":                        {WatchdogTrigger: true},
 		"STATUS=":                                 {Status: new("")},
@@ -147,7 +147,7 @@ func FuzzParse(f *testing.F) {
 	f.Add("EXTEND_TIMEOUT_USEC=18446744073709551615")
 	f.Fuzz(func(t *testing.T, noise string) {
 		m := parse(noise + "\nREADY=1")
-		if !m.Ready || m.Extend < 0 || m.Status != nil && strings.Contains(*m.Status, "\n") {
+		if !m.Ready || m.Status != nil && strings.Contains(*m.Status, "\n") {
 			t.Errorf("got %+v", m)
 		}
 	})

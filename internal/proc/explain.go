@@ -99,7 +99,7 @@ func checkExecutable(subject, path string) error {
 	return nil
 }
 
-// firstBytes returns as much of a file as the kernel reads for a #! line.
+// firstBytes returns as much of a file as Linux reads for a #! line.
 func firstBytes(path string) string {
 	f, err := os.Open(path)
 	if err != nil {

@@ -57,35 +57,6 @@ func ids(list []status) []ID {
 	return out
 }
 
-// Descendants returns the live children of the process, theirs, and so on,
-// parents first.
-func (id ID) Descendants() []ID {
-	if !id.Local() {
-		return nil
-	}
-	all, _ := scan(func(int) (bool, error) { return true, nil })
-	root, err := id.status()
-	if err != nil {
-		return nil
-	}
-	byParent := make(map[int][]status)
-	for _, st := range all {
-		byParent[st.parent] = append(byParent[st.parent], st)
-	}
-	tree := []status{root}
-	for i := 0; i < len(tree); i++ {
-		parent := tree[i]
-		for _, child := range byParent[parent.pid] {
-			// An older "child" is that of an earlier owner of the pid.
-			if child.start >= parent.start {
-				tree = append(tree, child)
-			}
-		}
-		delete(byParent, parent.pid)
-	}
-	return ids(tree[1:])
-}
-
 // FindLeader returns this user's oldest session leader whose environment holds
 // name=value. It recovers a spawn whose caller died before noting the pid.
 func FindLeader(name, value string) (ID, bool) {

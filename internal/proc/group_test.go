@@ -107,14 +107,6 @@ func TestKillOutrunsForks(t *testing.T) {
 	}
 }
 
-func TestDescendants(t *testing.T) {
-	s := launch(t, shell(`sh -c 'sleep 600 & echo $$; echo $!; wait' & read x`))
-	child, grandchild := s.named(), s.named()
-	if got := s.ID.Descendants(); !slices.Equal(got, []ID{child, grandchild}) {
-		t.Errorf("got %+v, want %+v then %+v", got, child, grandchild)
-	}
-}
-
 func TestBusy(t *testing.T) {
 	s := launch(t, shell("read x; while :; do :; done"))
 	var idle uint64

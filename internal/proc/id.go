@@ -47,15 +47,10 @@ var self struct {
 func Self() ID {
 	self.once.Do(func() {
 		st, _ := readStatus(os.Getpid()) // Without /proc, the pid is all there is.
-		self.id = ID{PID: os.Getpid(), Start: st.start, Boot: bootID(), Host: Hostname()}
+		host, _ := os.Hostname()         // it only informs
+		self.id = ID{PID: os.Getpid(), Start: st.start, Boot: bootID(), Host: host}
 	})
 	return self.id
-}
-
-// Hostname returns the name of this host, or "" if it has none.
-func Hostname() string {
-	name, _ := os.Hostname()
-	return name
 }
 
 // Identify returns the ID of the live process that has pid now, or ErrGone.

@@ -26,7 +26,7 @@ func TestStrangersAreLeftAlone(t *testing.T) {
 		wantErr(t, id.Signal(syscall.SIGKILL), ErrGone)
 		check(t, id.Wait(patient(t)))
 		_, hasEnv := id.Getenv("PATH")
-		if id.Alive() || hasEnv || len(id.Descendants()) > 0 {
+		if id.Alive() || hasEnv {
 			t.Errorf("%+v passes for a live process", id)
 		}
 		for _, g := range []Group{GroupOf(id), {Leader: id, Session: true}} {

@@ -19,7 +19,11 @@ import (
 const answerTimeout = time.Second
 
 // PickPort returns a free port in r: prefer if it is one, or else one at random.
+// It returns 0 if r asks for none.
 func PickPort(r toolctl.Port, prefer int) (int, error) {
+	if r == (toolctl.Port{}) {
+		return 0, nil
+	}
 	if r.Min < 1 || r.Min > r.Max || r.Max > math.MaxUint16 {
 		return 0, fmt.Errorf("%d-%d is not a range of ports from 1 to 65535", r.Min, r.Max)
 	}

@@ -286,6 +286,9 @@ func TestPickPort(t *testing.T) {
 	pick(fixed, port)
 	bind(t, "again", s.Address)
 
-	_, err = PickPort(toolctl.Port{}, 0)
+	_, err = PickPort(toolctl.Port{Min: 2, Max: 1}, 0)
 	wantError(t, err, "not a range")
+	if got, err := PickPort(toolctl.Port{}, port); got != 0 || err != nil {
+		t.Errorf("a Spec without a port gets %d, %v", got, err)
+	}
 }

@@ -61,14 +61,13 @@ func Compute(ctx context.Context, in Input) Key {
 
 // Program returns the key of one program, with its interpreter if it is a
 // script, or of one store path. With entry, only the file itself and what it
-// names count within its own package. The cache is as in [Input].
-func Program(ctx context.Context, path string, entry bool, cache string) (string, error) {
+// names count within its own package.
+func Program(ctx context.Context, path string, entry bool) (string, error) {
 	path, err := filepath.Abs(path)
 	if err != nil {
 		return "", err
 	}
-	h := newHasher(ctx, StoreDir(), cache)
-	defer h.cache.trim()
+	h := newHasher(ctx, StoreDir(), "")
 	found := programs{hasher: h, dir: filepath.Dir(path), path: os.Getenv("PATH"), entry: entry}
 	found.executable("program", path, 0)
 	for _, p := range found.parts {

@@ -96,7 +96,7 @@ func (h *hasher) readOnce(path string) (contents, error) {
 
 // shebangOf returns what follows "#!" on a file's first line.
 func shebangOf(f io.ReaderAt) []byte {
-	head := make([]byte, 512) // the most that a kernel reads
+	head := make([]byte, 512) // what macOS reads, and twice what Linux does
 	n, _ := f.ReadAt(head, 0) // a real error shows when the file is hashed
 	line, isScript := bytes.CutPrefix(head[:n], []byte("#!"))
 	if !isScript {

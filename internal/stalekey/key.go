@@ -1,6 +1,6 @@
 // Package stalekey answers one question: would a restart gain anything?
 //
-// A [Key] is computed when a daemon is launched and stored with its record.
+// A [Key] is computed when a daemon is launched, and kept by its holder.
 // [Compare] sets it against the Key that a launch would have now. Daemons link
 // this package, so it imports nothing of the client side.
 package stalekey
@@ -21,7 +21,7 @@ import (
 // that an upgrade of toolctl alone never makes a daemon stale.
 const formatVersion = 1
 
-// Key describes one launch. It is a stored format, and holds enough to explain
+// Key describes one launch. It travels in the wire protocol, and holds enough to explain
 // a difference after the files it describes are gone. Arguments and the values
 // of variables appear only as hashes, apart from the store paths in them.
 type Key struct {

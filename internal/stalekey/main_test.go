@@ -15,7 +15,7 @@ func TestMain(m *testing.M) {
 	if path == "" {
 		os.Exit(m.Run())
 	}
-	sum, err := Program(context.Background(), path, false, "")
+	sum, err := Program(context.Background(), path, false)
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)

@@ -163,7 +163,7 @@ func TestKeyOfAStorePath(t *testing.T) {
 	}
 
 	t.Setenv("PATH", "") // no Nix program is needed
-	sum, err := Program(t.Context(), p.at("result"), false, p.Cache)
+	sum, err := Program(t.Context(), p.at("result"), false)
 	must(t, err)
 	if inBuild, _ := os.ReadFile(keyFile); string(inBuild) != sum {
 		t.Errorf("the key is %q inside the build and %q after it", inBuild, sum)

@@ -155,7 +155,7 @@ func TestProgram(t *testing.T) {
 	p.write("b/e", "#!"+p.at("interpreter")+"\n")
 	p.write("interpreter", "one")
 	key := func(name string) string {
-		sum, err := Program(t.Context(), p.at(name), false, p.Cache)
+		sum, err := Program(t.Context(), p.at(name), false)
 		must(t, err)
 		return sum
 	}
@@ -168,7 +168,7 @@ func TestProgram(t *testing.T) {
 	}
 	must(t, syscall.Mkfifo(p.at("fifo"), 0o700))
 	for name, why := range map[string]string{"missing": "no such file or directory", "a": "not a regular file", "fifo": "not a regular file"} {
-		if _, err := Program(t.Context(), p.at(name), false, ""); err == nil || err.Error() != "cannot read the program "+p.at(name)+": "+why {
+		if _, err := Program(t.Context(), p.at(name), false); err == nil || err.Error() != "cannot read the program "+p.at(name)+": "+why {
 			t.Errorf("%s: %v", name, err)
 		}
 	}

@@ -101,7 +101,7 @@ func (h *hasher) appendSettings(parts []Part, s toolctl.Spec) []Part {
 		}
 		// An unset setting has no part, so that adding one to Spec leaves the
 		// keys of running daemons as they are.
-		if !slices.Contains([]string{"null", "{}", "false", "0"}, string(value)) {
+		if !slices.Contains([]string{"null", "{}", "[]", `""`, "false", "0"}, string(value)) {
 			parts = append(parts, h.textPart(p, string(value)))
 		}
 	}

@@ -183,5 +183,8 @@ func readBody(r io.Reader, size int) (body []byte, err error) {
 		body = slices.Grow(body, more)[:have+more]
 		_, err = io.ReadFull(r, body[have:])
 	}
+	if errors.Is(err, io.EOF) { // which would pass for a hang-up between frames
+		err = io.ErrUnexpectedEOF
+	}
 	return body, err
 }

@@ -2,8 +2,9 @@
 // their documented behaviour, awkward parts included, with real processes,
 // signals and sockets. Package launchdtest starts it.
 //
-// It differs from launchd in one way that jobs can see: it passes sockets as
-// LISTEN_FDS, since only launchd can answer launch_activate_socket.
+// It differs from launchd in two ways that jobs can see. It passes sockets as
+// LISTEN_FDS, since only launchd can answer launch_activate_socket, and their
+// PATH leads to it.
 //
 // Besides launchctl's verbs, it has these for setting a scene:
 //

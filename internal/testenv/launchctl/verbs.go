@@ -79,8 +79,6 @@ func (s *server) dispatch(req request) reply {
 		return usage()
 	case req.Args[0] == "stand-in":
 		return s.setScene(req.Args[1:])
-	case slices.Equal(req.Args, []string{"list"}):
-		return s.list()
 	}
 	c, ok := parseCommand(req)
 	switch faults := s.faults[c.verb]; {
@@ -236,18 +234,5 @@ func (s *server) printDomain(domain string) reply {
 			}
 		})
 	})
-	return reply{Stdout: p.String()}
-}
-
-func (s *server) list() reply {
-	var p printer
-	p.line("PID\tStatus\tLabel")
-	for _, j := range s.sortedJobs() {
-		pid := "-"
-		if j.pid != 0 {
-			pid = strconv.Itoa(j.pid)
-		}
-		p.line("%s\t%d\t%s", pid, j.listStatus(), j.config.Label)
-	}
 	return reply{Stdout: p.String()}
 }

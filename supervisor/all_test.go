@@ -1,0 +1,57 @@
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/lock"
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// stopped returns the Supervisor of a daemon that was started once.
+func stopped(t *testing.T) *Supervisor {
+	s, err := New(toolctl.Spec{App: "test", Name: "d", Command: []string{"true"}}, Options{StateDir: t.TempDir()})
+	check(t, err)
+	launch, err := s.dir.Capture(s.spec)
+	launch.Backend = instance.Detached
+	check(t, errors.Join(err, s.dir.Make(), s.dir.WriteLaunch(launch, false)))
+	return s
+}
+
+func TestListPassesOverTheApplicationsOwnDirectories(t *testing.T) {
+	s := stopped(t)
+	cache := filepath.Join(s.opts.StateDir, "test", "cache")
+	check(t, errors.Join(os.Mkdir(cache, 0o700), os.Chmod(cache, 0o775)))
+	if all, err := List("test", s.opts); err != nil || len(all) != 1 || all[0].Dir() != s.Dir() {
+		t.Fatalf("got %v, %v", all, err)
+	}
+	check(t, os.Chmod(s.Dir(), 0o775))
+	if _, err := List("test", s.opts); err == nil {
+		t.Error("an instance that others can write to is listed")
+	}
+}
+
+// The stop-all waits for the turn of the daemon that needs this one.
+func TestNeedDoesNotWaitForAStopOfAll(t *testing.T) {
+	s := stopped(t)
+	bar, err := lock.Try(instance.Bar(s.opts.StateDir, "test"))
+	check(t, err)
+	defer func() { check(t, bar.Release()) }()
+	s.spec.Name, s.spec.Needs = "web", []toolctl.Need{{Name: "d"}}
+	s.dir = instance.For(s.opts.StateDir, s.spec)
+	err = (&operation{Supervisor: s}).startNeeds(t.Context(), &goal{})
+	if !errors.Is(err, errBarred) || errors.Is(err, context.DeadlineExceeded) {
+		t.Fatalf("got %v, want a refusal at once", err)
+	}
+}
