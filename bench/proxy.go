@@ -40,7 +40,7 @@ func proxy(l *lab) ([]row, error) {
 		rounds     int
 		trial      func(service) trial
 	}{
-		{"throughput of one connection", "MB/s", atLeast(1), 15, download},
+		{"throughput of one connection", "MB/s", atLeast(1), 60, download},
 		{"a new connection and one round trip", "µs", target{}, 1000, dialAndAsk},
 		{"a round trip on an open connection", "µs", target{}, 100, roundTrips},
 	} {

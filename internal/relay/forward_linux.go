@@ -13,6 +13,7 @@ const (
 	pipeSize      = 256 << 10
 	maxSparePipes = 4
 	// A few pipes grow once they carry bulk, which then takes fewer calls.
+	bulkChunk    = 32 << 10
 	bulkPipeSize = 1 << 20
 	maxBulkPipes = 2
 )
@@ -33,7 +34,7 @@ func forward(dst, src net.Conn) error {
 		case p == nil:
 			return err
 		}
-		if !p.bulk && p.held >= pipeSize/2 {
+		if !p.bulk && p.held >= bulkChunk {
 			p.grow()
 		}
 		drained := p.drain(to)
