@@ -258,6 +258,9 @@ func (o *operation) conclude(ctx context.Context, state instance.State, reason s
 			return cmp.Or(ctx.Err(), o.claimError(record.Survivor(), 0))
 		}
 		_ = stalekey.Unprotect(o.dir.Roots("program"))
+		if record.Holder.Alive() { // a copied record, whose holder the next one must not wait for
+			record.Holder = proc.ID{}
+		}
 	}
 	record.State, record.Reason, record.Since = state, reason, time.Now()
 	record.Ended, record.Program, record.Session = true, proc.Group{}, proc.Group{}

@@ -15,6 +15,7 @@
 // Files in its directory steer the next launch: "fail" makes it print the file
 // and exit 3, "stall" keeps it from getting ready until the file is gone, and
 // "linger" keeps it from exiting after SIGTERM until that file is gone.
+// "dawdle" does the same to a native one that has let go of its gate.
 package main
 
 import (
@@ -63,7 +64,9 @@ func main() {
 		os.Exit(3)
 	}
 	if *native {
-		os.Exit(runNative())
+		status := runNative()
+		waitOut("dawdle")
+		os.Exit(status)
 	}
 	runHosted()
 }
