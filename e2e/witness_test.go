@@ -88,20 +88,24 @@ func (w *world) kill(pid int) {
 	w.check(id.Wait(w.Context()))
 }
 
-var lastPort atomic.Int32
+var (
+	lastPort   atomic.Int32
+	portTokens sync.Map
+)
 
 // freePort returns a loopback port that no other test is given, and that
 // toolctl and the kernel do not pick from.
 func freePort() int {
 	for {
-		if port := 11000 + (portOffset+int(lastPort.Add(1)))%8000; sockets.PortFree(port) {
-			return port
+		port := 11000 + int(lastPort.Add(1))%8000
+		// The UDP port of the same number keeps concurrent runs of the suite off it.
+		if token, err := net.ListenPacket("udp", portAddress(port)); err == nil {
+			if portTokens.Store(port, token); sockets.PortFree(port) {
+				return port
+			}
 		}
 	}
 }
-
-// portOffset keeps concurrent runs of the suite apart.
-var portOffset = int(time.Now().UnixMicro() % 8000)
 
 // tcp returns a fresh loopback address.
 func tcp() string { return "127.0.0.1:" + strconv.Itoa(freePort()) }

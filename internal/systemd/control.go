@@ -5,6 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/sockets"
 )
 
 // Arm makes a service's sockets listen, and does not start it. systemd arms no
@@ -87,15 +91,20 @@ func (m *Manager) stop(ctx context.Context, unit, mode string) error {
 func (m *Manager) Stop(ctx context.Context, unit string) error {
 	// Until the last socket is closed a client can start the service, which
 	// arms them all again. Hence the rounds.
+	var closed []Socket
 	for range 10 {
 		status, err := m.Status(ctx, unit)
 		if err != nil {
 			return err
 		}
 		if !status.Busy() && !slices.ContainsFunc(status.Sockets, func(s Socket) bool { return s.Listening }) {
+			awaitClosed(ctx, closed)
 			return m.resetFailed(ctx, unit, status.Sockets)
 		}
 		for _, socket := range status.Sockets {
+			if socket.Listening {
+				closed = append(closed, socket)
+			}
 			if err := unlessCanceled(m.Disarm(ctx, socket.Unit)); err != nil {
 				return err
 			}
@@ -107,6 +116,23 @@ func (m *Manager) Stop(ctx context.Context, unit string) error {
 	return fmt.Errorf("something keeps starting %s; see \"systemctl --user list-dependencies --reverse %[1]s\"", unit)
 }
 
+// awaitClosed waits for the last copies of TCP sockets. Each child that the
+// manager forks, for any unit, has one until it gets to close it. No event tells
+// of that, and by the deadline it is another program that listens.
+func awaitClosed(ctx context.Context, closed []Socket) {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	for _, socket := range closed {
+		for address := toolctl.Address(socket.Address); address.Network() == "tcp"; time.Sleep(5 * time.Millisecond) {
+			conn, err := sockets.Dial(ctx, address)
+			if err != nil {
+				break
+			}
+			conn.Close()
+		}
+	}
+}
+
 func unlessCanceled(err error) error {
 	if job, ok := errors.AsType[*JobError](err); ok && job.Result == "canceled" {
 		return nil
@@ -114,9 +140,9 @@ func unlessCanceled(err error) error {
 	return err
 }
 
-func (m *Manager) resetFailed(ctx context.Context, service string, sockets []Socket) error {
+func (m *Manager) resetFailed(ctx context.Context, service string, its []Socket) error {
 	names := []string{service}
-	for _, socket := range sockets {
+	for _, socket := range its {
 		names = append(names, socket.Unit)
 	}
 	for _, name := range names {
