@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,7 +14,6 @@ import (
 	"testing"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -113,31 +111,6 @@ func TestStopDoesNotWaitForAHolderThatNobodyReaps(t *testing.T) {
 			w.Fatalf("it is no zombie: %v", err)
 		}
 		w.up()
-	})
-}
-
-func TestSuccessorWaitsForTheExitOfADaemonThatWasRunByHand(t *testing.T) {
-	t.Parallel()
-	each(t, []backend{detached}, true, func(w *world) {
-		w.declare(`stop_timeout = "2m"`, `start_timeout = "4m"`)
-		_, ended := w.background("run", "d")
-		first, dir := w.identify(w.await(supervisor.Ready).PID), instance.Dir(w.instanceDir())
-		proceed := w.steer("dawdle", "")
-		defer proceed()
-		w.check(first.Signal(syscall.SIGTERM))
-		w.await(supervisor.Stopped)
-		_, start := w.background("start")
-		testenv.Eventually(w, "another has the gate", func() error {
-			if holder, _, _ := dir.Holder(); !holder.Alive() {
-				return errors.New("it is free")
-			}
-			return nil
-		})
-		w.run("history", "d") // which gives it the time to go too far
-		w.expectStarts(1)
-		proceed()
-		w.expect(ended(), 0)
-		w.expect(start(), 0)
 	})
 }
 

@@ -76,7 +76,7 @@ func (o *operation) settleClaim(ctx context.Context) error {
 	claim.Process = o.claimed(ctx, claim)
 	record, isNew := o.successor(claim)
 	switch {
-	case !claim.Process.Alive(), !claim.Retained && isNew && (record.Served || record.State == instance.Listening || record.State == instance.Failed):
+	case !claim.Process.Alive(), !claim.Retained && isNew && !outraced(claim, record.Holder) && (record.Served || record.State == instance.Listening || record.State == instance.Failed):
 		o.dir.ReleaseClaim()
 		return nil
 	case claim.Retained:
@@ -120,6 +120,17 @@ func (o *operation) claimed(ctx context.Context, claim instance.Claim) proc.ID {
 func (s *Supervisor) successor(claim instance.Claim) (instance.Record, bool) {
 	record := s.dir.Record()
 	return record, record.Holder != claim.Previous && record.Holder.Local()
+}
+
+// outraced reports whether a rival has taken the gate, as one that is run by hand
+// can, and the claim's own process has yet to find that out. Until it has left,
+// it would take the gate as soon as a stop had freed it.
+func outraced(claim instance.Claim, holder proc.ID) bool {
+	if holder.Within(claim.Process) || !claim.Process.Alive() {
+		return false
+	}
+	spawn, _ := holder.Getenv(instance.EnvSpawn)
+	return spawn != claim.Attempt
 }
 
 func (s *Supervisor) claimError(process proc.ID, timeout time.Duration) error {

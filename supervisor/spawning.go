@@ -143,6 +143,7 @@ func (w *spawning) await(ctx context.Context) (instance.Record, error) {
 			}
 		}
 		switch {
+		case isNew && !ended && outraced(w.claim, record.Holder):
 		case isNew && record.State == instance.Failed && !record.Served:
 			return instance.Record{}, w.failed(ctx, record, record.Reason)
 		case w.job != nil:

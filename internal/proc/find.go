@@ -57,6 +57,19 @@ func ids(list []status) []ID {
 	return out
 }
 
+// Within reports whether the process is ancestor, or a live descendant of it.
+func (id ID) Within(ancestor ID) bool {
+	st, err := id.status()
+	for ; err == nil && st.start >= ancestor.Start; st, err = readStatus(st.parent) {
+		if st.id().is(ancestor) {
+			return true
+		} else if st.parent <= 1 {
+			break
+		}
+	}
+	return id == ancestor
+}
+
 // FindLeader returns this user's oldest session leader whose environment holds
 // name=value. It recovers a spawn whose caller died before noting the pid.
 func FindLeader(name, value string) (ID, bool) {

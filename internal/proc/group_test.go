@@ -107,6 +107,21 @@ func TestKillOutrunsForks(t *testing.T) {
 	}
 }
 
+func TestWithin(t *testing.T) {
+	s := launch(t, shell(`sh -c 'sleep 600 & echo $$; echo $!; wait' & read x`))
+	line := []ID{Self(), s.ID, s.named(), s.named()}
+	for i, id := range line {
+		for j, ancestor := range line {
+			if got := id.Within(ancestor); got != (j <= i) {
+				t.Errorf("generation %d is within generation %d: %v", i, j, got)
+			}
+		}
+	}
+	if s.ID.Within(ID{}) {
+		t.Error("it descends from no process")
+	}
+}
+
 func TestBusy(t *testing.T) {
 	s := launch(t, shell("read x; while :; do :; done"))
 	var idle uint64
