@@ -174,7 +174,7 @@ func (w *world) write(name, content string) {
 	w.Helper()
 	path := filepath.Join(w.dir, name)
 	w.check(os.MkdirAll(filepath.Dir(path), 0o700))
-	w.check(os.WriteFile(path+".new", []byte(content), 0o700))
+	w.check(testenv.WriteProgram(path+".new", []byte(content)))
 	w.check(os.Rename(path+".new", path))
 }
 

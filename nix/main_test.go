@@ -187,7 +187,7 @@ func (m *machine) read(path string) string {
 func (m *machine) write(path, content string) {
 	m.t.Helper()
 	m.check(os.MkdirAll(filepath.Dir(path), 0o700))
-	m.check(os.WriteFile(path, []byte(content), 0o700))
+	m.check(testenv.WriteProgram(path, []byte(content)))
 }
 
 func (m *machine) must(value string, err error) string {

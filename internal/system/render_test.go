@@ -13,6 +13,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/testenv"
 )
 
 // echoing has a keeper that writes its arguments to the log, one to a line.
@@ -21,7 +22,7 @@ func echoing(t *testing.T) (req Request, log string) {
 	t.Setenv(instance.EnvStateDir, dir)
 	req = declare(t, dir, "unused")
 	req.Keeper, req.User = filepath.Join(dir, "keeper"), "daemon"
-	check(t, os.WriteFile(req.Keeper, []byte("#!/bin/sh\nprintf '%s\\n' \"$@\" >&2\n"), 0o755))
+	check(t, testenv.WriteProgram(req.Keeper, []byte("#!/bin/sh\nprintf '%s\\n' \"$@\" >&2\n")))
 	return req, instance.For(dir, req.Spec).Log()
 }
 

@@ -96,7 +96,7 @@ func build(dir string, programs []Program) error {
 	}
 	for _, p := range programs {
 		path := filepath.Join(dir, p.Name)
-		cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-race=false", "-o", path}, p.Flags, []string{p.Package})...)
+		cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-race=false", "-ldflags=-w", "-o", path}, p.Flags, []string{p.Package})...)
 		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if _, err := os.Stat(p.Package); err != nil {
 			cmd.Dir = Root()

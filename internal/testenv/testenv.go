@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -92,6 +93,14 @@ func Eventually(t testing.TB, what string, cond func() error) {
 		}
 		time.Sleep(pause)
 	}
+}
+
+// WriteProgram writes a file that can be run at once. A fork by another test
+// meanwhile would keep it open for writing, and its exec would fail as "busy".
+func WriteProgram(path string, content []byte) error {
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	return os.WriteFile(path, content, 0o700)
 }
 
 // ShortDir returns a private directory whose path leaves room for a socket's
