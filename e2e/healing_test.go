@@ -178,8 +178,7 @@ func TestFrozenDaemonIsUnresponsiveAndGetsNoTwin(t *testing.T) {
 			if pid == 0 {
 				continue
 			}
-			frozen := w.identify(pid)
-			w.check(frozen.Signal(syscall.SIGSTOP))
+			frozen := w.freeze(pid)
 			w.await(supervisor.Unresponsive)
 			w.declare(`sockets = { a = "a.sock" }`, `start_timeout = "100ms"`)
 			w.expect(w.try("start"), 1, "suspended", "toolctl restart d")
@@ -190,7 +189,7 @@ func TestFrozenDaemonIsUnresponsiveAndGetsNoTwin(t *testing.T) {
 			w.Fatal("another process answers")
 		}
 		w.declare(`sockets = { a = "a.sock" }`, `stop_timeout = "1s"`)
-		w.check(w.identify(holder(st)).Signal(syscall.SIGSTOP))
+		w.freeze(holder(st))
 		w.run("restart")
 		w.expectStarts(2)
 	})
@@ -200,7 +199,7 @@ func TestStartReplacesAFrozenDaemonThatHasAHealthCheck(t *testing.T) {
 	hostedAndNative(t, []backend{detached, transient}, func(w *world) {
 		w.declare(`port = "auto"`, `health = { port = true, every = "1h" }`, `start_timeout = "4s"`)
 		st := w.up()
-		w.check(w.identify(holder(st)).Signal(syscall.SIGSTOP))
+		w.freeze(holder(st))
 		w.run("start")
 		w.expectStarts(2)
 		w.expectHistory("unresponsive", "ready")

@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
 	"testing"
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
@@ -31,14 +30,7 @@ func TestStopRemovesWhatAKilledWriterLeft(t *testing.T) {
 func TestStopEndsAFrozenHolderThatHasNotSignedTheGate(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare()
-		frozen, dir := w.identify(holder(w.up())), instance.Dir(w.instanceDir())
-		w.check(frozen.Signal(syscall.SIGSTOP))
-		testenv.Eventually(w, "it is suspended", func() error {
-			if !frozen.Stopped() {
-				return errors.New("it runs")
-			}
-			return nil
-		})
+		frozen, dir := w.freeze(holder(w.up())), instance.Dir(w.instanceDir())
 		w.check(errors.Join(os.Truncate(dir.Gate(), 0), os.Remove(dir.RecordPath())))
 		if w.run("stop"); frozen.Alive() {
 			w.Fatal("it has outlived the stop")

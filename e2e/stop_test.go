@@ -120,7 +120,7 @@ func TestWedgedOperationIsNamedAndKeepsItsLock(t *testing.T) {
 		proceed := w.steer("stall", "")
 		first, wait := w.background("start")
 		w.awaitJournal("start", 1)
-		w.check(first.Process.Signal(syscall.SIGSTOP))
+		w.freeze(first.Process.Pid)
 		w.setenv("TOOLCTL_LOCK_TIMEOUT=3500ms")
 		w.expect(w.try("restart"), 1, fmt.Sprint("process ", first.Process.Pid), "stopped renewing its lease")
 		w.check(first.Process.Signal(syscall.SIGCONT))

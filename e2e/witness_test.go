@@ -80,6 +80,21 @@ func (w *world) identify(pid int) proc.ID {
 	return id
 }
 
+// freeze suspends a process and sees it suspended. Until one of its threads has
+// taken the signal, the others go on answering.
+func (w *world) freeze(pid int) proc.ID {
+	w.Helper()
+	id := w.identify(pid)
+	w.check(id.Signal(syscall.SIGSTOP))
+	testenv.Eventually(w, "it is suspended", func() error {
+		if !id.Stopped() {
+			return fmt.Errorf("process %d runs", pid)
+		}
+		return nil
+	})
+	return id
+}
+
 // kill ends a process with SIGKILL and sees it gone.
 func (w *world) kill(pid int) {
 	w.Helper()
