@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -104,11 +105,15 @@ func complaint(line string, rendered []units.File) string {
 	if message, ok := strings.CutPrefix(line, rendered[0].Name+": "); ok {
 		return "systemd says: " + message
 	}
+	// The first place counts: the message may name another.
+	match := regexp.MustCompile(`(?s)/([^/:]+):(\d+): (.*)`).FindStringSubmatch(line)
+	if match == nil {
+		return ""
+	}
+	name, number, message := match[1], match[2], match[3]
 	for _, file := range rendered {
-		_, rest, _ := strings.Cut(line, "/"+file.Name+":")
-		number, message, _ := strings.Cut(rest, ": ")
-		directives := strings.Split(string(file.Content), "\n")
-		if n, err := strconv.Atoi(number); err == nil && 0 < n && n <= len(directives) {
+		directives := strings.Split(strings.TrimSuffix(string(file.Content), "\n"), "\n")
+		if n, _ := strconv.Atoi(number); file.Name == name && 0 < n && n <= len(directives) {
 			return "systemd says of " + directives[n-1] + ": " + message
 		}
 	}
