@@ -100,13 +100,7 @@ func findListener(address string) (pid int, err error) {
 	if err != nil {
 		return 0, err
 	}
-	sockets := make(map[string]bool)
-	for line := range strings.Lines(string(table)) {
-		const inode, path = 6, 7
-		if fields := strings.Fields(line); len(fields) > path && fields[path] == address {
-			sockets["socket:["+fields[inode]+"]"] = true
-		}
-	}
+	sockets := socketsAt(string(table), address)
 	processes, _ := filepath.Glob("/proc/[0-9]*")
 	for _, dir := range processes {
 		if info, err := os.Stat(dir); err != nil || files.Owner(info) != os.Geteuid() {
@@ -120,4 +114,18 @@ func findListener(address string) (pid int, err error) {
 		}
 	}
 	return 0, errSquatter
+}
+
+// socketsAt returns the sockets that the text of /proc/net/unix has at address,
+// spelled as the links in /proc/PID/fd spell them.
+func socketsAt(table, address string) map[string]bool {
+	sockets := make(map[string]bool)
+	for line := range strings.Lines(table) {
+		// The name is all the rest of the line, and may have spaces in it.
+		const inode = 6
+		if fields := strings.Fields(line); len(fields) == inode+2 && strings.HasSuffix(line, fields[inode]+" "+address+"\n") {
+			sockets["socket:["+fields[inode]+"]"] = true
+		}
+	}
+	return sockets
 }

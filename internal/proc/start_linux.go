@@ -26,18 +26,23 @@ func onMainThread() bool { return unix.Gettid() == unix.Getpid() }
 // inheritedState returns the umask (-1 if unknown) and the ignored signals.
 func inheritedState() (umask int, ignored uint64, err error) {
 	text, err := readProc("/proc/self/status")
+	umask, ignored = parseStatus(text)
+	return umask, ignored, err
+}
+
+func parseStatus(text string) (umask int, ignored uint64) {
 	umask = -1
 	for line := range strings.Lines(text) {
 		switch key, value, _ := strings.Cut(strings.TrimSpace(line), ":\t"); key {
 		case "Umask":
-			if mask, err := strconv.ParseInt(value, 8, 16); err == nil {
+			if mask, err := strconv.ParseUint(value, 8, 16); err == nil {
 				umask = int(mask)
 			}
 		case "SigIgn":
 			ignored, _ = strconv.ParseUint(value, 16, 64)
 		}
 	}
-	return umask, ignored, err
+	return umask, ignored
 }
 
 // setThreadUmask gives the calling thread a umask of its own. A container's
