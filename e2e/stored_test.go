@@ -3,8 +3,11 @@ package e2e
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"encoding/json"
 	"errors"
+	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -14,6 +17,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/lock"
+	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/internal/wire"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -163,6 +167,16 @@ func expectFramesUnderstood[M wire.Request | wire.Response](t *testing.T, name s
 func TestVersion1FramesAreRead(t *testing.T) {
 	expectFramesUnderstood[wire.Request](t, "client.frames")
 	expectFramesUnderstood[wire.Response](t, "daemon.frames")
+	for _, name := range []string{"keeper", "native", "refused", "handover"} {
+		expectFramesUnderstood[wire.Request](t, name+".client.frames")
+		expectFramesUnderstood[wire.Response](t, name+".daemon.frames")
+	}
+	refusals := bytes.NewReader(v1File("errors.daemon.frames"))
+	for _, code := range []wire.Code{wire.Failed, wire.Leaving} {
+		if got := must(wire.Receive[wire.Response](refusals)); got.Error == nil || got.Error.Code != code {
+			t.Errorf("got %+v, want the code %q", got.Error, code)
+		}
+	}
 }
 
 func TestVersion1ClientStopsTodaysDaemon(t *testing.T) {
@@ -176,5 +190,100 @@ func TestVersion1ClientStopsTodaysDaemon(t *testing.T) {
 			}
 		}
 		w.check(process.Wait(w.Context()))
+	})
+}
+
+// dialogue replays the requests of NAME.client.frames, to which a daemon of
+// version 1 gave the answers in NAME.daemon.frames.
+type dialogue struct {
+	*world
+	conn              net.Conn
+	requests, answers io.Reader
+}
+
+func (w *world) dialogue(name string) dialogue {
+	return dialogue{w, w.control(), bytes.NewReader(v1File(name + ".client.frames")), bytes.NewReader(v1File(name + ".daemon.frames"))}
+}
+
+// gist is the part of an answer that is the same in every run.
+type gist struct {
+	Error  struct{ Code string }
+	Hello  struct{ Protocol int }
+	Status struct{ State string }
+	Key    struct {
+		Parts [1]struct{ Kind, Name string }
+	}
+	Body any
+}
+
+func (d dialogue) next(r io.Reader) []byte {
+	d.Helper()
+	var size uint32
+	d.check(binary.Read(r, binary.BigEndian, &size))
+	return must(io.ReadAll(io.LimitReader(r, int64(size))))
+}
+
+// say sends the next requests, which today's client has to know as ops.
+func (d dialogue) say(ops ...wire.Op) {
+	d.Helper()
+	for _, op := range ops {
+		request := frame(string(d.next(d.requests)))
+		if stored := must(wire.Receive[wire.Request](bytes.NewReader(request))); stored.Op != op {
+			d.Fatalf("%q was %q in version 1", op, stored.Op)
+		}
+		must(d.conn.Write(request))
+		var got, want gist
+		now, then := d.next(d.conn), d.next(d.answers)
+		if err := errors.Join(json.Unmarshal(now, &got), json.Unmarshal(then, &want)); err != nil || !reflect.DeepEqual(got, want) {
+			d.Fatalf("%s is answered with\n%s\nand was with\n%s (%v)", request[4:], now, then, err)
+		}
+	}
+}
+
+func TestVersion1ClientWakesAndReloadsTodaysKeeper(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.declare(`sockets = { a = "a.sock" }`, `env = { A = "1" }`, `watch = "conf"`)
+		w.write("conf", "")
+		w.arm()
+		w.await(supervisor.Listening)
+		d := w.dialogue("keeper")
+		d.say(wire.OpHello, wire.OpStatus, wire.OpWake)
+		w.await(supervisor.Ready)
+		d.say(wire.OpAwait, wire.OpKey, wire.OpReload, wire.OpStream)
+		w.awaitJournal("reload", 1)
+	})
+}
+
+func TestVersion1ClientUsesTodaysNativeDaemon(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.native = true
+		w.declare()
+		w.up()
+		user := w.dialogue("native")
+		user.say(wire.OpHello, wire.OpCall, wire.OpCall, wire.OpCall)
+		w.dialogue("refused").say(wire.OpHello, wire.OpCall, wire.OpShutdown)
+		user.say(wire.OpStream)
+		if name := must(converse(user.conn, "name")); name != "stream" {
+			w.Fatalf("the stream says %q", name)
+		}
+	})
+}
+
+// The bytes that carry the sockets are pinned in internal/sockets.
+func TestVersion1ClientTakesTodaysSockets(t *testing.T) {
+	hostedAndNative(t, []backend{detached}, func(w *world) {
+		w.declare(`sockets = { a = "a.sock" }`)
+		process := w.identify(holder(w.up()))
+		d := w.dialogue("handover")
+		d.say(wire.OpHello, wire.OpSockets)
+		must(d.conn.Write([]byte{0}))
+		set := must(sockets.Receive(d.conn.(*net.UnixConn)))
+		defer set.Close()
+		d.say(wire.OpShutdown)
+		w.check(process.Wait(w.Context()))
+		if len(set) != 1 || set[0].Name != "a" || !set[0].Intact() {
+			w.Fatalf("what outlives the daemon is %+v", set)
+		}
+		must(dial(filepath.Join(w.dir, "a.sock"))).Close()
 	})
 }
