@@ -11,6 +11,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/probe"
 	"github.com/toolctl-dev/toolctl/internal/sockets"
 )
 
@@ -18,7 +19,10 @@ import (
 // program, directory or env file. It changes nothing.
 func (s *Supervisor) Check() error {
 	s.warnOfMistakes()
-	_, err := s.preview(true)
+	p, err := s.preview(true)
+	if err == nil {
+		s.warnOfMissingProbes(p.program)
+	}
 	return err
 }
 
@@ -63,6 +67,22 @@ func (s *Supervisor) warnOfMistakes() {
 	if slices.Contains(spec.Command, "$PORT") {
 		s.opts.Logger.Warn(spec.Name + " gets the argument $PORT as it is written; use {port}")
 	}
+}
+
+// warnOfMissingProbes points out a probe that fails however well the daemon is.
+// It is no error, since the daemon may be what creates the probe's program.
+func (s *Supervisor) warnOfMissingProbes(program instance.Program) {
+	target := probe.For(s.spec, 0, instance.Environ(program.Env))
+	warn := func(key string, p toolctl.Probe) {
+		if p.Kind != toolctl.ProbeCommand {
+			return
+		}
+		if _, err := target.Program(p.Command[0]); err != nil {
+			s.opts.Logger.Warn(fmt.Sprintf("the %s probe of %s cannot run: %v", key, s.spec.Name, err))
+		}
+	}
+	warn("ready", s.spec.Ready)
+	warn("health", s.spec.Health.Probe)
 }
 
 // misplaced says why a directive does not do what it would in a unit written by

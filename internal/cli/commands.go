@@ -260,7 +260,7 @@ func setupCommands() []command {
 	}, {
 		name: "check", usage: []string{"[NAME...]"},
 		summary:  "Validate a manifest",
-		about:    "Reads the manifest, looks for each daemon's program, directory and env files, and renders its files for this system's manager. It warns of a watch entry that matches no file, and of systemd directives that systemd-analyze, if it is installed, finds fault with. It changes nothing, and a warning leaves the exit status at 0.",
+		about:    "Reads the manifest, looks for each daemon's program, directory and env files, and renders its files for this system's manager. It warns of a watch entry that matches no file, of a probe whose program is missing, and of systemd directives that systemd-analyze, if it is installed, finds fault with. It changes nothing, and a warning leaves the exit status at 0.",
 		examples: []example{{"toolctl check --config deploy/toolctl.toml", "Validate a file elsewhere."}},
 		max:      many, operand: daemonNames, run: (*invocation).check,
 	}, {

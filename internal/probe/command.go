@@ -34,7 +34,7 @@ func checkCommand(ctx context.Context, command []string, t Target) error {
 			args[i] = strings.ReplaceAll(word, "{port}", strconv.Itoa(t.Port))
 		}
 	}
-	path, err := LookPath(args[0], t.Dir, searchPath(t.Env))
+	path, err := t.Program(args[0])
 	if err != nil {
 		return err
 	}
@@ -46,6 +46,11 @@ func checkCommand(ctx context.Context, command []string, t Target) error {
 		return fmt.Errorf("%s: %w", text.Printable(text.Shell(args...)), err)
 	}
 	return fmt.Errorf("%s: %w: %s", text.Printable(text.Shell(args...)), err, text.Printable(output))
+}
+
+// Program finds the program that a probe's command names.
+func (t Target) Program(name string) (string, error) {
+	return LookPath(name, t.Dir, searchPath(t.Env))
 }
 
 func searchPath(env []string) string {
