@@ -20,15 +20,8 @@ func UserDir() string {
 	if dir := os.Getenv("XDG_CONFIG_HOME"); filepath.IsAbs(dir) {
 		return filepath.Join(dir, app)
 	}
-	if home := homeDir(); home != "" {
+	if home := files.Home(); home != "" {
 		return filepath.Join(home, ".config", app)
-	}
-	return ""
-}
-
-func homeDir() string {
-	if home, _ := os.UserHomeDir(); filepath.IsAbs(home) {
-		return home
 	}
 	return ""
 }
@@ -39,7 +32,7 @@ func absolute(path, dir string) (string, error) {
 	case path == "":
 		return "", errors.New("is empty; give a path")
 	case path == "~" || strings.HasPrefix(path, "~/"):
-		home := homeDir()
+		home := files.Home()
 		if home == "" {
 			return "", errors.New("starts with ~ but HOME is not set; set it, or write the whole path")
 		}

@@ -1,8 +1,9 @@
 package stalekey
 
 import (
-	"os"
 	"strings"
+
+	"github.com/toolctl-dev/toolctl/internal/files"
 )
 
 func isShell(program string) bool { return listed("sh ash bash dash ksh zsh fish", program) }
@@ -62,8 +63,8 @@ func shellWord(s string) (word, rest string, literal bool) {
 	var quote byte
 	literal = true
 	i := 0
-	if home, err := os.UserHomeDir(); err == nil && strings.HasPrefix(s, "~/") {
-		b.WriteString(home)
+	if strings.HasPrefix(s, "~/") {
+		b.WriteString(files.Home())
 		i++
 	}
 	for ; i < len(s); i++ {

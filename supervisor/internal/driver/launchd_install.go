@@ -20,8 +20,8 @@ import (
 type launchdAgents string
 
 func launchdUserAgents() launchdAgents {
-	home, err := os.UserHomeDir()
-	if err != nil {
+	home := files.Home()
+	if home == "" {
 		return ""
 	}
 	return launchdAgents(filepath.Join(home, "Library", "LaunchAgents"))
@@ -197,7 +197,7 @@ func (m *launchdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]st
 // keeps from launchd jobs, although a terminal may have been let in.
 func launchdProtected(paths ...string) bool {
 	folders := []string{"/Volumes"}
-	if home, err := os.UserHomeDir(); err == nil {
+	if home := files.Home(); home != "" {
 		for _, name := range []string{"Desktop", "Documents", "Downloads", "Library/Mobile Documents", "Library/CloudStorage"} {
 			folders = append(folders, filepath.Join(home, name), filepath.Join(files.Resolve(home), name))
 		}

@@ -3,6 +3,7 @@ package driver
 import (
 	"bytes"
 	"os"
+	"os/user"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -183,5 +184,16 @@ func TestLaunchdProtected(t *testing.T) {
 		if got := launchdProtected("/usr", path); got != want {
 			t.Errorf("%q: got %v", path, got)
 		}
+	}
+}
+
+func TestAgentsAreFoundWithoutAnEnvironment(t *testing.T) {
+	me, err := user.Current()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("HOME", "")
+	if got, want := launchdUserAgents(), filepath.Join(me.HomeDir, "Library", "LaunchAgents"); string(got) != want {
+		t.Fatalf("got %q, want %q", got, want)
 	}
 }

@@ -4,13 +4,13 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"os/user"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/files"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/units"
@@ -27,7 +27,7 @@ func SystemdInstalled(spec toolctl.Spec) (Installation, bool) {
 		}
 		info, err := os.Lstat(path)
 		return Installation{
-			Unit: unit, Path: path, Instance: systemdInstance(content, systemdHome()),
+			Unit: unit, Path: path, Instance: systemdInstance(content, files.Home()),
 			Ours: err == nil && info.Mode().IsRegular() && systemdMarked(content),
 		}, true
 	}
@@ -37,22 +37,12 @@ func SystemdInstalled(spec toolctl.Spec) (Installation, bool) {
 // systemdDirs returns where the user's units may be. The manager need not share
 // the caller's XDG_CONFIG_HOME.
 func systemdDirs() (dirs []string) {
-	for _, config := range []string{os.Getenv("XDG_CONFIG_HOME"), filepath.Join(systemdHome(), ".config")} {
+	for _, config := range []string{os.Getenv("XDG_CONFIG_HOME"), filepath.Join(files.Home(), ".config")} {
 		if filepath.IsAbs(config) {
 			dirs = append(dirs, filepath.Join(config, "systemd", "user"))
 		}
 	}
 	return slices.Compact(dirs)
-}
-
-func systemdHome() string {
-	if home := os.Getenv("HOME"); home != "" {
-		return home
-	}
-	if me, err := user.Current(); err == nil {
-		return me.HomeDir
-	}
-	return ""
 }
 
 // systemdGlob matches a pattern below dir, whose own name is taken literally.
