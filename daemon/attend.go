@@ -44,7 +44,8 @@ func (d *Daemon) attend() {
 	}
 	if idle := cmp.Or(d.cfg.Lifetime.Idle, d.spec.Idle); idle > 0 {
 		d.hooks.Go(func() {
-			if e.Activity.CloseWhenIdle(ctx, idle, func() bool { return d.cfg.Lifetime.Busy != nil && d.cfg.Lifetime.Busy() }) {
+			busy := func() bool { return e.Sockets().Pending() || d.cfg.Lifetime.Busy != nil && d.cfg.Lifetime.Busy() }
+			if e.Activity.CloseWhenIdle(ctx, idle, busy) {
 				e.End(engine.Idle, fmt.Sprintf("it was idle for %s", idle))
 			}
 		})

@@ -150,7 +150,8 @@ func statusRow(s sighting) row {
 		{text: s.Name}, {string(s.State), colourOf(s.State)}, {text: pid}, {text: since}, {text: string(s.Backend)}, {text: installed},
 		staleness, {text: strings.Join(addresses(s.daemon.Spec(), s.Status), ",")},
 	}}
-	if colourOf(s.State) == red || s.State == supervisor.Degraded {
+	endedUnasked := s.State == supervisor.Stopped && s.LastExit != "" && strings.Contains(s.Reason, s.LastExit)
+	if colourOf(s.State) == red || s.State == supervisor.Degraded || endedUnasked {
 		r.notes = append(r.notes, s.Reason)
 	}
 	if s.Restarts > 0 && s.PID != 0 {

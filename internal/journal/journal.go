@@ -18,9 +18,10 @@ import (
 )
 
 const (
-	catchUp  = 2 * time.Second       // the longest that Since waits for the journal
-	quiet    = 25 * time.Millisecond // between two readings that must agree
-	lookBack = 100_000               // lines searched for a marker
+	catchUp  = 2 * time.Second        // the longest that Since waits for the journal
+	quiet    = 25 * time.Millisecond  // between two readings that must agree
+	silence  = 500 * time.Millisecond // before no output at all is believed
+	lookBack = 100_000                // lines searched for a marker
 )
 
 // Show writes the last lines logged under a syslog identifier, or all if lines
@@ -49,11 +50,12 @@ func Show(ctx context.Context, w io.Writer, ident string, lines int, follow bool
 // little for the marker to appear and for the lines to stop. If the marker
 // does not appear there are none.
 func Since(ctx context.Context, ident, marker string, max int) ([]string, error) {
-	deadline := time.Now().Add(catchUp)
+	began := time.Now()
 	var previous []string
 	for foundBefore := false; ; {
 		lines, found, err := readBack(ctx, ident, marker, max)
-		if err != nil || found && foundBefore && slices.Equal(lines, previous) || time.Now().After(deadline) {
+		settled := found && foundBefore && slices.Equal(lines, previous) && (len(lines) > 0 || time.Since(began) > silence)
+		if err != nil || settled || time.Since(began) > catchUp {
 			return lines, err
 		}
 		previous, foundBefore = lines, found

@@ -210,6 +210,8 @@ func (r *run) exited() outcome {
 	switch {
 	case r.daemonized() && r.spec.Ready.Kind == toolctl.ProbeStarted && time.Since(r.Record().Since) < 2*time.Second:
 		end.reason = backgrounded
+	case r.daemonized():
+		end.kind, end.reason = finished, end.reason+" and left processes behind, which were ended; if it forks into the background, make it run in the foreground"
 	case exit.Success():
 		end.kind = finished
 	case exit.Signal == syscall.SIGKILL || exit.Signal == syscall.SIGTERM:
@@ -240,7 +242,7 @@ func (r *run) watchIdle(ctx context.Context) <-chan struct{} {
 	}
 	idle := make(chan struct{})
 	r.idlers.Go(func() {
-		if r.Activity.CloseWhenIdle(ctx, r.spec.Idle, func() bool { return false }) {
+		if r.Activity.CloseWhenIdle(ctx, r.spec.Idle, func() bool { return r.Sockets().Pending() }) {
 			r.idled = true
 			close(idle)
 		}

@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/logfile"
@@ -35,7 +37,8 @@ type run struct {
 	target   probe.Target
 	messages *notify.Listener
 	matcher  *logfile.Matcher // for a log probe
-	pumped   chan struct{}    // closed at the end of its output
+	output   *os.File
+	pumped   chan struct{} // closed at the end of its output
 	idlers   sync.WaitGroup
 	idled    bool
 }
@@ -110,7 +113,7 @@ func (r *run) launch() (err error) {
 		r.messages.Close()
 		return err
 	}
-	r.group = proc.GroupOf(r.child.ID)
+	r.group, r.output = proc.GroupOf(r.child.ID), output
 	r.Amend(func(rec *instance.Record) { rec.Program, rec.Port = r.group, port })
 	go func() {
 		defer close(r.pumped)
@@ -181,11 +184,32 @@ func (r *run) finish(end outcome) {
 		r.Set(instance.Unresponsive, "it was killed but has not exited")
 	}
 	exit := r.child.Exit()
+	r.awaitOutput()
+	r.Amend(func(rec *instance.Record) { rec.Program, rec.LastExit = proc.Group{}, exit.String() })
+}
+
+// awaitOutput lets the program's last words reach the log before its end is told.
+func (r *run) awaitOutput() {
+	limit := killGrace // a copy to stdout may be blocked
+	if hasWriter(r.output) {
+		limit = 200 * time.Millisecond // a spared process still has the pipe
+	}
 	select {
 	case <-r.pumped:
-	case <-time.After(200 * time.Millisecond): // a spared process still has the pipe
+	case <-time.After(limit):
 	}
-	r.Amend(func(rec *instance.Record) { rec.Program, rec.LastExit = proc.Group{}, exit.String() })
+}
+
+// hasWriter reports whether any process can still write to a pipe.
+func hasWriter(pipe *os.File) (open bool) {
+	if raw, err := pipe.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { // it is closed once it has been read to its end
+			watched := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
+			_, _ = unix.Poll(watched, 0)
+			open = watched[0].Revents&unix.POLLHUP == 0
+		})
+	}
+	return open
 }
 
 // askToEnd signals the program and reports whether it has ended in its time.

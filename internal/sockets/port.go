@@ -47,13 +47,21 @@ func PickPort(r toolctl.Port, prefer int) (int, error) {
 // addresses. It asks by connecting: a trial bind would trip over TIME_WAIT, and
 // could make a program's own bind fail.
 func PortFree(port int) bool {
+	err := knock(port)
+	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
+		err = knock(port) // it may be this process that was held up
+	}
+	return errors.Is(err, syscall.ECONNREFUSED)
+}
+
+func knock(port int) error {
 	ctx, cancel := context.WithTimeout(context.Background(), answerTimeout)
 	defer cancel()
 	conn, err := DialPort(ctx, port)
 	if err == nil {
 		conn.Close()
 	}
-	return errors.Is(err, syscall.ECONNREFUSED)
+	return err
 }
 
 // DialPort connects to a port on 127.0.0.1, or else on ::1.
