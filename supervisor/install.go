@@ -12,7 +12,6 @@ import (
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 	"github.com/toolctl-dev/toolctl/units"
@@ -78,7 +77,7 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 	}
 	found, _ := o.installed()
 	p.unit = unit{name, found.Unit}
-	result, err := o.activate(ctx, seen, p, p.launch.Shape != last.Shape)
+	result, err := o.activate(ctx, seen, p, p.launch.Shape != last.Shape || change.Disarmed)
 	if err == nil {
 		return InstallResult{Changed: change.Paths, Result: result}, nil
 	}
@@ -165,7 +164,7 @@ func (s *Supervisor) InstallChanges(ctx context.Context) ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	manager, err := backend.Connect(ctx, name)
+	manager, err := s.connect(ctx, name)
 	if err != nil {
 		return nil, noManager(name, err)
 	}

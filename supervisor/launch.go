@@ -49,6 +49,10 @@ func (o *operation) launch(ctx context.Context, seen *sight, p *plan) (instance.
 		w.detach(p, handed)
 	} else {
 		old := *seen
+		if inPlace {
+			o.tellOfStop(old.record)
+			w.vacated = w.exitOf(old.record.Holder)
+		}
 		w.delegate(func(ctx context.Context) error { return o.startUnit(ctx, old, p, inPlace) })
 	}
 	return w.await(ctx)

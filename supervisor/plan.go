@@ -133,6 +133,7 @@ func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) 
 	}
 	o.warnOfLimits(p.launch.Backend)
 	o.warnOfMistakes()
+	o.warnOfMissingProbes(p.program)
 	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && systemd.InUnit(seen.record.Unit) {
 		return nil, fmt.Errorf("the change needs a new unit, and this process would end with the old one (%s); restart it from outside the daemon", seen.record.Unit)
 	}
@@ -197,7 +198,7 @@ func (o *operation) planUnit(ctx context.Context, p *plan) (err error) {
 		}
 		p.job = o.job(p.launch, true)
 		p.launch.Shape, err = installedShape(p.launch.Backend, p.job)
-		p.exists, p.outdated = true, p.outdated && p.launch.Shape != last.Shape
+		p.exists, p.outdated = true, p.outdated && (p.launch.Shape != last.Shape || o.dir.InstallCutShort())
 		p.wasArmed = p.lazy && o.inspect(ctx, p.unit).Listening
 		return err
 	}

@@ -33,6 +33,9 @@ type spawning struct {
 	cancelJob context.CancelFunc
 	// exited is closed once the process is gone, and is nil while it is unknown.
 	exited <-chan struct{}
+	// vacated is closed once the holder that a manager replaces is gone, and is
+	// nil if there is none to wait for.
+	vacated <-chan struct{}
 }
 
 func (o *operation) watchClaim(claim instance.Claim) (*spawning, error) {
@@ -102,18 +105,25 @@ func (w *spawning) endJob() {
 
 // follow watches for the exit of a process that is not a child.
 func (w *spawning) follow(process proc.ID) {
+	w.exited, w.claim.Process = w.exitOf(process), process
+}
+
+func (w *spawning) exitOf(process proc.ID) <-chan struct{} {
 	exited := make(chan struct{})
-	w.exited, w.claim.Process = exited, process
 	go func() {
 		if process.Wait(w.life) == nil {
 			close(exited)
 		}
 	}()
+	return exited
 }
 
 // await returns once the new holder serves, or listens if it was told to.
 func (w *spawning) await(ctx context.Context) (instance.Record, error) {
-	w.progress("waiting for it to be ready (up to %s)", w.spec.StartTimeout)
+	tell := func() { w.progress("waiting for it to be ready (up to %s)", w.spec.StartTimeout) }
+	if w.vacated == nil {
+		tell()
+	}
 	deadline := time.NewTimer(time.Until(w.claim.Deadline))
 	defer deadline.Stop()
 	// The bell is a file that may be deleted, so there is a slow check too.
@@ -125,6 +135,10 @@ func (w *spawning) await(ctx context.Context) (instance.Record, error) {
 		select {
 		case <-w.bell.Messages():
 		case <-recheck.C:
+		case <-w.vacated:
+			w.vacated = nil
+			tell()
+			continue
 		case cause = <-w.job:
 			w.job, ended = nil, cause != nil
 		case <-w.exited:

@@ -3,13 +3,13 @@ package supervisor
 import (
 	"cmp"
 	"context"
+	"os"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
@@ -176,15 +176,15 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 	defer cancel()
 	last, _ := s.dir.Launch()
 	for _, u := range s.units(sight{}, last) {
-		manager, err := backend.Connect(ctx, u.backend)
+		manager, err := s.connect(ctx, u.backend)
 		if err != nil {
 			continue
 		}
 		state, _ := manager.Inspect(ctx, u.name) // one that cannot say is not running it
 		manager.Close()
 		// Whoever gives up with a word of its own has ended the record.
-		if gaveUp := (proc.Exit{Code: instance.GiveUp(u.backend)}); r.Crashed() && state.Failed && state.Exit == gaveUp.String() {
-			st.Reason = "it is in a crash loop, or cannot be launched; its log says why"
+		if r.Crashed() && s.gaveUp(u, state) {
+			state.Failed, st.Reason = true, "it is in a crash loop, or cannot be launched; its log says why"
 		} else if r.Crashed() && state.Exit != "" {
 			st.LastExit, st.Reason = state.Exit, "it "+state.Exit
 		}
@@ -209,4 +209,14 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 		break
 	}
 	return st
+}
+
+// gaveUp reports whether the unit's last run has told its manager not to try again.
+func (s *Supervisor) gaveUp(u unit, state driver.State) bool {
+	if state.Exit != (proc.Exit{Code: instance.GiveUp(u.backend)}).String() {
+		return false
+	}
+	// To launchd that is no failure, but the run has not got as far as the gate.
+	_, err := os.Stat(s.dir.Tries())
+	return state.Failed || u.backend == instance.Launchd && state.Phase == driver.Inactive && err == nil
 }

@@ -126,13 +126,20 @@ func (s *Supervisor) stopLimit(record instance.Record) time.Duration {
 	return limit
 }
 
+func (s *Supervisor) tellOfStop(record instance.Record) {
+	s.progress("waiting for it to stop (up to %s)", cmp.Or(record.StopTimeout, s.spec.StopTimeout))
+}
+
 func (o *operation) stopUnit(ctx context.Context, u unit, seen sight, reason string) error {
 	manager, err := o.manager(ctx, u.backend)
 	if err != nil {
+		if seen.held && seen.record.Unit == u.name && len(seen.record.Sockets) > 0 {
+			o.opts.Logger.Warn("the manager of "+u.name+" cannot be reached from here, and may keep its sockets open; stop it again from a login shell", "error", err)
+		}
 		return ctx.Err() // a manager that is gone has no units, and a holder can be ended without it
 	}
 	if seen.held {
-		o.progress("waiting for it to stop (up to %s)", cmp.Or(seen.record.StopTimeout, o.spec.StopTimeout))
+		o.tellOfStop(seen.record)
 	}
 	ctx, cancel := context.WithTimeout(ctx, o.stopLimit(seen.record)+o.limits.manager)
 	defer cancel()
@@ -209,7 +216,7 @@ func (o *operation) end(ctx context.Context, seen sight, reason string, keep boo
 		_, _ = holder.Signal(stopSignal), holder.Signal(syscall.SIGCONT)
 	}
 	if holder.Alive() {
-		o.progress("waiting for it to stop (up to %s)", cmp.Or(record.StopTimeout, o.spec.StopTimeout))
+		o.tellOfStop(record)
 	}
 	if holder.Wait(patient) == nil {
 		if final := o.dir.Record(); final.Holder == holder {

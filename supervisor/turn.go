@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -151,11 +152,28 @@ func (o *operation) manager(ctx context.Context, name string) (driver.Manager, e
 	}
 	ctx, cancel := context.WithTimeout(ctx, o.limits.manager)
 	defer cancel()
-	manager, err := backend.Connect(ctx, name)
+	manager, err := o.connect(ctx, name)
 	if err == nil {
 		o.managers[name] = manager
 	}
 	return manager, err
+}
+
+// connect reaches a backend's manager. A runtime directory of the caller's own
+// keeps new daemons from systemd, but does not hide a unit that is there.
+func (s *Supervisor) connect(ctx context.Context, name string) (driver.Manager, error) {
+	manager, err := backend.Connect(ctx, name)
+	if err == nil || name != instance.Systemd {
+		return manager, err
+	}
+	last, _ := s.dir.Launch()
+	record := s.dir.Record()
+	if slices.ContainsFunc(s.units(sight{held: !record.Ended, record: record}, last), func(u unit) bool { return u.backend == name }) {
+		if manager, err := driver.UsualSystemd(ctx); err == nil {
+			return manager, nil
+		}
+	}
+	return nil, err
 }
 
 // inspect returns the zero State if the manager does not answer.

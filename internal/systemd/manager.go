@@ -33,14 +33,23 @@ func RuntimeDir() (string, error) {
 	if dir := os.Getenv("XDG_RUNTIME_DIR"); filepath.IsAbs(dir) && files.CheckPrivate(dir) == nil {
 		return dir, nil
 	}
+	return usualDir()
+}
+
+func usualDir() (string, error) {
 	dir := "/run/user/" + strconv.Itoa(os.Geteuid())
 	return dir, files.CheckPrivate(dir)
 }
 
 // Connect reaches the manager through its private socket, or else through the
 // bus beside it. It launches no bus. The context bounds only the connect.
-func Connect(ctx context.Context) (*Manager, error) {
-	dir, err := RuntimeDir()
+func Connect(ctx context.Context) (*Manager, error) { return connect(ctx, RuntimeDir) }
+
+// ConnectUsual is Connect in /run/user/UID, whatever XDG_RUNTIME_DIR says.
+func ConnectUsual(ctx context.Context) (*Manager, error) { return connect(ctx, usualDir) }
+
+func connect(ctx context.Context, locate func() (string, error)) (*Manager, error) {
+	dir, err := locate()
 	if err != nil {
 		return nil, fmt.Errorf("no systemd user manager answers: %w", err)
 	}

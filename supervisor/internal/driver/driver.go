@@ -75,6 +75,8 @@ type Change struct {
 	Paths []string
 	// Warnings are things for the user to know, each with its remedy.
 	Warnings []string
+	// Disarmed says that sockets were closed, for the next start to arm.
+	Disarmed bool
 	// Undo puts back the earlier files, enablement and listening sockets, or
 	// their absence. It is nil after a dry run.
 	Undo func(context.Context) error

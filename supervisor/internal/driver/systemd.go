@@ -32,8 +32,12 @@ type systemdFailure struct {
 }
 
 // Systemd connects to the user's manager.
-func Systemd(ctx context.Context) (Manager, error) {
-	manager, err := systemd.Connect(ctx)
+func Systemd(ctx context.Context) (Manager, error) { return newSystemd(systemd.Connect(ctx)) }
+
+// UsualSystemd is Systemd for a caller whose XDG_RUNTIME_DIR leads elsewhere.
+func UsualSystemd(ctx context.Context) (Manager, error) { return newSystemd(systemd.ConnectUsual(ctx)) }
+
+func newSystemd(manager *systemd.Manager, err error) (Manager, error) {
 	if err != nil {
 		return nil, err
 	}

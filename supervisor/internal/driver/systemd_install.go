@@ -15,6 +15,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/internal/text"
 	"github.com/toolctl-dev/toolctl/units"
@@ -48,17 +49,31 @@ func (s *systemdManager) Install(ctx context.Context, job Job, dryRun bool) (Cha
 	if err != nil {
 		return Change{}, err
 	}
-	if len(after) == 0 && was.Load == "loaded" && !was.Outdated {
+	state := instance.Dir(job.Instance)
+	mark, cutShort := state.Installing(), state.InstallCutShort()
+	if len(after) == 0 && was.Load == "loaded" && !was.Outdated && !cutShort {
 		change.Undo = func(context.Context) error { return nil }
 		return change, nil
 	}
-	change.Undo = func(ctx context.Context) error { return s.undo(ctx, unit, before, was) }
+	change.Undo = func(ctx context.Context) error { return s.undo(ctx, unit, mark, before, was) }
+	if err := os.WriteFile(mark, nil, 0o600); err != nil {
+		return Change{}, err
+	}
 	sockets, err := after.write()
 	if err != nil { // the manager has seen none of it
 		_, undoErr := before.write()
+		if undoErr == nil && !cutShort {
+			undoErr = files.Remove(mark)
+		}
 		return Change{}, errors.Join(err, undoErr)
 	}
-	if err = s.reload(ctx, sockets); err == nil {
+	if cutShort { // there is no telling which ones that install had changed
+		for _, socket := range was.Sockets {
+			sockets = append(sockets, socket.Unit)
+		}
+	}
+	change.Disarmed = len(sockets) > 0
+	if err = s.reload(ctx, mark, sockets); err == nil {
 		err = s.checkLoads(ctx, unit)
 	}
 	if err != nil {
@@ -79,14 +94,15 @@ func (s *systemdManager) checkLoads(ctx context.Context, unit string) error {
 }
 
 // undo puts back the files in before, and the sockets as they were.
-func (s *systemdManager) undo(ctx context.Context, unit string, before systemdTree, was systemd.Status) error {
+func (s *systemdManager) undo(ctx context.Context, unit, mark string, before systemdTree, was systemd.Status) error {
 	if was.Load == "not-found" {
 		if err := s.manager.Stop(ctx, unit); err != nil {
 			return err
 		}
 	}
+	_ = os.WriteFile(mark, nil, 0o600) // an undo goes on in any case
 	sockets, err := before.write()
-	if err := errors.Join(err, s.reload(ctx, sockets)); err != nil {
+	if err := errors.Join(err, s.reload(ctx, mark, sockets)); err != nil {
 		return err
 	}
 	now, err := s.manager.Status(ctx, unit)
@@ -126,13 +142,16 @@ func (t systemdTree) write() (sockets []string, err error) {
 
 // reload closes the changed sockets first, for the next start to arm. One that
 // changes under a reload claims to listen and does not, and its old file stays.
-func (s *systemdManager) reload(ctx context.Context, changed []string) error {
+func (s *systemdManager) reload(ctx context.Context, mark string, changed []string) error {
 	for _, socket := range changed {
 		if err := s.manager.Disarm(ctx, socket); err != nil {
 			return err
 		}
 	}
-	return s.manager.Reload(ctx)
+	if err := s.manager.Reload(ctx); err != nil {
+		return err
+	}
+	return files.Remove(mark)
 }
 
 func (s *systemdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, error) {
