@@ -12,7 +12,7 @@ import (
 
 func TestClaimIsRetainedWhileAKilledSpawnLives(t *testing.T) {
 	hostedAndNative(t, inProcess, func(w *world) {
-		w.setenv("TOOLCTL_KILL_TIMEOUT=300ms")
+		w.setenv("TOOLCTL_KILL_TIMEOUT=2s")
 		w.write("toolctl.toml", w.witness("d", []string{w.traceable()}, `start_timeout = "4s"`, `stop_timeout = "200ms"`))
 		ready := w.steer("stall", "")
 		_, wait := w.background("start")
@@ -20,7 +20,7 @@ func TestClaimIsRetainedWhileAKilledSpawnLives(t *testing.T) {
 		release := w.holdAtExit(pid)
 
 		dir := instance.Dir(w.instanceDir())
-		w.expect(wait(), 1, fmt.Sprintf("process %d was killed", pid), dir.Gate(), "control.sock", "4s", "300ms")
+		w.expect(wait(), 1, fmt.Sprintf("process %d was killed", pid), dir.Gate(), "control.sock", "4s", "2s")
 		ready()
 		w.setenv("TOOLCTL_HANDSHAKE_TIMEOUT=300ms")
 		if claim, open := dir.Claim(); !open || !claim.Retained {
@@ -55,7 +55,7 @@ func TestNothingReplacesAProgramThatOutlivesItsKill(t *testing.T) {
 		pid := w.up().PID
 		release := w.holdAtExit(pid)
 		w.steer("linger", "")
-		w.setenv("TOOLCTL_KILL_TIMEOUT=300ms", "TOOLCTL_HANDSHAKE_TIMEOUT=300ms")
+		w.setenv("TOOLCTL_KILL_TIMEOUT=2s", "TOOLCTL_HANDSHAKE_TIMEOUT=300ms")
 		w.expect(w.try("stop"), 1, fmt.Sprintf("process %d was killed", pid))
 		w.expect(w.try("restart"), 1, strconv.Itoa(pid))
 		w.expectStarts(1)

@@ -125,6 +125,7 @@ func TestControlCharactersDoNotReachTheTerminal(t *testing.T) {
 
 		w.ask(portAddress(w.up().Port), "notify STATUS="+escapes+".")
 		w.awaitStatus("showing its text", func(st supervisor.Status) bool { return st.Text != "" })
+		inert(true, "logs", "d")
 		inert(true, "status", "d")
 		inert(true, "status", "--json")
 		inert(true, "status", escapes)

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"bufio"
 	"fmt"
 	"io/fs"
 	"path/filepath"
@@ -52,6 +53,25 @@ func TestTwentyTimesTheLogCapStaysBounded(t *testing.T) {
 		w.expectStarts(1)
 	}
 	t.Parallel()
-	each(t, []backend{detached, transient, job}, false, test)
+	each(t, everywhere, false, test)
 	each(t, []backend{detached, job}, true, test) // under systemd it writes to the journal
+}
+
+func TestLogsFollowAcrossRotation(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.declare(`port = "auto"`, `log = { max_size = 10_000, keep = 1 }`)
+		port := portAddress(w.up().Port)
+		follower := w.command(testenv.Bin("toolctl"), "logs", "-f", "d")
+		shown := bufio.NewScanner(must(follower.StdoutPipe()))
+		w.check(follower.Start())
+		defer func() { _, _ = follower.Process.Kill(), follower.Wait() }()
+		for !strings.Contains(shown.Text(), "has started") && shown.Scan() {
+		}
+		for i := range 50 {
+			line := fmt.Sprint(i, strings.Repeat("x", 1000))
+			if w.ask(port, "say "+line); !shown.Scan() || shown.Text() != line {
+				w.Fatalf("line %d is %.20q", i, shown.Text())
+			}
+		}
+	})
 }

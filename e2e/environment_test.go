@@ -94,10 +94,9 @@ func TestDaemonOwesNothingToItsCaller(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		w.declare(`port = "auto"`, `pass_env = ["PASSED"]`, `env = { DECLARED = "at {port}" }`)
 		w.setenv("PASSED=yes", "STRAY=no", "LANG=tlh", "INVOCATION_ID=0123", "NOTIFY_SOCKET=/nowhere")
-		verb := map[bool]string{true: "install", false: "start"}[w.backend.installs()]
 		// It returns only if neither the substitution nor the pipe was passed on.
 		w.expect(capture(w.command("sh", "-c", `umask 077; trap '' HUP TERM; cd /; x=$("$0" $1 --config "$2" 2>&1 7>&1 8</dev/null) || { echo "$x"; exit 1; }`,
-			testenv.Bin("toolctl"), verb, filepath.Join(w.dir, "toolctl.toml"))), 0)
+			testenv.Bin("toolctl"), w.backend.firstVerb(), filepath.Join(w.dir, "toolctl.toml"))), 0)
 		st := w.await(supervisor.Ready)
 		address := portAddress(st.Port)
 		if fds, mask, cwd := w.ask(address, "fds"), w.ask(address, "umask"), w.ask(address, "cwd"); fds != "[]" || mask != "022" || cwd != quote(w.dir) {
@@ -158,7 +157,7 @@ func TestSecretsStayPrivate(t *testing.T) {
 
 func TestLinkIsRunAsItIsNamed(t *testing.T) {
 	testenv.Need(t, "python3")
-	on(t, []backend{detached, installed}, func(w *world) {
+	on(t, everywhere, func(w *world) {
 		w.expect(capture(w.command("python3", "-m", "venv", "--without-pip", ".venv")), 0)
 		w.write("toolctl.toml", `[daemon.d]
 command = [".venv/bin/python", "-u", "-c", "import sys, time; print('in', sys.prefix); time.sleep(600)"]
@@ -195,12 +194,17 @@ func TestDeepStateDirectories(t *testing.T) {
 }
 
 func TestAnyEnvironmentFindsTheOneDaemon(t *testing.T) {
-	on(t, []backend{detached, transient, installed}, func(w *world) {
-		w.declare()
+	on(t, everywhere, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
 		w.up()
 		base, elsewhere := w.env, filepath.Join(w.root, "run")
+		bare := []string{"TOOLCTL_STATE_DIR=" + w.state}
+		if w.backend.name() == "launchd" { // these lead to the stand-in
+			bare = append(bare, "HOME="+w.getenv("HOME"), "PATH="+w.getenv("PATH"), "TOOLCTL_BACKEND=launchd")
+		}
 		for _, env := range [][]string{
-			{"TOOLCTL_STATE_DIR=" + w.state},
+			bare,
 			append(slices.Clone(base), "DBUS_SESSION_BUS_ADDRESS=unix:path=/nowhere", "TMPDIR="+elsewhere),
 			append(slices.Clone(base), "XDG_RUNTIME_DIR=/run"), // another user's, as after su
 			append(slices.Clone(base), "XDG_RUNTIME_DIR="+elsewhere, "DBUS_SESSION_BUS_ADDRESS=autolaunch:"),
@@ -211,6 +215,13 @@ func TestAnyEnvironmentFindsTheOneDaemon(t *testing.T) {
 			w.expectStarts(starts)
 			w.run("restart")
 			w.expectStarts(starts + 1)
+			if st := w.expectServing(address); string(st.Backend) != w.backend.name() {
+				w.Fatalf("with %q: %+v", env, st)
+			}
+			w.run("stop")
+			w.env = base
+			w.expectNothingLeft(address)
+			w.run("start")
 		}
 		if w.env = base; len(must(os.ReadDir(elsewhere))) > 0 {
 			w.Fatal("something was created in the runtime directory")
@@ -248,7 +259,7 @@ func TestServiceWithoutAManagerIsWarnedOnce(t *testing.T) {
 }
 
 func TestRecordOfAStrangerGetsNobodySignalled(t *testing.T) {
-	hostedAndNative(t, []backend{detached, transient, installed}, func(w *world) {
+	hostedAndNative(t, everywhere, func(w *world) {
 		w.declare()
 		stranger := w.command("sleep", "600")
 		stranger.SysProcAttr = &syscall.SysProcAttr{Setsid: true}

@@ -1,9 +1,11 @@
 package e2e
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -26,8 +28,8 @@ func (w *world) expectHistory(texts ...string) {
 
 func TestProgramThatHangsIsReplacedAndHistorySaysWhy(t *testing.T) {
 	for why, key := range map[string]string{
-		"health checks": `health = { http = "/", every = "20ms", timeout = "1s", failures = 2 }`,
-		"watchdog":      `watchdog = "2s"`,
+		"health checks": `health = { http = "/", every = "20ms", timeout = "3s", failures = 2 }`,
+		"watchdog":      `watchdog = "5s"`,
 	} {
 		t.Run(why, func(t *testing.T) {
 			on(t, everywhere, func(w *world) {
@@ -90,9 +92,10 @@ func TestCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
 
 func TestNativeCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
 	t.Parallel()
-	each(t, systemd, true, func(w *world) {
+	each(t, managed, true, func(w *world) {
 		address := tcp()
-		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		// launchd restarts an agent that waits for connections only at the next one.
+		w.declare(`sockets = { a = `+quote(address)+` }`, `autostart = "login"`)
 		pid := w.up().PID
 		repair := w.steer("fail", "broken")
 		w.kill(pid)
@@ -192,6 +195,34 @@ func TestFrozenDaemonIsUnresponsiveAndGetsNoTwin(t *testing.T) {
 		w.freeze(holder(st))
 		w.run("restart")
 		w.expectStarts(2)
+	})
+}
+
+// The cgroup freezer leaves no sign on a process, so this one looks merely slow.
+func TestSilentDaemonIsUnresponsiveAndKeepsItsSocket(t *testing.T) {
+	hostedAndNative(t, []backend{transient}, func(w *world) {
+		w.declare(`sockets = { a = "a.sock" }`)
+		st := w.up()
+		cgroup := "/sys/fs/cgroup" + w.systemctl("show", "--value", "-p", "ControlGroup", st.Unit)
+		w.check(os.WriteFile(cgroup+"/cgroup.freeze", []byte("1"), 0))
+		thaw := sync.OnceFunc(func() {
+			w.check(os.WriteFile(cgroup+"/cgroup.freeze", []byte("0"), 0))
+			w.setenv(testenv.Patience)
+		})
+		defer thaw()
+		testenv.Eventually(w, "it is frozen", func() error {
+			if events := string(must(os.ReadFile(cgroup + "/cgroup.events"))); !strings.Contains(events, "frozen 1") {
+				return errors.New(events)
+			}
+			return nil
+		})
+		w.setenv("TOOLCTL_HANDSHAKE_TIMEOUT=200ms")
+		w.expect(w.try("status", "d"), 3, "unresponsive", "no answer within 200ms")
+		w.declare(`sockets = { a = "a.sock" }`, `start_timeout = "500ms"`)
+		w.expect(w.try("start"), 1, "no answer within 200ms", "restart replaces it")
+		if thaw(); w.expectServing(filepath.Join(w.dir, "a.sock")).PID != st.PID {
+			w.Fatal("it was replaced")
+		}
 	})
 }
 

@@ -126,15 +126,12 @@ func TestLaunchctlAndToolctlAgree(t *testing.T) {
 	hostedAndNative(t, []backend{job, agent}, func(w *world) {
 		w.declare()
 		st := w.up()
-		launchctl := func(args ...string) {
-			w.Helper()
-			w.expect(capture(launchdtest.Command(w.env, append(args, fmt.Sprintf("gui/%d/%s", os.Getuid(), st.Unit))...)), 0)
-		}
-		launchctl("kickstart", "-k")
+		target := inDesktop(st.Unit)
+		w.launchctl("kickstart", "-k", target)
 		st = w.awaitSuccessor(st.PID)
-		launchctl("kill", "KILL")
+		w.launchctl("kill", "KILL", target)
 		w.awaitSuccessor(st.PID)
-		launchctl("bootout")
+		w.launchctl("bootout", target)
 		w.await(supervisor.Stopped)
 		w.expectNoProgram()
 		w.up()
@@ -231,6 +228,30 @@ func TestUnitThatFindsTheGateTakenDoesNotRetry(t *testing.T) {
 	})
 }
 
+func TestAgentThatFindsTheGateTakenDoesNotRetry(t *testing.T) {
+	hostedAndNative(t, []backend{agent}, func(w *world) {
+		w.declare()
+		target := inDesktop(w.up().Unit)
+		w.run("restart", "--backend", "detached")
+		w.logIn(target)
+		// launchd runs it again after any status but 0.
+		testenv.Eventually(w, "the job has ended for good", func() error {
+			if shown := w.launchctl("print", target); !strings.Contains(shown, "runs = 1\n") || !strings.Contains(shown, "last exit code = 0\n") {
+				return fmt.Errorf("%s", shown)
+			}
+			return nil
+		})
+		w.expectStarts(2)
+	})
+}
+
+// logIn loads the installed agent anew, as launchd does at a login.
+func (w *world) logIn(target string) {
+	w.Helper()
+	capture(launchdtest.Command(w.env, "bootout", target)) // it may not be loaded
+	w.launchctl("bootstrap", inDesktop(), w.unitPath())
+}
+
 func TestInstalledDaemonKeepsItsStateDirectoryAndRereadsItsManifest(t *testing.T) {
 	hostedAndNative(t, []backend{installed}, func(w *world) {
 		w.declare(`port = "auto"`)
@@ -265,6 +286,20 @@ func TestEnabledDaemonComesUpWithItsTarget(t *testing.T) {
 	}
 }
 
+func TestInstalledAgentComesUpAtLogin(t *testing.T) {
+	hostedAndNative(t, []backend{agent}, func(w *world) {
+		for _, keys := range [][]string{nil, {`sockets = { a = "a.sock" }`}} {
+			w.declare(keys...)
+			target := inDesktop(w.up().Unit)
+			w.run("stop")
+			if w.logIn(target); keys != nil {
+				w.pidAt(filepath.Join(w.dir, "a.sock"))
+			}
+			w.await(supervisor.Ready)
+		}
+	})
+}
+
 func TestLimitsAndPassthrough(t *testing.T) {
 	on(t, everywhere, func(w *world) {
 		w.write("toolctl.toml", `[daemon.d]
@@ -272,7 +307,7 @@ command = "echo files $(ulimit -n); exec sleep 600"
 ready   = { log = "files" }
 limits  = { open_files = 300, memory = "1GiB" }
 systemd = { Service = { Nice = 7 } }`)
-		if warned := strings.Contains(w.run(map[bool]string{true: "install", false: "start"}[w.backend.installs()]).stderr, "cannot enforce"); w.backend.name() != "systemd" && !warned {
+		if warned := strings.Contains(w.run(w.backend.firstVerb()).stderr, "cannot enforce"); w.backend.name() != "systemd" && !warned {
 			w.Fatal("nothing says that the memory limit is not enforced")
 		}
 		w.expect(w.try("logs", "d"), 0, "files 300")

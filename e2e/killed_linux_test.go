@@ -3,8 +3,6 @@ package e2e
 import (
 	"path/filepath"
 	"testing"
-
-	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
 // atEachStep kills a command before one step after another, until it gets
@@ -24,16 +22,6 @@ func (w *world) atEachStep(command string, stride int, prepare func(), afterward
 		afterwards(turn)
 		w.expectNoTwin()
 	}
-}
-
-// expectServing checks that the daemon is ready, and is the one at its address.
-func (w *world) expectServing(address string) supervisor.Status {
-	w.Helper()
-	st := w.status()
-	if st.State != supervisor.Ready || w.pidAt(address) != st.PID {
-		w.Fatalf("%+v", st)
-	}
-	return st
 }
 
 // killDuring has a start, a restart and a stop take turns at recovering. A long
@@ -56,14 +44,22 @@ func (w *world) killDuring(command string, prepare func()) {
 	w.expectNothingLeft(address)
 }
 
+// killedOn returns the backends of a short run, and in a long run all of them.
+func killedOn(more ...backend) []backend {
+	if long() {
+		return append([]backend{detached}, managed...)
+	}
+	return append([]backend{detached, transient}, more...)
+}
+
 func TestChaosKillsAStartAtEachStep(t *testing.T) {
-	hostedAndNative(t, inProcess, func(w *world) {
+	hostedAndNative(t, killedOn(), func(w *world) {
 		w.killDuring("start", func() { w.run("stop", "d") })
 	})
 }
 
 func TestChaosKillsARestartAtEachStep(t *testing.T) {
-	hostedAndNative(t, []backend{detached, transient, installed}, func(w *world) {
+	hostedAndNative(t, killedOn(installed), func(w *world) {
 		w.killDuring("restart", func() { w.run("start", "d") })
 	})
 }
@@ -101,5 +97,34 @@ func TestChaosKillsAnInstallAtEachStep(t *testing.T) {
 		}
 		uninstall()
 		w.expectNothingLeft(address)
+	})
+}
+
+func TestChaosKillsAnInstallThatMovesASocketAtEachStep(t *testing.T) {
+	backends := []backend{installed}
+	if long() {
+		backends = installing
+	}
+	on(t, backends, func(w *world) {
+		address, former := tcp(), tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		w.run("install")
+		for pass := range scaled(1, 2) {
+			w.atEachStep("install", 3, func() {
+				address, former = former, address
+				w.declare(`sockets = { a = ` + quote(address) + ` }`)
+			}, func(turn int) {
+				if (pass+turn)%2 == 0 {
+					w.run("install")
+					w.pidAt(address)
+				} else {
+					w.run("start")
+					w.expectServing(address)
+				}
+				w.run("stop")
+				w.expectNothingLeft(address, former)
+				w.run("install")
+			})
+		}
 	})
 }

@@ -12,12 +12,15 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 )
 
-// scaled returns the second number under "make chaos", and otherwise the first.
-func scaled(short, long int) int {
-	if os.Getenv("TOOLCTL_TEST_LONG") != "" {
-		return long
+// long reports whether this is "make chaos".
+func long() bool { return os.Getenv("TOOLCTL_TEST_LONG") != "" }
+
+// scaled returns the second number in a long run, and otherwise the first.
+func scaled(few, many int) int {
+	if long() {
+		return many
 	}
-	return short
+	return few
 }
 
 // seed returns $TOOLCTL_TEST_SEED, or 1. It fixes what is done and in which
@@ -37,7 +40,8 @@ func seed(t *testing.T) uint64 {
 // processes lists those whose arguments or environment name the world.
 func (w *world) processes() (found []string) {
 	for line := range strings.Lines(string(must(exec.Command("ps", "axeww", "-o", "pid=,command=").Output()))) {
-		if strings.Contains(line, w.root+"/") || strings.Contains(line, w.root+" ") {
+		standIn := strings.Contains(line, "/launchctl --serve ")
+		if !standIn && (strings.Contains(line, w.root+"/") || strings.Contains(line, w.root+" ")) {
 			found = append(found, line[:min(len(line), 160)])
 		}
 	}
@@ -64,6 +68,9 @@ func (w *world) expectNothingLeft(addresses ...string) {
 		if conn, err := dial(address); err == nil {
 			conn.Close()
 			w.Fatalf("%s still listens after a stop; units: %q", address, w.loadedUnits())
+		}
+		if _, err := os.Lstat(address); err == nil {
+			w.Fatalf("a stop has left the file %s", address)
 		}
 	}
 	// A process that has lost the gate, and a unit that has ended, go a moment later.

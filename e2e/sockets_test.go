@@ -132,14 +132,17 @@ func TestStrangerOnTheAddressIsAnErrorAndNotReadiness(t *testing.T) {
 			stranger := must(net.Listen(toolctl.Address(address).Network(), address))
 			defer stranger.Close()
 		}
-		verb := map[bool]string{true: "install", false: "start"}[w.backend.installs()]
 		onPort := []string{fmt.Sprint("port = ", port)}
 		if !w.native {
 			onPort = append(onPort, `ready = "port"`)
 		}
-		for _, keys := range [][]string{onPort, {fmt.Sprintf("sockets = { a = %d }", port)}, {`sockets = { a = "a.sock" }`}} {
+		cases := [][]string{onPort, {fmt.Sprintf("sockets = { a = %d }", port)}, {`sockets = { a = "a.sock" }`}}
+		if !w.native {
+			cases = append(cases, []string{`ready = { socket = "a.sock" }`})
+		}
+		for _, keys := range cases {
 			w.declare(keys...)
-			w.expect(w.try(verb), 1, "another program")
+			w.expect(w.try(w.backend.firstVerb()), 1, "another program")
 		}
 		w.expectStarts(0)
 	})

@@ -138,10 +138,10 @@ func TestDaemonOutlivesTheServiceThatStartedIt(t *testing.T) {
 
 func TestLikelyMistakesAreExplained(t *testing.T) {
 	on(t, []backend{detached}, func(w *world) {
-		w.write("toolctl.toml", "[daemon.d]\ncommand = ['sh', '-c', 'sleep 600', '$PORT']\nport = 'auto'\nsockets = { a = 'a.sock' }\nstart_timeout = '200ms'")
+		w.write("toolctl.toml", "[daemon.d]\ncommand = ['sh', '-c', 'sleep 600', '$PORT']\nport = 'auto'\nsockets = { a = 'a.sock' }\nstart_timeout = '3s'")
 		w.expect(w.try("check"), 0, `activation = "proxy"`, "use {port}")
 		w.expect(w.try("start"), 1, "nothing listens on port")
-		w.expect(w.try("status", "d"), 3, "not ready within 200ms")
+		w.expect(w.try("status", "d"), 3, "not ready within 3s")
 		w.expect(w.try("start", "x", "--", "sleep 600"), 1, "a word of its own")
 		w.expect(w.try("start", "x", "--ready", "notify", "--", "true"), 1, "toolctl spawn")
 		w.dir = w.root

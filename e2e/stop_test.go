@@ -12,8 +12,10 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -73,6 +75,10 @@ func TestRestartWaitsForASlowExit(t *testing.T) {
 		if !old.Alive() || w.status().State != supervisor.Restarting {
 			w.Fatalf("%+v", w.status())
 		}
+		// A manager stops the old daemon within the new one's claim.
+		if claim, open := instance.Dir(w.instanceDir()).Claim(); open && time.Until(claim.Deadline) < time.Minute {
+			w.Fatalf("the restart would give up at %s", claim.Deadline)
+		}
 		proceed()
 		w.expect(restart(), 0)
 		if w.expectStarts(2); len(w.journal("end")) != 1 {
@@ -82,7 +88,7 @@ func TestRestartWaitsForASlowExit(t *testing.T) {
 }
 
 func TestRestartSaysWhatItWaitsFor(t *testing.T) {
-	hostedAndNative(t, []backend{detached}, func(w *world) {
+	hostedAndNative(t, inProcess, func(w *world) {
 		w.declare(`stop_timeout = "2m"`)
 		w.up()
 		proceed, said := sync.OnceFunc(w.steer("linger", "")), ""
@@ -214,13 +220,34 @@ func TestInterruptedStartLeavesItStopped(t *testing.T) {
 }
 
 func TestProgramThatForksIntoTheBackgroundIsExplained(t *testing.T) {
-	on(t, []backend{detached, transient, job}, func(w *world) {
+	on(t, everywhere, func(w *world) {
 		w.write("toolctl.toml", "[daemon.d]\nready = \"notify\"\ncommand = \"sleep 600 & echo $! >child\"")
-		w.expect(w.try("start"), 1, "foreground")
+		w.expect(w.try(w.backend.firstVerb()), 1, "foreground")
 		child := strings.TrimSpace(string(must(os.ReadFile(filepath.Join(w.dir, "child")))))
 		if slices.Contains(strings.Fields(capture(w.command("ps", "-A", "-o", "pid=")).stdout), child) {
 			w.Fatal("the background process has leaked")
 		}
+	})
+}
+
+func TestProgramThatForksOnceItIsReadyIsExplained(t *testing.T) {
+	on(t, []backend{detached, transient, job}, func(w *world) {
+		w.write("toolctl.toml", `[daemon.d]
+command = "echo up; until [ -e fork ]; do sleep 0.01; done; sleep 600 &"
+ready   = { log = "up" }`)
+		w.up()
+		w.write("fork", "")
+		w.await(supervisor.Stopped)
+		w.expect(w.try("status", "d"), 3, "foreground")
+		w.expectNothingLeft()
+	})
+}
+
+func TestNativeDaemonThatForksIntoTheBackgroundIsExplained(t *testing.T) {
+	on(t, []backend{detached, transient, job}, func(w *world) {
+		w.write("toolctl.toml", "[daemon.d]\nnative = true\ncommand = \"sleep 600 &\"")
+		w.expect(w.try("start"), 1, "foreground")
+		w.expectNothingLeft()
 	})
 }
 

@@ -51,6 +51,16 @@ func (w *world) expectStarts(count int) {
 	}
 }
 
+// expectServing checks that the daemon is ready, and is the one at its address.
+func (w *world) expectServing(address string) supervisor.Status {
+	w.Helper()
+	st := w.status()
+	if st.State != supervisor.Ready || w.pidAt(address) != st.PID {
+		w.Fatalf("%+v", st)
+	}
+	return st
+}
+
 // expectNoProgram checks that no witness holds its lock.
 func (w *world) expectNoProgram() {
 	w.Helper()

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -60,6 +61,14 @@ func (b backend) name() string {
 
 func (b backend) installs() bool { return b == installed || b == agent }
 
+// firstVerb is the command that first brings up a daemon without sockets.
+func (b backend) firstVerb() string {
+	if b.installs() {
+		return "install"
+	}
+	return "start"
+}
+
 // world is a project directory with a state directory of its own. When its test
 // ends, it checks that there was never a twin, and that a stop leaves nothing.
 type world struct {
@@ -106,9 +115,7 @@ func newWorld(t *testing.T, b backend) *world {
 		w.check(os.Mkdir(filepath.Join(root, dir), 0o700))
 	}
 	w.env = []string{"PATH=/usr/local/bin:/usr/bin:/bin", "TOOLCTL_STATE_DIR=" + w.state, "HOME=" + filepath.Join(root, "home"),
-		"XDG_RUNTIME_DIR=" + filepath.Join(root, "run"),
-		// A busy machine is slow, not dead.
-		"TOOLCTL_HANDSHAKE_TIMEOUT=20s"}
+		"XDG_RUNTIME_DIR=" + filepath.Join(root, "run"), testenv.Patience}
 	switch b.name() {
 	case "systemd":
 		testenv.NeedSystemd(t)
@@ -265,6 +272,17 @@ func (w *world) expect(r result, code int, texts ...string) result {
 func (w *world) systemctl(args ...string) string {
 	w.Helper()
 	return strings.TrimSpace(w.expect(capture(w.command("systemctl", append([]string{"--user"}, args...)...)), 0).stdout)
+}
+
+// launchctl runs launchctl, which has to succeed.
+func (w *world) launchctl(args ...string) string {
+	w.Helper()
+	return w.expect(capture(launchdtest.Command(w.env, args...)), 0).stdout
+}
+
+// inDesktop returns launchctl's name for the login's domain, or for a job in it.
+func inDesktop(label ...string) string {
+	return strings.Join(append([]string{"gui", strconv.Itoa(os.Getuid())}, label...), "/")
 }
 
 // up starts the daemon "d", after installing it where the backend calls for that.

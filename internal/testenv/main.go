@@ -11,6 +11,10 @@ import (
 	"testing"
 )
 
+// Patience belongs in the environment of every client: a busy machine is slow,
+// not dead. The tests' own has it.
+const Patience = "TOOLCTL_HANDSHAKE_TIMEOUT=20s"
+
 // Program is a main package that tests run.
 type Program struct {
 	// Name is the executable's name, by which Bin finds it.
@@ -65,6 +69,8 @@ func run(m *testing.M, programs []Program, wantManager bool) (int, error) {
 		}
 	}
 	os.Setenv(binVariable, filepath.Join(dir, "bin"))
+	name, value, _ := strings.Cut(Patience, "=")
+	os.Setenv(name, value)
 
 	why := errors.New("TestMain calls testenv.Plain")
 	if wantManager {
