@@ -29,9 +29,11 @@ func TestClaimIsRetainedWhileAKilledSpawnLives(t *testing.T) {
 		for _, verb := range []string{"start", "restart"} {
 			w.expect(w.try(verb), 1, fmt.Sprintf("process %d was killed", pid))
 		}
-		_, err := w.client().Start(w.Context())
-		if refusal, ok := errors.AsType[*supervisor.ClaimError](err); !ok || refusal.PID != pid || refusal.Lock != dir.Gate() {
-			w.Fatalf("got %v, want a ClaimError about process %d", err, pid)
+		if !w.native { // a native one has the gate, and would be given the whole testenv.Patience
+			_, err := w.client().Start(w.Context())
+			if refusal, ok := errors.AsType[*supervisor.ClaimError](err); !ok || refusal.PID != pid || refusal.Lock != dir.Gate() {
+				w.Fatalf("got %v, want a ClaimError about process %d", err, pid)
+			}
 		}
 		if st := w.status(); st.State != supervisor.Failed {
 			w.Fatalf("%+v", st)

@@ -160,6 +160,31 @@ func TestInstallChangesOnlyWhatDiffers(t *testing.T) {
 	})
 }
 
+func TestMovedSocketAnswersWhateverTheStalePolicy(t *testing.T) {
+	on(t, []backend{installed}, func(w *world) {
+		for range 2 {
+			address := tcp()
+			w.declare(`sockets = { a = `+quote(address)+` }`, `on_stale = "report"`)
+			w.up()
+			w.expectServing(address)
+		}
+	})
+}
+
+func TestNativeDaemonThatCannotBeLaunchedAgainHasFailed(t *testing.T) {
+	t.Parallel()
+	each(t, installing, true, func(w *world) {
+		w.write(".env", "A=1")
+		w.declare(`env_file = ".env"`)
+		pid := w.up().PID
+		w.check(os.Remove(filepath.Join(w.dir, ".env")))
+		w.kill(pid)
+		w.awaitStatus("failed for good", func(st supervisor.Status) bool {
+			return st.State == supervisor.Failed && strings.Contains(st.Reason, "cannot be launched")
+		})
+	})
+}
+
 func TestFailedInstallLeavesTheEarlierOneWorking(t *testing.T) {
 	on(t, installing, func(w *world) {
 		broken := "[daemon.d]\ncommand = \"echo no good; exit 3\"\nready = \"notify\"\nstop_timeout = \"7s\""
@@ -197,6 +222,25 @@ func TestInstallWritesOverNothingForeign(t *testing.T) {
 			w.check(os.Remove(path))
 		}
 	})
+}
+
+func TestInstallIntoAReadOnlyDirectoryIsExplained(t *testing.T) {
+	// Not in parallel: the directory holds every test's units.
+	for _, b := range installing {
+		t.Run(string(b), func(t *testing.T) {
+			w := newWorld(t, b)
+			w.declare()
+			dir := filepath.Dir(w.unitPath())
+			w.check(os.MkdirAll(dir, 0o700))
+			w.check(os.Chmod(dir, 0o500))
+			defer func() { w.check(os.Chmod(dir, 0o700)) }()
+			if w.expect(w.try("install"), 1, dir, "is writable"); w.status().Installed {
+				w.Fatal("it counts as installed")
+			}
+			w.check(os.Chmod(dir, 0o700))
+			w.up()
+		})
+	}
 }
 
 func TestRunningDaemonIsHandedToItsUnit(t *testing.T) {

@@ -68,20 +68,9 @@ func TestChaosKillsAnInstallAtEachStep(t *testing.T) {
 	hostedAndNative(t, []backend{installed}, func(w *world) {
 		address := tcp()
 		w.declare(`sockets = { a = ` + quote(address) + ` }`)
-		uninstall := func() {
-			w.run("uninstall", "d")
-			pattern := "*toolctl-" + filepath.Base(w.instanceDir()) + "*"
-			for _, dir := range []string{"", "*.wants"} {
-				for _, path := range must(filepath.Glob(filepath.Join(filepath.Dir(w.unitPath()), dir, pattern))) {
-					if filepath.Base(path)[0] != '.' { // a temporary file, which systemd ignores
-						w.Fatalf("uninstall has left %s", path)
-					}
-				}
-			}
-		}
 		for pass := range scaled(1, 2) {
 			w.atEachStep("install", 11, func() {
-				uninstall()
+				w.expectUninstall()
 				w.run("start", "d")
 			}, func(turn int) {
 				if (pass+turn)%2 == 0 {
@@ -95,7 +84,7 @@ func TestChaosKillsAnInstallAtEachStep(t *testing.T) {
 				}
 			})
 		}
-		uninstall()
+		w.expectUninstall()
 		w.expectNothingLeft(address)
 	})
 }
@@ -109,15 +98,20 @@ func TestChaosKillsAnInstallThatMovesASocketAtEachStep(t *testing.T) {
 		address, former := tcp(), tcp()
 		w.declare(`sockets = { a = ` + quote(address) + ` }`)
 		w.run("install")
-		for pass := range scaled(1, 2) {
+		for pass := range scaled(1, 3) {
 			w.atEachStep("install", 3, func() {
 				address, former = former, address
 				w.declare(`sockets = { a = ` + quote(address) + ` }`)
 			}, func(turn int) {
-				if (pass+turn)%2 == 0 {
+				switch (pass + turn) % 3 {
+				case 0:
 					w.run("install")
 					w.pidAt(address)
-				} else {
+				case 1: // the user thinks better of it
+					address, former = former, address
+					w.declare(`sockets = { a = ` + quote(address) + ` }`)
+					fallthrough
+				default:
 					w.run("start")
 					w.expectServing(address)
 				}
@@ -127,4 +121,29 @@ func TestChaosKillsAnInstallThatMovesASocketAtEachStep(t *testing.T) {
 			})
 		}
 	})
+}
+
+func TestChaosKillsAnUninstallAtEachStep(t *testing.T) {
+	on(t, []backend{installed}, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { z = ` + quote(address) + ` }`)
+		w.atEachStep("uninstall", 4, func() { w.run("install") }, func(int) {
+			w.expectUninstall()
+			w.expectNothingLeft(address)
+		})
+	})
+}
+
+// expectUninstall uninstalls the daemon, and checks that none of its files is left.
+func (w *world) expectUninstall() {
+	w.Helper()
+	w.run("uninstall", "d")
+	pattern := "*toolctl-" + filepath.Base(w.instanceDir()) + "*"
+	for _, dir := range []string{"", "*.wants"} {
+		for _, path := range must(filepath.Glob(filepath.Join(filepath.Dir(w.unitPath()), dir, pattern))) {
+			if filepath.Base(path)[0] != '.' { // a temporary file, which systemd ignores
+				w.Fatalf("uninstall has left %s", path)
+			}
+		}
+	}
 }

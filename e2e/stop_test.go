@@ -2,6 +2,8 @@ package e2e
 
 import (
 	"bytes"
+	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -101,6 +103,36 @@ func TestRestartSaysWhatItWaitsFor(t *testing.T) {
 		})
 		if _, err := client.Restart(w.Context()); err != nil || !strings.Contains(said, "to stop (up to 2m0s)\nwaiting for it to be ready") {
 			w.Fatalf("%v, after %q", err, said)
+		}
+	})
+}
+
+func TestCallsEndWithTheirContextWhileTheDaemonLingers(t *testing.T) {
+	hostedAndNative(t, inProcess, func(w *world) {
+		w.declare(`stop_timeout = "1h"`)
+		old := w.identify(w.up().PID)
+		defer w.steer("linger", "")()
+		client := w.client()
+		for _, call := range []struct {
+			name string
+			do   func(context.Context) error
+		}{
+			{"Stop", client.Stop},
+			{"Start", func(ctx context.Context) error { _, err := client.Start(ctx); return err }},
+			{"Restart", func(ctx context.Context) error { _, err := client.Restart(ctx); return err }},
+		} {
+			ctx, cancel := context.WithCancel(w.Context())
+			ended := make(chan error, 1)
+			go func() { ended <- call.do(ctx) }()
+			testenv.Eventually(w, call.name+" waits for the daemon", func() error {
+				if _, underWay := instance.Dir(w.instanceDir()).Lease(); !underWay || w.status().State == supervisor.Ready {
+					return errors.New("it has not begun")
+				}
+				return nil
+			})
+			if cancel(); <-ended == nil || !old.Alive() {
+				w.Fatalf("%s has outlasted the daemon", call.name)
+			}
 		}
 	})
 }

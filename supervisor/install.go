@@ -69,6 +69,9 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 	if err := o.checkAddresses(ctx, *seen, last); err != nil {
 		return InstallResult{}, err
 	}
+	if err := o.dir.CheckRoom(); err != nil {
+		return InstallResult{}, fmt.Errorf("cannot store the launch: %w", err)
+	}
 	o.warnOfLimits(name)
 	_, wasInstalled := o.installed()
 	change, err := o.writeUnits(ctx, p, false)
@@ -77,7 +80,7 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 	}
 	found, _ := o.installed()
 	p.unit = unit{name, found.Unit}
-	result, err := o.activate(ctx, seen, p, p.launch.Shape != last.Shape || change.Disarmed)
+	result, err := o.activate(ctx, seen, p, p.launch.Shape != last.Shape, change.Disarmed)
 	if err == nil {
 		return InstallResult{Changed: change.Paths, Result: result}, nil
 	}
@@ -92,6 +95,9 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 		last.Rejected = instance.Digest(o.spec)
 		failure = errors.Join(failure, o.dir.WriteLaunch(last, true))
 	}
+	if failure == nil && !p.job.CutShort {
+		o.dir.EndInstall()
+	}
 	if known && seen.held && failure == nil {
 		failure = o.resume(undo, last, seen.record.State == instance.Listening)
 	}
@@ -102,16 +108,18 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 }
 
 // activate brings a daemon into its freshly written unit.
-func (o *operation) activate(ctx context.Context, seen *sight, p *plan, rewritten bool) (Result, error) {
+func (o *operation) activate(ctx context.Context, seen *sight, p *plan, rewritten, disarmed bool) (Result, error) {
 	state := seen.record.State
 	running := seen.held && state != instance.Listening && state != instance.Failed
-	if running && seen.record.Unit == p.unit.name && state.Serving() {
+	// systemd arms no socket of a running service.
+	if running && seen.record.Unit == p.unit.name && state.Serving() && !disarmed {
 		g := &goal{renew: ifStale}
 		if j := o.judge(ctx, *seen, g); j.decision != restartIt && (!rewritten || j.decision == reportIt) {
 			p.launch.Attempt = cmp.Or(seen.record.Attempt, p.launch.Attempt)
 			if err := o.dir.WriteLaunch(p.launch, true); err != nil {
 				return Result{}, err
 			}
+			o.dir.EndInstall()
 			return o.adopt(*seen, j, g)
 		}
 	}
@@ -147,6 +155,11 @@ func (o *operation) resume(ctx context.Context, last instance.Launch, lazy bool)
 func (s *Supervisor) writeUnits(ctx context.Context, p *plan, dryRun bool) (driver.Change, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.limits.manager)
 	defer cancel()
+	if p.job.CutShort = s.dir.InstallCutShort(); !dryRun {
+		if err := s.dir.BeginInstall(); err != nil {
+			return driver.Change{}, err
+		}
+	}
 	change, err := p.manager.Install(ctx, p.job, dryRun)
 	for _, warning := range change.Warnings {
 		s.opts.Logger.Warn(warning)

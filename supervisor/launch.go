@@ -32,6 +32,9 @@ func (o *operation) launch(ctx context.Context, seen *sight, p *plan) (instance.
 	if err := o.dir.WriteLaunch(p.launch, p.installed); err != nil {
 		return instance.Record{}, fmt.Errorf("cannot store the launch: %w", err)
 	}
+	if p.installed {
+		o.dir.EndInstall()
+	}
 	if o.spec.Native {
 		os.Remove(o.dir.Tries())
 	}

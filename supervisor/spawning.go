@@ -120,7 +120,10 @@ func (w *spawning) exitOf(process proc.ID) <-chan struct{} {
 
 // await returns once the new holder serves, or listens if it was told to.
 func (w *spawning) await(ctx context.Context) (instance.Record, error) {
-	tell := func() { w.progress("waiting for it to be ready (up to %s)", w.spec.StartTimeout) }
+	tell := func() {
+		w.vacated = nil
+		w.progress("waiting for it to be ready (up to %s)", w.spec.StartTimeout)
+	}
 	if w.vacated == nil {
 		tell()
 	}
@@ -136,7 +139,6 @@ func (w *spawning) await(ctx context.Context) (instance.Record, error) {
 		case <-w.bell.Messages():
 		case <-recheck.C:
 		case <-w.vacated:
-			w.vacated = nil
 			tell()
 			continue
 		case cause = <-w.job:
@@ -149,6 +151,9 @@ func (w *spawning) await(ctx context.Context) (instance.Record, error) {
 			return instance.Record{}, w.giveUp("its start was called off", ctx.Err())
 		}
 		record, isNew := w.successor(w.claim)
+		if isNew && w.vacated != nil {
+			tell()
+		}
 		if isNew && !record.Served && !record.Ended && !ended {
 			// On a full disk the record lags behind its holder.
 			if seen, err := w.greet(ctx, record, w.spec.Contract, false, time.Now()); err == nil {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
 	"sync"
 	"time"
 
@@ -166,14 +165,21 @@ func (s *Supervisor) connect(ctx context.Context, name string) (driver.Manager, 
 	if err == nil || name != instance.Systemd {
 		return manager, err
 	}
-	last, _ := s.dir.Launch()
-	record := s.dir.Record()
-	if slices.ContainsFunc(s.units(sight{held: !record.Ended, record: record}, last), func(u unit) bool { return u.backend == name }) {
+	if s.hasUnit(name) {
 		if manager, err := driver.UsualSystemd(ctx); err == nil {
 			return manager, nil
 		}
 	}
 	return nil, err
+}
+
+// hasUnit reports whether a unit of the backend names this very instance.
+func (s *Supervisor) hasUnit(backend string) bool {
+	last, _ := s.dir.Launch()
+	record := s.dir.Record()
+	found, installed := s.installed()
+	return last.Backend == backend && last.Unit != "" || record.Backend == backend && !record.Ended ||
+		installed && found.backend == backend && found.Instance != ""
 }
 
 // inspect returns the zero State if the manager does not answer.

@@ -71,15 +71,6 @@ func Bar(base, app string) string { return filepath.Join(base, app, ".bar.lock")
 
 func (d Dir) file(name string) string { return string(d) + "/" + name }
 
-// Installing is there while unit files may differ from what systemd has read.
-func (d Dir) Installing() string { return d.file("installing") }
-
-// InstallCutShort reports whether an earlier operation has left Installing.
-func (d Dir) InstallCutShort() bool {
-	_, err := os.Stat(d.Installing())
-	return err == nil
-}
-
 // Base returns the directory that d was derived from.
 func (d Dir) Base() string { return filepath.Dir(d.app()) }
 

@@ -70,6 +70,9 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 		err = host(ctx, req, launch, fresh)
 	} else if backend != instance.Detached {
 		engine.Decline(launch.Spec)
+		if launch.Spec.Native { // as its script would, since launchd sees only status 0
+			_ = os.WriteFile(req.Dir.Tries(), nil, 0o600)
+		}
 	}
 	if err == nil || errors.Is(err, ErrRunning) || errors.Is(err, ErrUnbound) {
 		return 0, err

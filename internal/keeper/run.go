@@ -190,7 +190,7 @@ func (r *run) finish(end outcome) {
 
 // awaitOutput lets the program's last words reach the log before its end is told.
 func (r *run) awaitOutput() {
-	limit := killGrace // a copy to stdout may be blocked
+	limit := 2 * time.Second // a copy to stdout may be blocked, and a client soon kills the keeper
 	if hasWriter(r.output) {
 		limit = 200 * time.Millisecond // a spared process still has the pipe
 	}

@@ -124,7 +124,6 @@ func TestLoadFindsTheManifests(t *testing.T) {
 
 func TestNoManifestIsAnEmptySet(t *testing.T) {
 	dir := home(t, nil)
-	t.Setenv("HOME", "")
 	set, err := Load(Options{Dir: dir})
 	if err != nil || len(set.All())+len(set.Nearest())+len(set.Files()) > 0 {
 		t.Errorf("got %+v, %v", set, err)

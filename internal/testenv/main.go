@@ -15,6 +15,9 @@ import (
 // not dead. The tests' own has it.
 const Patience = "TOOLCTL_HANDSHAKE_TIMEOUT=20s"
 
+// SmallDisk is an empty file system of 64 pages, wherever there is a manager.
+const SmallDisk = "/run/small"
+
 // Program is a main package that tests run.
 type Program struct {
 	// Name is the executable's name, by which Bin finds it.

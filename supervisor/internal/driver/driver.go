@@ -4,8 +4,11 @@ package driver
 
 import (
 	"context"
+	"fmt"
+	"path/filepath"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/text"
 )
 
 // Job is a daemon as a service manager is asked to run it.
@@ -21,6 +24,9 @@ type Job struct {
 	Instance string
 	// Log is the file for the process's output where there is no journal.
 	Log string
+	// CutShort says that an earlier Install may have left files that differ from
+	// what the manager runs, although it has read them since.
+	CutShort bool
 }
 
 // Task is a process that runs once, and is forgotten when it ends.
@@ -129,4 +135,12 @@ type Manager interface {
 	Run(ctx context.Context, task Task) (unit string, pid int, err error)
 
 	Close() error
+}
+
+// explainWrite adds the remedy to a failure to write an installed file.
+func explainWrite(err error, path string) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w; make sure that %s is writable and its disk has room", err, text.Shell(filepath.Dir(path)))
 }

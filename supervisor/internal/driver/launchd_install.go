@@ -113,6 +113,7 @@ func (m *launchdManager) Install(ctx context.Context, job Job, dryRun bool) (Cha
 		if err = os.MkdirAll(string(m.agents), 0o755); err == nil {
 			err = files.ReplaceDurably(before.path, content, 0o600)
 		}
+		err = explainWrite(err, before.path)
 	}
 	if err == nil && before.disabled {
 		err = m.client.Enable(ctx, before.label)

@@ -15,7 +15,6 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/files"
-	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/systemd"
 	"github.com/toolctl-dev/toolctl/internal/text"
 	"github.com/toolctl-dev/toolctl/units"
@@ -49,31 +48,23 @@ func (s *systemdManager) Install(ctx context.Context, job Job, dryRun bool) (Cha
 	if err != nil {
 		return Change{}, err
 	}
-	state := instance.Dir(job.Instance)
-	mark, cutShort := state.Installing(), state.InstallCutShort()
-	if len(after) == 0 && was.Load == "loaded" && !was.Outdated && !cutShort {
+	if len(after) == 0 && was.Load == "loaded" && !was.Outdated && !job.CutShort {
 		change.Undo = func(context.Context) error { return nil }
 		return change, nil
 	}
-	change.Undo = func(ctx context.Context) error { return s.undo(ctx, unit, mark, before, was) }
-	if err := os.WriteFile(mark, nil, 0o600); err != nil {
-		return Change{}, err
-	}
+	change.Undo = func(ctx context.Context) error { return s.undo(ctx, unit, before, was) }
 	sockets, err := after.write()
 	if err != nil { // the manager has seen none of it
 		_, undoErr := before.write()
-		if undoErr == nil && !cutShort {
-			undoErr = files.Remove(mark)
-		}
 		return Change{}, errors.Join(err, undoErr)
 	}
-	if cutShort { // there is no telling which ones that install had changed
+	if job.CutShort { // there is no telling which ones that install had changed
 		for _, socket := range was.Sockets {
 			sockets = append(sockets, socket.Unit)
 		}
 	}
 	change.Disarmed = len(sockets) > 0
-	if err = s.reload(ctx, mark, sockets); err == nil {
+	if err = s.reload(ctx, sockets); err == nil {
 		err = s.checkLoads(ctx, unit)
 	}
 	if err != nil {
@@ -94,15 +85,14 @@ func (s *systemdManager) checkLoads(ctx context.Context, unit string) error {
 }
 
 // undo puts back the files in before, and the sockets as they were.
-func (s *systemdManager) undo(ctx context.Context, unit, mark string, before systemdTree, was systemd.Status) error {
+func (s *systemdManager) undo(ctx context.Context, unit string, before systemdTree, was systemd.Status) error {
 	if was.Load == "not-found" {
 		if err := s.manager.Stop(ctx, unit); err != nil {
 			return err
 		}
 	}
-	_ = os.WriteFile(mark, nil, 0o600) // an undo goes on in any case
 	sockets, err := before.write()
-	if err := errors.Join(err, s.reload(ctx, mark, sockets)); err != nil {
+	if err := errors.Join(err, s.reload(ctx, sockets)); err != nil {
 		return err
 	}
 	now, err := s.manager.Status(ctx, unit)
@@ -131,7 +121,7 @@ func (t systemdTree) write() (sockets []string, err error) {
 			continue // the install that is being undone did not get this far
 		}
 		if err := t[path].write(path); err != nil {
-			return sockets, fmt.Errorf("%w; make sure that %s is writable and its disk has room", err, text.Shell(filepath.Dir(path)))
+			return sockets, explainWrite(err, path)
 		}
 		if strings.HasSuffix(path, ".socket") && have.content != "" {
 			sockets = append(sockets, filepath.Base(path))
@@ -142,16 +132,13 @@ func (t systemdTree) write() (sockets []string, err error) {
 
 // reload closes the changed sockets first, for the next start to arm. One that
 // changes under a reload claims to listen and does not, and its old file stays.
-func (s *systemdManager) reload(ctx context.Context, mark string, changed []string) error {
+func (s *systemdManager) reload(ctx context.Context, changed []string) error {
 	for _, socket := range changed {
 		if err := s.manager.Disarm(ctx, socket); err != nil {
 			return err
 		}
 	}
-	if err := s.manager.Reload(ctx); err != nil {
-		return err
-	}
-	return files.Remove(mark)
+	return s.manager.Reload(ctx)
 }
 
 func (s *systemdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, error) {
@@ -164,7 +151,13 @@ func (s *systemdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]st
 			return removed, err
 		}
 		links := append(systemdGlob(dir, "*.wants/*"), systemdGlob(dir, "*.requires/*")...)
-		for file := range ours {
+		// The service goes last, since a retry knows the install by it.
+		service := filepath.Join(dir, unit)
+		order := slices.DeleteFunc(slices.Collect(maps.Keys(ours)), func(file string) bool { return file == service })
+		if _, ok := ours[service]; ok {
+			order = append(order, service)
+		}
+		for _, file := range order {
 			paths := slices.DeleteFunc(slices.Clone(links), func(link string) bool { return filepath.Base(link) != filepath.Base(file) })
 			for _, path := range append(paths, file) {
 				if err := files.Remove(path); err != nil {
