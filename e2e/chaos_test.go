@@ -54,6 +54,7 @@ func TestChaos(t *testing.T) {
 				c.expectRecovery()
 			}
 			if round%3 != 0 || round == rounds-1 {
+				c.redeclare(true) // with the state deleted, nothing else leads to a socket's file
 				c.run("stop", "d")
 				c.expectNothingLeft(c.address, c.socket)
 			}

@@ -207,7 +207,7 @@ func TestSilentDaemonIsUnresponsiveAndKeepsItsSocket(t *testing.T) {
 		w.check(os.WriteFile(cgroup+"/cgroup.freeze", []byte("1"), 0))
 		thaw := sync.OnceFunc(func() {
 			w.check(os.WriteFile(cgroup+"/cgroup.freeze", []byte("0"), 0))
-			w.setenv(testenv.Patience)
+			w.setenv(testenv.Patience...)
 		})
 		defer thaw()
 		testenv.Eventually(w, "it is frozen", func() error {

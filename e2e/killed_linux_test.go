@@ -99,7 +99,7 @@ func TestChaosKillsAnInstallThatMovesASocketAtEachStep(t *testing.T) {
 		w.declare(`sockets = { a = ` + quote(address) + ` }`)
 		w.run("install")
 		for pass := range scaled(1, 3) {
-			w.atEachStep("install", 3, func() {
+			w.atEachStep("install", 5, func() {
 				address, former = former, address
 				w.declare(`sockets = { a = ` + quote(address) + ` }`)
 			}, func(turn int) {
@@ -127,7 +127,7 @@ func TestChaosKillsAnUninstallAtEachStep(t *testing.T) {
 	on(t, []backend{installed}, func(w *world) {
 		address := tcp()
 		w.declare(`sockets = { z = ` + quote(address) + ` }`)
-		w.atEachStep("uninstall", 4, func() { w.run("install") }, func(int) {
+		w.atEachStep("uninstall", 6, func() { w.run("install") }, func(int) {
 			w.expectUninstall()
 			w.expectNothingLeft(address)
 		})

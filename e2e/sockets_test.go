@@ -205,3 +205,14 @@ func TestFailedDaemonClosesConnectionsAndKeepsItsSocket(t *testing.T) {
 		}
 	})
 }
+
+func TestDroppedSocketLeavesNoFileAfterACrash(t *testing.T) {
+	hostedAndNative(t, []backend{detached}, func(w *world) {
+		w.declare(`sockets = { a = "a.sock" }`)
+		w.kill(holder(w.up()))
+		w.declare()
+		w.up()
+		w.run("stop")
+		w.expectNothingLeft(filepath.Join(w.dir, "a.sock"))
+	})
+}

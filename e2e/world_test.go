@@ -115,7 +115,8 @@ func newWorld(t *testing.T, b backend) *world {
 		w.check(os.Mkdir(filepath.Join(root, dir), 0o700))
 	}
 	w.env = []string{"PATH=/usr/local/bin:/usr/bin:/bin", "TOOLCTL_STATE_DIR=" + w.state, "HOME=" + filepath.Join(root, "home"),
-		"XDG_RUNTIME_DIR=" + filepath.Join(root, "run"), testenv.Patience}
+		"XDG_RUNTIME_DIR=" + filepath.Join(root, "run")}
+	w.setenv(testenv.Patience...)
 	switch b.name() {
 	case "systemd":
 		testenv.NeedSystemd(t)

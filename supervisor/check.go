@@ -118,7 +118,7 @@ func (o *operation) checkAddresses(ctx context.Context, seen sight, last instanc
 	switch {
 	case seen.held && seen.conn == nil, seen.record.Crashed(), installed && !known:
 		return nil // there is no telling what is ours
-	case installed && !found.Ours && o.inspect(ctx, unit{found.backend, found.Unit}).Listening:
+	case installed && (!found.Ours || o.dir.InstallCutShort()) && o.inspect(ctx, unit{found.backend, found.Unit}).Listening:
 		return nil // whoever wrote the units may have moved the sockets since the last launch
 	case seen.held:
 		ours = slices.Collect(maps.Values(seen.record.Sockets))

@@ -87,6 +87,7 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 
 	undo, cancel := context.WithTimeout(context.WithoutCancel(ctx), o.spec.StopTimeout+o.spec.StartTimeout+o.limits.manager)
 	defer cancel()
+	_ = o.dir.BeginInstall() // the undo may be cut short too
 	if !wasInstalled {
 		_ = o.stopUnit(undo, p.unit, sight{}, "its install failed") // the undo goes on in any case
 	}

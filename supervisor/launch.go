@@ -33,8 +33,9 @@ func (o *operation) launch(ctx context.Context, seen *sight, p *plan) (instance.
 		return instance.Record{}, fmt.Errorf("cannot store the launch: %w", err)
 	}
 	if p.installed {
-		o.dir.EndInstall()
+		defer o.dir.EndInstall() // launchd reads its files only at the start
 	}
+	removeSocketFiles(p.last.Spec)
 	if o.spec.Native {
 		os.Remove(o.dir.Tries())
 	}
@@ -168,6 +169,15 @@ func (o *operation) makeWay(ctx context.Context, seen *sight, p *plan, keep bool
 		return false, o.end(ctx, *seen, p.reason, keep)
 	}
 	return inPlace, nil
+}
+
+// removeSocketFiles removes what a crash has left of a Spec's sockets.
+func removeSocketFiles(spec toolctl.Spec) {
+	for _, address := range spec.Sockets {
+		if address.Network() == "unix" {
+			_ = sockets.RemoveAbandoned(string(address)) // failing that, the next bind does
+		}
+	}
 }
 
 // lostSocketFile reports whether the last launch had a Unix socket whose path no longer leads to it.

@@ -13,7 +13,6 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/lock"
 	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/internal/sockets"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/wire"
 	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
@@ -69,11 +68,8 @@ func (o *operation) takeDown(ctx context.Context, reason string) error {
 	if err := o.conclude(ctx, instance.Stopped, reason); err != nil {
 		return err
 	}
-	for _, address := range last.Spec.Sockets {
-		if address.Network() == "unix" {
-			_ = sockets.RemoveAbandoned(string(address)) // failing that, the next bind does
-		}
-	}
+	removeSocketFiles(last.Spec)
+	removeSocketFiles(o.spec) // the launch may have been deleted
 	if _, installed := o.installed(); !installed {
 		_ = stalekey.Unprotect(o.dir.Roots("keeper")) // a root too many costs only disk
 	}

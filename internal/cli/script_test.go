@@ -44,7 +44,7 @@ func runScripts(t *testing.T, pattern string, managed bool) {
 			}
 			env.Setenv("PATH", filepath.Dir(testenv.Bin("toolctl"))+":"+env.Getenv("PATH"))
 			env.Setenv("TOOLCTL_STATE_DIR", state)
-			env.Vars = append(env.Vars, testenv.Patience)
+			env.Vars = append(env.Vars, testenv.Patience...)
 			if managed {
 				env.Setenv("HOME", os.Getenv("HOME"))
 				env.Setenv("XDG_RUNTIME_DIR", os.Getenv("XDG_RUNTIME_DIR"))

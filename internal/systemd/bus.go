@@ -24,8 +24,9 @@ const (
 	busName          = "org.freedesktop.DBus"
 	propertiesName   = busName + ".Properties"
 
-	// patience bounds a connect and a write, neither of which waits for a job.
-	patience = 10 * time.Second
+	// patience bounds a write, and a connect that has no deadline. Neither waits
+	// for a job, but the manager does nothing else while it reloads.
+	patience = 30 * time.Second
 )
 
 // bus is a D-Bus connection. It uses godbus for the wire format alone: that
@@ -59,8 +60,11 @@ type request struct {
 // dial connects to a socket. A broker, unlike the manager's private socket, has
 // to be greeted and told which signals to pass on.
 func dial(ctx context.Context, path string, broker bool) (*bus, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
-	defer cancel()
+	if _, bounded := ctx.Deadline(); !bounded {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, patience)
+		defer cancel()
+	}
 	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
 	if err != nil {
 		return nil, err

@@ -13,7 +13,7 @@ import (
 
 // Patience belongs in the environment of every client: a busy machine is slow,
 // not dead. The tests' own has it.
-const Patience = "TOOLCTL_HANDSHAKE_TIMEOUT=20s"
+var Patience = []string{"TOOLCTL_HANDSHAKE_TIMEOUT=20s", "TOOLCTL_MANAGER_TIMEOUT=90s"}
 
 // SmallDisk is an empty file system of 64 pages, wherever there is a manager.
 const SmallDisk = "/run/small"
@@ -72,8 +72,10 @@ func run(m *testing.M, programs []Program, wantManager bool) (int, error) {
 		}
 	}
 	os.Setenv(binVariable, filepath.Join(dir, "bin"))
-	name, value, _ := strings.Cut(Patience, "=")
-	os.Setenv(name, value)
+	for _, variable := range Patience {
+		name, value, _ := strings.Cut(variable, "=")
+		os.Setenv(name, value)
+	}
 
 	why := errors.New("TestMain calls testenv.Plain")
 	if wantManager {
