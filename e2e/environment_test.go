@@ -199,7 +199,7 @@ func TestAnyEnvironmentFindsTheOneDaemon(t *testing.T) {
 		w.declare(`sockets = { a = ` + quote(address) + ` }`)
 		w.up()
 		base, elsewhere := w.env, filepath.Join(w.root, "run")
-		bare := []string{"TOOLCTL_STATE_DIR=" + w.state}
+		bare := append([]string{"TOOLCTL_STATE_DIR=" + w.state}, testenv.Patience...)
 		if w.backend.name() == "launchd" { // these lead to the stand-in
 			bare = append(bare, "HOME="+w.getenv("HOME"), "PATH="+w.getenv("PATH"), "TOOLCTL_BACKEND=launchd")
 		}

@@ -229,16 +229,16 @@ func TestInstallIntoAReadOnlyDirectoryIsExplained(t *testing.T) {
 	for _, b := range installing {
 		t.Run(string(b), func(t *testing.T) {
 			w := newWorld(t, b)
-			w.declare()
-			dir := filepath.Dir(w.unitPath())
-			w.check(os.MkdirAll(dir, 0o700))
+			w.declare(`sockets = { a = "a.sock" }`)
+			pid, dir := w.up().PID, filepath.Dir(w.unitPath())
 			w.check(os.Chmod(dir, 0o500))
 			defer func() { w.check(os.Chmod(dir, 0o700)) }()
-			if w.expect(w.try("install"), 1, dir, "is writable"); w.status().Installed {
-				w.Fatal("it counts as installed")
+			w.declare(`sockets = { a = "b.sock" }`)
+			w.expect(w.try("install"), 1, dir, "is writable")
+			w.declare(`sockets = { a = "a.sock" }`)
+			if w.run("install"); w.expectServing(filepath.Join(w.dir, "a.sock")).PID != pid {
+				w.Fatal("an install that changed nothing has cost a restart")
 			}
-			w.check(os.Chmod(dir, 0o700))
-			w.up()
 		})
 	}
 }

@@ -209,7 +209,10 @@ func TestFailedDaemonClosesConnectionsAndKeepsItsSocket(t *testing.T) {
 func TestDroppedSocketLeavesNoFileAfterACrash(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare(`sockets = { a = "a.sock" }`)
-		w.kill(holder(w.up()))
+		st := w.up()
+		program := w.identify(st.PID)
+		w.kill(holder(st))
+		w.check(program.Wait(w.Context()))
 		w.declare()
 		w.up()
 		w.run("stop")

@@ -103,7 +103,7 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 		failure = o.resume(undo, last, seen.record.State == instance.Listening)
 	}
 	if failure != nil {
-		return InstallResult{}, fmt.Errorf("%w; and what was there before could not be put back: %s", err, failure.Error())
+		return InstallResult{}, fmt.Errorf("%w; and %w: %s", err, driver.ErrNotUndone, failure.Error())
 	}
 	return InstallResult{}, fmt.Errorf("%w; the install was rolled back", err)
 }
@@ -162,6 +162,9 @@ func (s *Supervisor) writeUnits(ctx context.Context, p *plan, dryRun bool) (driv
 		}
 	}
 	change, err := p.manager.Install(ctx, p.job, dryRun)
+	if err != nil && !dryRun && !p.job.CutShort && !errors.Is(err, driver.ErrNotUndone) {
+		s.dir.EndInstall()
+	}
 	for _, warning := range change.Warnings {
 		s.opts.Logger.Warn(warning)
 	}

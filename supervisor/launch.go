@@ -32,8 +32,10 @@ func (o *operation) launch(ctx context.Context, seen *sight, p *plan) (instance.
 	if err := o.dir.WriteLaunch(p.launch, p.installed); err != nil {
 		return instance.Record{}, fmt.Errorf("cannot store the launch: %w", err)
 	}
-	if p.installed {
-		defer o.dir.EndInstall() // launchd reads its files only at the start
+	if p.installed && p.unit.backend == instance.Launchd {
+		defer o.dir.EndInstall() // it reads its files only at the start
+	} else if p.installed {
+		o.dir.EndInstall()
 	}
 	removeSocketFiles(p.last.Spec)
 	if o.spec.Native {

@@ -187,7 +187,7 @@ func (w *spawning) vanished(ctx context.Context, cause error) error {
 	if w.child != nil {
 		exit = w.child.Exit().String()
 	} else if w.claim.Unit != "" {
-		exit = w.inspect(ctx, unit{w.claim.Backend, w.claim.Unit}).Exit
+		exit = w.managedExit(ctx)
 	}
 	if holder, held, _ := w.dir.Holder(); held && holder.Alive() && cause == nil && holder != w.claim.Process && holder.Start <= w.claim.Process.Start {
 		w.hear(sawExit) // it lost the gate, which is success
@@ -208,6 +208,18 @@ func (w *spawning) vanished(ctx context.Context, cause error) error {
 		reason += "; " + err.Error()
 	}
 	return w.failed(ctx, record, reason)
+}
+
+// managedExit asks how the spawn has ended. The manager may learn of it a moment
+// after this process has.
+func (w *spawning) managedExit(ctx context.Context) string {
+	for deadline := time.Now().Add(2 * time.Second); ; {
+		state := w.inspect(ctx, unit{w.claim.Backend, w.claim.Unit})
+		unaware := state.PID != 0 && state.PID == w.claim.Process.PID && !w.claim.Process.Alive()
+		if !unaware || time.Now().After(deadline) || sleep(ctx, 5*time.Millisecond) != nil {
+			return state.Exit
+		}
+	}
 }
 
 // failed clears up after a daemon that has given up by itself.

@@ -4,6 +4,7 @@ package driver
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"path/filepath"
 
@@ -135,6 +136,17 @@ type Manager interface {
 	Run(ctx context.Context, task Task) (unit string, pid int, err error)
 
 	Close() error
+}
+
+// ErrNotUndone marks an Install that has failed and left part of its change.
+var ErrNotUndone = errors.New("what was there before could not be put back")
+
+// undone returns an Install's failure, given the outcome of its undo.
+func undone(failure, undo error) error {
+	if undo == nil {
+		return failure
+	}
+	return fmt.Errorf("%w; and %w: %w", failure, ErrNotUndone, undo)
 }
 
 // explainWrite adds the remedy to a failure to write an installed file.

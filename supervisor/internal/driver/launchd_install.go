@@ -121,7 +121,7 @@ func (m *launchdManager) Install(ctx context.Context, job Job, dryRun bool) (Cha
 	if err != nil {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), launchdGrace)
 		defer cancel()
-		return Change{}, errors.Join(fmt.Errorf("install %s: %w", before.label, err), change.Undo(ctx))
+		return Change{}, undone(fmt.Errorf("install %s: %w", before.label, err), change.Undo(ctx))
 	}
 	return change, nil
 }

@@ -56,7 +56,7 @@ func (s *systemdManager) Install(ctx context.Context, job Job, dryRun bool) (Cha
 	sockets, err := after.write()
 	if err != nil { // the manager has seen none of it
 		_, undoErr := before.write()
-		return Change{}, errors.Join(err, undoErr)
+		return Change{}, undone(err, undoErr)
 	}
 	if job.CutShort { // there is no telling which ones that install had changed
 		for _, socket := range was.Sockets {
@@ -71,7 +71,7 @@ func (s *systemdManager) Install(ctx context.Context, job Job, dryRun bool) (Cha
 		// An interrupted install is undone too.
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), job.Spec.StopTimeout+job.Spec.StartTimeout+time.Minute)
 		defer cancel()
-		return Change{}, errors.Join(err, change.Undo(ctx))
+		return Change{}, undone(err, change.Undo(ctx))
 	}
 	return change, nil
 }
