@@ -1,6 +1,7 @@
 package hello_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -57,9 +58,11 @@ func TestGuide(t *testing.T) {
 		write(name, blocks[i][1])
 	}
 	const library = "github.com/toolctl-dev/toolctl"
-	write("go.mod", fmt.Appendf(nil, "module example.com/hello\n\ngo 1.26.0\n\nrequire %s v0.0.0\n\nreplace %[1]s => %q\n", library, testenv.Root()))
+	// With every requirement listed, go needs only the modules that building these tests has downloaded.
+	requirements := bytes.Replace(read("go.mod"), []byte("module "+library), []byte("module example.com/hello"), 1)
+	write("go.mod", fmt.Appendf(requirements, "\nrequire %s v0.0.0\n\nreplace %[1]s => %q\n", library, testenv.Root()))
 	write("go.sum", read("go.sum"))
-	run([]string{"GOPROXY=off", "GOWORK=off", "GOFLAGS=-mod=mod -buildvcs=false", "CGO_ENABLED=0"}, "go", "build", "-ldflags=-s -w", "-o", "bin/", "./...")
+	run([]string{"GOPROXY=off", "GOWORK=off", "GOFLAGS=-mod=readonly -buildvcs=false", "CGO_ENABLED=0"}, "go", "build", "-ldflags=-s -w", "-o", "bin/", "./...")
 
 	state := filepath.Join(module, "state")
 	t.Cleanup(func() { check(supervisor.StopAll(context.Background(), "hello", supervisor.Options{StateDir: state})) })
