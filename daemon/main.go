@@ -16,6 +16,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/engine"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/logfile"
+	"github.com/toolctl-dev/toolctl/internal/proc"
 )
 
 // Main runs a daemon until it is stopped, its lifetime is over or ctx ends.
@@ -190,6 +191,7 @@ func (d *Daemon) tearDown() Exit {
 	for _, cleanup := range slices.Backward(cleanups) {
 		failures = append(failures, cleanup(ctx))
 	}
+	d.endChildren(ctx)
 	if err != nil {
 		return d.exitFailed(errors.Join(err, errors.Join(failures...)))
 	}
@@ -204,6 +206,22 @@ func (d *Daemon) tearDown() Exit {
 		exit.code = tryAgain
 	}
 	return exit
+}
+
+// endChildren does for a detached daemon what a manager does for the others.
+// Nobody else may be there to do it, as after an idle exit.
+func (d *Daemon) endChildren(ctx context.Context) {
+	record := d.engine.Record()
+	if record.Backend != instance.Detached {
+		return
+	}
+	session, spare := record.Session, []proc.ID{record.Holder, d.engine.Ending().Asker}
+	_ = session.Signal(d.spec.StopSignal, spare...) // one that refuses is no reason to stay
+	if session.Wait(ctx, spare...) != nil {
+		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
+		defer cancel()
+		_ = session.Kill(grace, spare...)
+	}
 }
 
 // exitFailed has the manager try again, unless this was a first start.

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -320,5 +321,41 @@ func TestSpawnedProcessIsLikeOneFromAShell(t *testing.T) {
 		if own, complaints := must(os.ReadFile(filepath.Join(w.dir, "pid"))), must(os.ReadFile(filepath.Join(w.dir, "complaints"))); string(own) != pid+"\n" || len(complaints) > 0 {
 			w.Fatalf("toolctl printed %s; the process was %s and said %q", pid, own, complaints)
 		}
+	})
+}
+
+func TestStopWaitsForTheExitOfADaemonThatEndedUnasked(t *testing.T) {
+	t.Parallel()
+	each(t, []backend{detached}, true, func(w *world) {
+		w.declare(`stop_timeout = "2m"`, `start_timeout = "4m"`)
+		daemon := w.identify(w.up().PID)
+		proceed := w.steer("dawdle", "")
+		defer proceed()
+		w.check(daemon.Signal(syscall.SIGTERM))
+		w.await(supervisor.Stopped)
+		client := w.client(func(_ *toolctl.Spec, opts *supervisor.Options) {
+			opts.Progress = func(string) { proceed() }
+		})
+		if w.check(client.Stop(w.Context())); daemon.Alive() {
+			w.Fatal("the stop has returned while the daemon's process lives")
+		}
+	})
+}
+
+func TestChildrenEndWithADaemonThatEndsUnasked(t *testing.T) {
+	hostedAndNative(t, []backend{detached}, func(w *world) {
+		w.declare(`port = "auto"`, `stop_timeout = "300ms"`)
+		st := w.up()
+		holder := w.identify(cmp.Or(st.KeeperPID, st.PID))
+		for _, script := range []string{"exec sleep 600", "trap '' TERM; exec sleep 600"} {
+			child := w.child(st, "sh", "-c", script)
+			defer func() {
+				if child.Alive() {
+					w.Errorf("%q has outlived the daemon: %v", script, child.Signal(syscall.SIGKILL))
+				}
+			}()
+		}
+		w.check(holder.Signal(syscall.SIGTERM))
+		w.check(holder.Wait(w.Context()))
 	})
 }

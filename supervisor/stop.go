@@ -61,6 +61,10 @@ func (o *operation) takeDown(ctx context.Context, reason string) error {
 	if err := errors.Join(o.end(ctx, seen, reason, false), o.abortClaim(ctx)); err != nil {
 		return err
 	}
+	if record := o.dir.Record(); record.Leaving() { // it ended unasked, as when it was idle
+		o.tellOfStop(record)
+		record.AwaitExit(ctx, o.spec)
+	}
 	if err := o.stopOrphanedUnits(ctx, ""); err != nil {
 		return err
 	}

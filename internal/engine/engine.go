@@ -199,13 +199,8 @@ func (e *Engine) open() error {
 			e.record.Program = e.Previous.Program // the next holder has to wait for it too
 			return fmt.Errorf("processes of the last run (pid %d) were killed but have not exited; try again once they have", e.Previous.PID())
 		}
-	} else if e.Previous.Holder.Local() && e.Previous.Holder != proc.Self() {
-		// A holder lets go of the gate before it exits, and of all else only then.
-		// One that was run by hand may mean to live on, so the time counts from its end.
-		limit := max(time.Second, min(spec.StopTimeout, spec.StartTimeout/2))
-		ctx, cancel := context.WithTimeout(e.ctx, limit-max(0, time.Since(e.Previous.Since)))
-		defer cancel()
-		_ = e.Previous.Holder.Wait(ctx)
+	} else {
+		e.Previous.AwaitExit(e.ctx, spec)
 	}
 	if e.cfg.Fresh {
 		if err := dir.WriteLaunch(e.cfg.Launch, false); err != nil {

@@ -120,6 +120,22 @@ func (d Dir) Holder() (id proc.ID, held bool, err error) {
 // Crashed reports whether a holder that is gone was cut off during this boot.
 func (r Record) Crashed() bool { return !r.Ended && r.Holder.Local() }
 
+// Leaving reports whether a holder has ended in order and has yet to exit. It
+// lets go of the gate before it exits, and of all else only then.
+func (r Record) Leaving() bool { return r.Ended && r.Holder != proc.Self() && r.Holder.Alive() }
+
+// AwaitExit gives a holder that is leaving its time. One that was run by hand
+// may mean to live on, so the time counts from its end.
+func (r Record) AwaitExit(ctx context.Context, spec toolctl.Spec) {
+	if !r.Leaving() {
+		return
+	}
+	limit := max(time.Second, min(spec.StopTimeout, spec.StartTimeout/2))
+	ctx, cancel := context.WithTimeout(ctx, limit-max(0, time.Since(r.Since)))
+	defer cancel()
+	_ = r.Holder.Wait(ctx)
+}
+
 // PID returns the program's pid, which is zero while there is none.
 func (r Record) PID() int {
 	if r.Hosted {
