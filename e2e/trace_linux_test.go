@@ -106,18 +106,21 @@ func (w *world) holdAtExit(pid int) (release func()) {
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		_, _, errno := unix.Syscall6(unix.SYS_PTRACE, unix.PTRACE_SEIZE, uintptr(pid), 0, unix.PTRACE_O_TRACEEXIT, 0, 0)
-		for seized <- errno; errno == 0; {
+		if seized <- errno; errno != 0 {
+			return
+		}
+		// No stop is resumed before the release, not even one for a signal: a kill may
+		// turn that into the stop at the exit just before it is resumed.
+		<-released
+		for {
 			var status unix.WaitStatus
 			_, err := unix.Wait4(pid, &status, unix.WALL, nil)
 			switch {
 			case errors.Is(err, unix.EINTR):
 			case err != nil || !status.Stopped():
 				return
-			case status.TrapCause() == unix.PTRACE_EVENT_EXIT:
-				<-released
-				_ = unix.PtraceCont(pid, 0)
 			default:
-				_ = unix.PtraceCont(pid, int(status.StopSignal()))
+				_ = unix.PtraceCont(pid, 0)
 			}
 		}
 	}()
