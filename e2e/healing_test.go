@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -278,12 +279,14 @@ func TestDaemonEndsWithItsProjectAndPruneClearsTheRest(t *testing.T) {
 		w.check(os.RemoveAll(w.dir))
 		w.check(process.Wait(w.Context()))
 		w.dir = w.root
-		w.run("prune")
+		launch, _ := instance.Dir(dir).Launch()
+		pruned := w.try("prune")
+		w.expect(pruned, 0)
 		if _, err := os.Stat(dir); err == nil || len(w.statuses("--all")) > 0 {
 			w.Fatalf("prune has left %s", dir)
 		}
 		if _, err := dial(address); err == nil {
-			w.Fatal("its socket still listens")
+			w.Fatalf("the socket of %s unit %q still listens after %s", launch.Backend, launch.Unit, pruned)
 		}
 	})
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
@@ -357,5 +358,19 @@ func TestChildrenEndWithADaemonThatEndsUnasked(t *testing.T) {
 		}
 		w.check(holder.Signal(syscall.SIGTERM))
 		w.check(holder.Wait(w.Context()))
+	})
+}
+
+func TestStopKeepsTrackOfAJobWhenLaunchctlFails(t *testing.T) {
+	on(t, []backend{job}, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		w.up()
+		launchdtest.Scene(w, w.env, "fail", "print", "5", "1")
+		w.expect(w.try("stop"), 1, "exited with status 5", "try again")
+		w.run("stop")
+		if _, err := dial(address); err == nil {
+			w.Fatal("its socket still listens")
+		}
 	})
 }

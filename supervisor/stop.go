@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/lock"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
@@ -132,7 +133,10 @@ func (s *Supervisor) tellOfStop(record instance.Record) {
 
 func (o *operation) stopUnit(ctx context.Context, u unit, seen sight, reason string) error {
 	manager, err := o.manager(ctx, u.backend)
-	if err != nil {
+	if err != nil && u.backend == instance.Launchd && !launchctl.Absent(err) {
+		// Unlike a systemd unit, a job is not found again once its name is forgotten.
+		return fmt.Errorf("its job %s may still be loaded: %w; try again", u.name, err)
+	} else if err != nil {
 		if seen.held && seen.record.Unit == u.name && len(seen.record.Sockets) > 0 {
 			o.opts.Logger.Warn("the manager of "+u.name+" cannot be reached from here, and may keep its sockets open; stop it again from a login shell", "error", err)
 		}

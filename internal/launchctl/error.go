@@ -3,6 +3,7 @@ package launchctl
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"strings"
 
@@ -50,6 +51,12 @@ func (e *Error) Error() string {
 
 // Is matches [ErrNotLoaded].
 func (e *Error) Is(target error) bool { return target == ErrNotLoaded && e.Code == codeNoService }
+
+// Absent reports whether an error of [Connect] shows that the user has no
+// launchd, and so no jobs. Any other says nothing about them.
+func Absent(err error) bool {
+	return exitedWith(err, codeNoDomain, codeDomainUnusable) || errors.Is(err, fs.ErrNotExist)
+}
 
 func exitedWith(err error, codes ...int) bool {
 	failure, ok := errors.AsType[*Error](err)
