@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -347,7 +346,7 @@ func TestChildrenEndWithADaemonThatEndsUnasked(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare(`port = "auto"`, `stop_timeout = "300ms"`)
 		st := w.up()
-		holder := w.identify(cmp.Or(st.KeeperPID, st.PID))
+		process := w.identify(holder(st))
 		for _, script := range []string{"exec sleep 600", "trap '' TERM; exec sleep 600"} {
 			child := w.child(st, "sh", "-c", script)
 			defer func() {
@@ -356,8 +355,8 @@ func TestChildrenEndWithADaemonThatEndsUnasked(t *testing.T) {
 				}
 			}()
 		}
-		w.check(holder.Signal(syscall.SIGTERM))
-		w.check(holder.Wait(w.Context()))
+		w.check(process.Signal(syscall.SIGTERM))
+		w.check(process.Wait(w.Context()))
 	})
 }
 
