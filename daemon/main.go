@@ -216,8 +216,7 @@ func (d *Daemon) endChildren(ctx context.Context) {
 		return
 	}
 	session, spare := record.Session, []proc.ID{record.Holder, d.engine.Ending().Asker}
-	_ = session.Signal(d.spec.StopSignal, spare...) // one that refuses is no reason to stay
-	if session.Wait(ctx, spare...) != nil {
+	if session.Ask(ctx, d.spec.StopSignal, spare...) != nil {
 		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 		defer cancel()
 		_ = session.Kill(grace, spare...)

@@ -216,10 +216,7 @@ func hasWriter(pipe *os.File) (open bool) {
 func (r *run) askToEnd(asker proc.ID) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), r.spec.StopTimeout)
 	defer cancel()
-	for _, sig := range []syscall.Signal{r.spec.StopSignal, syscall.SIGCONT} {
-		_ = r.group.Signal(sig, asker) // the kill follows in any case
-	}
-	if r.group.Wait(ctx, asker) != nil {
+	if r.group.Ask(ctx, r.spec.StopSignal, asker) != nil {
 		return false
 	}
 	<-r.child.Done() // only now are its children ours

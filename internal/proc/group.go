@@ -146,6 +146,18 @@ func (g Group) Wait(ctx context.Context, spare ...ID) error {
 	return g.drain(ctx, spare, func(_, _ []status) error { return nil })
 }
 
+// Ask sends sig to each member but those in spare, wakes the stopped ones so
+// that they can act on it, and waits as Wait does. A member that refuses the
+// signal is waited for like the others.
+func (g Group) Ask(ctx context.Context, sig syscall.Signal, spare ...ID) error {
+	targets, spared, err := g.split(spare)
+	if err != nil || len(targets) == 0 {
+		return err
+	}
+	_, _ = g.signal(sig, targets, spared), g.signal(syscall.SIGCONT, targets, spared)
+	return g.Wait(ctx, spare...)
+}
+
 // Kill sends SIGKILL until no member is left but those in spare. It sends the
 // first round even if ctx has ended.
 func (g Group) Kill(ctx context.Context, spare ...ID) error {

@@ -84,6 +84,21 @@ func TestSpareWithinAProcessGroup(t *testing.T) {
 	}
 }
 
+func TestAskReachesAStoppedMember(t *testing.T) {
+	s := launch(t, shell("trap 'exit 7' TERM; echo go; kill -STOP $$; read x"))
+	s.expect("go")
+	testenv.Eventually(t, "it to stop", func() error {
+		if !s.ID.Stopped() {
+			return errors.New("it still runs")
+		}
+		return nil
+	})
+	check(t, s.group.Ask(patient(t), syscall.SIGTERM))
+	if exit := s.Exit(); exit.Code != 7 {
+		t.Errorf("it %s, so its handler did not run", exit)
+	}
+}
+
 func TestGroupOfAFollowerIsItself(t *testing.T) {
 	s := launch(t, shell("sleep 600 & echo $!; read x"))
 	check(t, GroupOf(s.named()).Kill(patient(t)))
