@@ -29,7 +29,7 @@ func TestDeletedSocketIsRestoredAfterTwoCrashes(t *testing.T) {
 }
 
 func TestUnitWhoseNameWasLostIsStillFound(t *testing.T) {
-	on(t, []backend{transient}, func(w *world) {
+	on(t, []backend{transient, job}, func(w *world) {
 		address := tcp()
 		w.declare(`sockets = { a = ` + quote(address) + ` }`)
 		forget := func() {
@@ -46,6 +46,9 @@ func TestUnitWhoseNameWasLostIsStillFound(t *testing.T) {
 			w.expectNothingLeft(address)
 		}
 
+		if w.backend == job {
+			return
+		}
 		// Without a socket, such a unit is only ever waiting to be restarted.
 		w.declare(`systemd = { Service = { RestartSec = "1h" } }`)
 		keeper := w.up().KeeperPID

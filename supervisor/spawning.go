@@ -280,8 +280,9 @@ func (w *spawning) clear(reason string, orderly bool) error {
 	w.endJob()
 	var err error
 	if u := (unit{w.claim.Backend, w.claim.Unit}); u.name != "" && !w.keepSockets {
-		err = w.stopUnit(w.life, u, sight{}, reason)
-		w.forgetUnit()
+		if err = w.stopUnit(w.life, u, sight{}, reason); err == nil {
+			w.forgetUnit()
+		}
 	} else if u.name != "" && !orderly {
 		err = w.haltUnit(w.life, u, reason)
 	}

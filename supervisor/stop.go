@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/lock"
 	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
@@ -133,9 +132,8 @@ func (s *Supervisor) tellOfStop(record instance.Record) {
 
 func (o *operation) stopUnit(ctx context.Context, u unit, seen sight, reason string) error {
 	manager, err := o.manager(ctx, u.backend)
-	if err != nil && u.backend == instance.Launchd && !launchctl.Absent(err) {
-		// Unlike a systemd unit, a job is not found again once its name is forgotten.
-		return fmt.Errorf("its job %s may still be loaded: %w; try again", u.name, err)
+	if errors.Is(err, driver.ErrSilent) {
+		return fmt.Errorf("%s may still be loaded: %w; try again", u.name, err)
 	} else if err != nil {
 		if seen.held && seen.record.Unit == u.name && len(seen.record.Sockets) > 0 {
 			o.opts.Logger.Warn("the manager of "+u.name+" cannot be reached from here, and may keep its sockets open; stop it again from a login shell", "error", err)
@@ -172,19 +170,30 @@ func (o *operation) forgetUnit() {
 // One whose name was lost, as when the launch or the turn's lock is deleted,
 // would keep the sockets, or come back after a crash.
 func (o *operation) stopOrphanedUnits(ctx context.Context, known string) error {
-	manager, err := o.manager(ctx, instance.Systemd)
-	if err != nil {
-		return ctx.Err() // without a manager there are none
+	backends := []string{instance.Systemd}
+	if slices.ContainsFunc(driver.LaunchdLabels(string(o.dir)), func(label string) bool { return label != known }) {
+		backends = append(backends, instance.Launchd)
 	}
-	bounded, cancel := context.WithTimeout(ctx, o.limits.manager)
-	defer cancel()
-	orphans, _ := driver.Orphans(bounded, manager, o.spec, string(o.dir), known) // nor does a silent one bar a stop
-	for _, name := range orphans {
-		if err := o.stopUnit(ctx, unit{instance.Systemd, name}, sight{}, "its unit was orphaned"); err != nil {
-			return err
+	for _, backend := range backends {
+		for _, name := range o.orphans(ctx, backend, known) {
+			if err := o.stopUnit(ctx, unit{backend, name}, sight{}, "its unit was orphaned"); err != nil {
+				return err
+			}
 		}
 	}
 	return ctx.Err()
+}
+
+// orphans returns none if the manager is absent or silent: neither bars a stop.
+func (o *operation) orphans(ctx context.Context, backend, known string) []string {
+	manager, err := o.manager(ctx, backend)
+	if err != nil {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, o.limits.manager)
+	defer cancel()
+	names, _ := manager.Orphans(ctx, o.spec, string(o.dir), known)
+	return names
 }
 
 // ender lets a manager end the holder our way, whichever holds the gate by then.
@@ -230,8 +239,7 @@ func (o *operation) end(ctx context.Context, seen sight, reason string, keep boo
 			return nil // a keeper has seen its program gone
 		}
 		for _, group := range record.Groups() {
-			_ = group.Signal(stopSignal, proc.Self())
-			_ = group.Wait(patient, proc.Self())
+			_ = group.Ask(patient, stopSignal, proc.Self()) // the sweep follows
 		}
 	}
 	if ctx.Err() != nil {

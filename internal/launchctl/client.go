@@ -50,7 +50,7 @@ func Connect(ctx context.Context, options Options) (*Client, error) {
 	uid := strconv.Itoa(os.Geteuid())
 	c := &Client{options: options, domains: []string{"gui/" + uid, "user/" + uid}}
 	_, err := c.run(ctx, "print", c.Domain())
-	if exitedWith(err, codeNoDomain, codeDomainUnusable) {
+	if lacksDomain(err) {
 		c.domains = c.domains[1:]
 		_, err = c.run(ctx, "print", c.Domain())
 	}

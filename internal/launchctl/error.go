@@ -55,8 +55,10 @@ func (e *Error) Is(target error) bool { return target == ErrNotLoaded && e.Code 
 // Absent reports whether an error of [Connect] shows that the user has no
 // launchd, and so no jobs. Any other says nothing about them.
 func Absent(err error) bool {
-	return exitedWith(err, codeNoDomain, codeDomainUnusable) || errors.Is(err, fs.ErrNotExist)
+	return lacksDomain(err) || errors.Is(err, fs.ErrNotExist)
 }
+
+func lacksDomain(err error) bool { return exitedWith(err, codeNoDomain, codeDomainUnusable) }
 
 func exitedWith(err error, codes ...int) bool {
 	failure, ok := errors.AsType[*Error](err)

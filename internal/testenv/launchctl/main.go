@@ -17,6 +17,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"net"
@@ -72,8 +73,8 @@ func ask(args []string) reply {
 	defer conn.Close()
 	dir, _ := os.Getwd() // only relative plist paths need it
 	var answer reply
-	if json.NewEncoder(conn).Encode(request{args, dir}) != nil || json.NewDecoder(conn).Decode(&answer) != nil {
-		return absent
+	if err := cmp.Or(json.NewEncoder(conn).Encode(request{args, dir}), json.NewDecoder(conn).Decode(&answer)); err != nil {
+		return failure(5, "The stand-in did not answer: %v", err)
 	}
 	return answer
 }

@@ -122,6 +122,9 @@ type Manager interface {
 	// transient unit, nor of any unit's Unix socket files.
 	Stop(ctx context.Context, unit string, end End) error
 	Inspect(ctx context.Context, unit string) (State, error)
+	// Orphans returns the transient units that carry a state directory, but for
+	// the known one.
+	Orphans(ctx context.Context, spec toolctl.Spec, dir, known string) ([]string, error)
 
 	// Install writes and enables what differs from the job's files. It starts
 	// nothing and leaves a running process alone. If it fails, it has undone
@@ -137,6 +140,10 @@ type Manager interface {
 
 	Close() error
 }
+
+// ErrSilent marks a manager that exists but has failed to answer, so that its
+// units may still be there.
+var ErrSilent = errors.New("the service manager did not answer")
 
 // ErrNotUndone marks an Install that has failed and left part of its change.
 var ErrNotUndone = errors.New("what was there before could not be put back")

@@ -32,8 +32,10 @@ type launchdManager struct {
 // for them.
 func Launchd(ctx context.Context) (Manager, error) {
 	client, err := launchctl.Connect(ctx, launchctl.Options{})
-	if err != nil {
+	if launchctl.Absent(err) {
 		return nil, err
+	} else if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrSilent, err)
 	}
 	return &launchdManager{client: client, agents: launchdUserAgents()}, nil
 }
@@ -66,7 +68,7 @@ func (m *launchdManager) Create(ctx context.Context, unit string, job Job, lazy 
 	if err := files.MakePrivate(job.Instance); err != nil {
 		return err
 	}
-	m.sweep(ctx, job.Instance, launchd.Label(job.Spec)+".")
+	m.sweep(ctx, job.Instance)
 	path := launchdPlistPath(job.Instance, unit)
 	if err := files.Replace(path, content, 0o600); err != nil {
 		return err
@@ -78,21 +80,6 @@ func (m *launchdManager) Create(ctx context.Context, unit string, job Job, lazy 
 		}
 	}
 	return err
-}
-
-// sweep removes the plists of transient jobs that a logout or the user's own
-// bootout has ended. What it cannot remove does no harm.
-func (m *launchdManager) sweep(ctx context.Context, dir, prefix string) {
-	entries, _ := os.ReadDir(dir)
-	for _, entry := range entries {
-		label, ok := strings.CutSuffix(entry.Name(), ".plist")
-		if !ok || !strings.HasPrefix(label, prefix) {
-			continue
-		}
-		if _, err := m.client.Print(ctx, strings.TrimSuffix(label, launchdParked)); errors.Is(err, launchctl.ErrNotLoaded) {
-			_ = files.Remove(filepath.Join(dir, entry.Name()))
-		}
-	}
 }
 
 // source returns the plist that defines a unit now. The status is zero for a

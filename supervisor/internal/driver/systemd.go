@@ -150,13 +150,7 @@ func (s *systemdManager) Run(ctx context.Context, task Task) (string, int, error
 	return unit, pid, err
 }
 
-// Orphans returns the transient units that carry a state directory, but for the
-// known one. Only systemd can be asked for them.
-func Orphans(ctx context.Context, m Manager, spec toolctl.Spec, dir, known string) ([]string, error) {
-	s, ok := m.(*systemdManager)
-	if !ok {
-		return nil, errors.ErrUnsupported
-	}
+func (s *systemdManager) Orphans(ctx context.Context, spec toolctl.Spec, dir, known string) ([]string, error) {
 	names, err := s.manager.List(ctx, s.Transient(spec, "*"))
 	if err != nil {
 		return nil, err

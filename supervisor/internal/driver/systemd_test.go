@@ -252,7 +252,7 @@ func TestSystemdFindsOrphans(t *testing.T) {
 		f.must(start(false))
 		expect := func(instance, known string, want ...string) {
 			f.Helper()
-			if got, err := Orphans(f.Context(), f.Manager, f.job.Spec, instance, known); err != nil || !slices.Equal(got, want) {
+			if got, err := f.Orphans(f.Context(), f.job.Spec, instance, known); err != nil || !slices.Equal(got, want) {
 				f.Errorf("of %s, but for %q: got %q, %v; want %q", instance, known, got, err, want)
 			}
 		}
