@@ -146,7 +146,12 @@ func (o openrc) add(ctx context.Context, files []units.File) error {
 		return err
 	}
 	// The library has added it to the current runlevel, whichever that is.
-	return run(ctx, "rc-update", "add", o.name, "default")
+	if err := run(ctx, "rc-update", "add", o.name, "default"); err != nil {
+		return err
+	}
+	// OpenRC dates its cache of services to the second, so it may take one that
+	// lacks this script for current, and then leave it out of the runlevel.
+	return run(ctx, "rc-update", "--update")
 }
 
 func (o openrc) remove(ctx context.Context, files []units.File) error {
