@@ -40,9 +40,7 @@ func TestSystemctlAndToolctlAgree(t *testing.T) {
 		w.expect(w.try("install"), 0, "loginctl enable-linger")
 		unit := w.status().Unit
 		socket := strings.TrimSuffix(unit, "service") + "a.socket"
-		if r := capture(w.command("systemd-analyze", "--user", "verify", w.unitPath(), filepath.Join(filepath.Dir(w.unitPath()), socket))); r.code != 0 || r.stdout+r.stderr != "" {
-			w.Fatal(r)
-		}
+		testenv.VerifyUnits(w, "--user", w.unitPath(), filepath.Join(filepath.Dir(w.unitPath()), socket))
 		agree := func() int {
 			w.Helper()
 			st := w.await(supervisor.Ready)

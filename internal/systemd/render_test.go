@@ -2,7 +2,6 @@ package systemd_test
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -34,14 +33,11 @@ func TestSystemdVerifiesUnitsWithoutAWarning(t *testing.T) {
 	system.System, system.User = true, "tester"
 	network.Spec.Sockets = map[string]toolctl.Address{"v4": "8080", "v6": "[::1]:8080"}
 	for _, s := range []systemd.Service{service(t), elaborate(t), network, system} {
-		args := []string{"--user", "verify"}
+		scope := "--user"
 		if s.System {
-			args[0] = "--system"
+			scope = "--system"
 		}
-		args = append(args, write(t, t.TempDir(), s)...)
-		if out, err := exec.Command("systemd-analyze", args...).CombinedOutput(); err != nil || len(out) > 0 {
-			t.Errorf("%v: %v\n%s", args, err, out)
-		}
+		testenv.VerifyUnits(t, scope, write(t, t.TempDir(), s)...)
 	}
 }
 
