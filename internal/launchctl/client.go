@@ -98,10 +98,24 @@ func (c *Client) Await(ctx context.Context, label string, done func(Status) bool
 // Kickstart starts a loaded job, unless it is running. It may wait out the
 // job's ThrottleInterval.
 func (c *Client) Kickstart(ctx context.Context, label string) error {
-	return retry(ctx, func() (bool, error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	// launchctl hangs on a job that could not be spawned, and a connection or
+	// RunAtLoad may have caused that since the caller last looked.
+	watch := time.AfterFunc(time.Second, func() {
+		if _, err := c.Await(ctx, label, func(s Status) bool { return s.SpawnFailed }); err == nil {
+			cancel(ErrSpawnFailed)
+		}
+	})
+	defer watch.Stop()
+	err := retry(ctx, func() (bool, error) {
 		_, _, err := c.onJob(ctx, label, "kickstart")
 		return exitedWith(err, codeAlready), err // it raced a start or a stop
 	})
+	if err != nil && errors.Is(context.Cause(ctx), ErrSpawnFailed) {
+		return fmt.Errorf("start %s: %w; check that it exists and that its log can be written, and load the job again", label, ErrSpawnFailed)
+	}
+	return err
 }
 
 // Kill signals a job's process, if it has one. The job stays loaded, so launchd

@@ -87,6 +87,18 @@ func (f *fixture) awaitFile(name string) (content string) {
 
 const stubborn = `trap "" TERM; echo up >"$0/up"; exec sleep 600`
 
+func TestKickstartGivesUpOnAProgramThatCannotRun(t *testing.T) {
+	f := newFixture(t)
+	content, err := launchd.Render(launchd.Job{Label: f.label, Argv: []string{filepath.Join(f.dir, "missing")}})
+	f.must(err)
+	f.must(os.WriteFile(f.path, content, 0o600))
+	f.must(f.Bootstrap(t.Context(), f.path))
+	f.await(func(s launchctl.Status) bool { return s.SpawnFailed })
+	if err := f.Kickstart(t.Context(), f.label); !errors.Is(err, launchctl.ErrSpawnFailed) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestJobLifecycle(t *testing.T) {
 	f := newFixture(t)
 	f.write("exec sleep 600", nil)

@@ -13,6 +13,9 @@ import (
 // ErrNotLoaded is matched by an error that says launchd has no such job.
 var ErrNotLoaded = errors.New("the job is not loaded")
 
+// ErrSpawnFailed is matched by an error that says launchd could not run a job's program.
+var ErrSpawnFailed = errors.New("launchd could not run the job's program")
+
 // launchctl's exit codes. The small ones are Darwin's error numbers, which
 // differ from those of package syscall on other systems.
 const (

@@ -26,6 +26,7 @@ type job struct {
 	scheduled bool   // a start waits for the throttle
 	demanded  bool   // a kickstart waits for a start
 	pended    bool   // the domain has put off a start that nobody demanded
+	late      bool   // the start at load waits for a print
 	penalized bool   // the program could not be run, and is not tried again
 	leaving   bool   // booted out
 	unwatch   func() // ends the wait for a connection
@@ -46,6 +47,9 @@ func (j *job) load() {
 	if !j.config.runsAtLoad() {
 		return
 	}
+	if j.late = j.server.lateLoad; j.late {
+		return
+	}
 	j.after(loadDelay, func() {
 		if j.runs > 0 {
 			return
@@ -54,6 +58,14 @@ func (j *job) load() {
 			j.schedule()
 		}
 	})
+}
+
+// printed starts a late job, just after a client has seen it idle.
+func (j *job) printed() {
+	if j.late {
+		j.late = false
+		j.schedule()
+	}
 }
 
 // schedule starts the job as soon as ThrottleInterval has passed since its last start.

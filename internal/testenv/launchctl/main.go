@@ -11,6 +11,7 @@
 //	stand-in no-desktop         end the desktop login: gui/UID answers 125
 //	stand-in no-domains         every domain answers 112
 //	stand-in on-demand-only     RunAtLoad and KeepAlive wait for a kickstart
+//	stand-in late-load          RunAtLoad waits until the job has been printed
 //	stand-in slow               an exit is noticed half a second late
 //	stand-in fail VERB CODE N   the next N uses of VERB exit with CODE
 //	stand-in hang VERB          the next use of VERB never answers

@@ -27,7 +27,7 @@ type server struct {
 	faults    map[string][]int // by verb, the exit codes of its next uses
 	lag       time.Duration    // from a process's exit until it is noticed
 
-	noDesktop, noDomains, onDemandOnly, closing bool
+	noDesktop, noDomains, onDemandOnly, lateLoad, closing bool
 }
 
 // hang is the fault of never answering.
@@ -126,6 +126,8 @@ func (s *server) setScene(args []string) reply {
 		s.noDomains = true
 	case slices.Equal(args, []string{"on-demand-only"}):
 		s.onDemandOnly = true
+	case slices.Equal(args, []string{"late-load"}):
+		s.lateLoad = true
 	case slices.Equal(args, []string{"slow"}):
 		s.lag = 500 * time.Millisecond
 	case len(args) == 2 && args[0] == "hang":

@@ -129,6 +129,7 @@ func (s *server) onJob(c command) reply {
 		}
 		return missing
 	case c.verb == "print":
+		defer j.printed()
 		return reply{Stdout: j.describe()}
 	case c.verb == "kickstart":
 		return s.kickstart(j, c.flags)

@@ -23,6 +23,9 @@ import (
 // launchdGrace bounds the wait for something that launchd does at once.
 const launchdGrace = 30 * time.Second
 
+// launchdLoadPatience is how long RunAtLoad may take before it counts as put off.
+const launchdLoadPatience = time.Second
+
 type launchdManager struct {
 	client *launchctl.Client
 	agents launchdAgents
@@ -172,12 +175,16 @@ func (m *launchdManager) kick(ctx context.Context, definition launchdDefinition,
 	unit := definition.Label
 	started := func(s launchctl.Status) bool { return s.Runs > runs || s.PID != 0 || s.SpawnFailed }
 	status, err := m.client.Print(ctx, unit)
+	if err == nil && !started(status) && runs == 0 && definition.RunAtLoad == true {
+		began := time.Now()
+		status, err = m.client.Await(ctx, unit, func(s launchctl.Status) bool { return started(s) || time.Since(began) > launchdLoadPatience })
+	}
 	if err == nil && !started(status) {
 		if err = m.client.Kickstart(ctx, unit); err == nil {
 			status, err = m.await(ctx, unit, launchdGrace, started)
 		}
 	}
-	if err == nil && status.SpawnFailed {
+	if err == nil && status.SpawnFailed || errors.Is(err, launchctl.ErrSpawnFailed) {
 		return fmt.Errorf("launchd could not run %s; check that the program in %s exists and that its log can be written", unit, definition.path)
 	}
 	return err

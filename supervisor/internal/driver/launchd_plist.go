@@ -69,6 +69,7 @@ type launchdDefinition struct {
 	Label                string
 	EnvironmentVariables map[string]any
 	KeepAlive            any
+	RunAtLoad            any
 	Sockets              map[string]any
 	StandardOutPath      string
 

@@ -170,6 +170,18 @@ func TestLaunchdReportsAnExit(t *testing.T) {
 	}
 }
 
+func TestLaunchdDoesNotRepeatALateRunAtLoad(t *testing.T) {
+	f := launchdSetUp(t)
+	launchdtest.Scene(t, f.env, "late-load")
+	f.job.Spec.Native, f.job.Spec.Restart = true, toolctl.RestartNever
+	f.job.Argv = []string{"/bin/sh", "-c", "exit 3"}
+	f.must(f.Create(t.Context(), f.unit, f.job, false))
+	f.awaitState(func(s State) bool { return s.Failed })
+	if status, err := f.client.Print(t.Context(), f.unit); err != nil || status.Runs != 1 {
+		t.Errorf("it has run %d times, %v", status.Runs, err)
+	}
+}
+
 func TestLaunchdLeavesThePenaltyBox(t *testing.T) {
 	f := launchdSetUp(t)
 	python := f.job.Argv[0]
