@@ -42,9 +42,27 @@ func listenError(address string, err error) error {
 	return err
 }
 
-// Disarm closes one socket unit, and leaves its service running.
-func (m *Manager) Disarm(ctx context.Context, socket string) error {
-	return m.stop(ctx, socket, "ignore-dependencies")
+// Disarm closes socket units, and leaves their service running. A job that a start
+// of the service cancels is repeated.
+func (m *Manager) Disarm(ctx context.Context, units ...string) error {
+	for len(units) > 0 {
+		if err := m.stop(ctx, units[0], "ignore-dependencies"); err == nil {
+			units = units[1:]
+		} else if unlessCanceled(err) != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// DisarmLost closes those of a service's sockets whose files are gone. The manager
+// no longer ties them to it, and they claim to listen even once their files are back.
+func (m *Manager) DisarmLost(ctx context.Context, unit string) error {
+	lost, err := m.List(ctx, socketUnit(unit, "*"), "not-found")
+	if err != nil {
+		return err
+	}
+	return m.Disarm(ctx, lost...)
 }
 
 // Start arms a service and returns once it is ready. If it fails to get there,
@@ -99,13 +117,13 @@ func (m *Manager) Stop(ctx context.Context, unit string) error {
 		}
 		if !status.Busy() && !slices.ContainsFunc(status.Sockets, func(s Socket) bool { return s.Listening }) {
 			awaitClosed(ctx, closed)
-			return m.resetFailed(ctx, unit, status.Sockets)
+			return errors.Join(m.resetFailed(ctx, unit, status.Sockets), m.DisarmLost(ctx, unit))
 		}
 		for _, socket := range status.Sockets {
 			if socket.Listening {
 				closed = append(closed, socket)
 			}
-			if err := unlessCanceled(m.Disarm(ctx, socket.Unit)); err != nil {
+			if err := m.Disarm(ctx, socket.Unit); err != nil {
 				return err
 			}
 		}

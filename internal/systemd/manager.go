@@ -166,10 +166,11 @@ func (m *Manager) Dirs(ctx context.Context) ([]string, error) {
 	return dirs, err
 }
 
-// List returns the names of the loaded units that match a shell pattern.
-func (m *Manager) List(ctx context.Context, pattern string) ([]string, error) {
+// List returns the names of the loaded units that match a shell pattern, and
+// are in one of the states if any is given.
+func (m *Manager) List(ctx context.Context, pattern string, states ...string) ([]string, error) {
 	var rows [][]any
-	if err := m.call(ctx, managerCall("ListUnitsByPatterns", []string{}, []string{pattern}), &rows); err != nil {
+	if err := m.call(ctx, managerCall("ListUnitsByPatterns", states, []string{pattern}), &rows); err != nil {
 		return nil, err
 	}
 	names := make([]string, len(rows))

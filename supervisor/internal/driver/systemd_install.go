@@ -44,6 +44,9 @@ func (s *systemdManager) Install(ctx context.Context, job Job, dryRun bool) (Cha
 	if dryRun {
 		return change, nil
 	}
+	if err := s.manager.DisarmLost(ctx, unit); err != nil {
+		return Change{}, err
+	}
 	was, err := s.manager.Status(ctx, unit)
 	if err != nil {
 		return Change{}, err
@@ -130,15 +133,18 @@ func (t systemdTree) write() (sockets []string, err error) {
 	return sockets, nil
 }
 
-// reload closes the changed sockets first, for the next start to arm. One that
-// changes under a reload claims to listen and does not, and its old file stays.
+// reload closes the changed sockets, for the next start to arm. One that changes
+// under a reload claims to listen and does not, and its old file stays, so they
+// close first. They close again after it, since until then any start of the old
+// service, as after a crash, arms them anew.
 func (s *systemdManager) reload(ctx context.Context, changed []string) error {
-	for _, socket := range changed {
-		if err := s.manager.Disarm(ctx, socket); err != nil {
-			return err
-		}
+	if err := s.manager.Disarm(ctx, changed...); err != nil {
+		return err
 	}
-	return s.manager.Reload(ctx)
+	if err := s.manager.Reload(ctx); err != nil {
+		return err
+	}
+	return s.manager.Disarm(ctx, changed...)
 }
 
 func (s *systemdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, error) {

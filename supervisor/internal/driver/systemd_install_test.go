@@ -99,6 +99,66 @@ func TestSystemdReinstallMovesSocketsAndCanBeUndone(t *testing.T) {
 	}
 }
 
+func (f *systemdFixture) socketUnit(name string) string {
+	return strings.TrimSuffix(f.unit, "service") + name + ".socket"
+}
+
+func (f *systemdFixture) wantDisarmed(name string) {
+	f.Helper()
+	if got := f.systemctl("is-active", f.socketUnit(name)); got == "active" {
+		f.Errorf("socket %s is still active", name)
+	}
+}
+
+func TestSystemdReinstallOutlastsAStartOfTheOldService(t *testing.T) {
+	f := systemdSetUp(t, "dropped", "moved", "the-last")
+	f.install()
+	// Closing the last socket arms the others, as a restart after a crash would.
+	dropIns := filepath.Join(systemdDirs()[0], f.socketUnit("the-last")+".d")
+	f.must(os.Mkdir(dropIns, 0o755))
+	t.Cleanup(func() { f.must(os.RemoveAll(dropIns)) })
+	hook := "[Socket]\nExecStopPost=-systemctl --user start " + f.socketUnit("dropped") + " " + f.socketUnit("moved") + "\n"
+	f.must(os.WriteFile(filepath.Join(dropIns, "hook.conf"), []byte(hook), 0o644))
+	f.systemctl("daemon-reload")
+	f.must(f.Start(f.Context(), f.unit, true))
+
+	f.job.Spec.Sockets = map[string]toolctl.Address{"moved": toolctl.Address(filepath.Join(f.job.Instance, "elsewhere"))}
+	f.install()
+	f.wantDisarmed("dropped")
+	f.must(f.Start(f.Context(), f.unit, true))
+	f.wantServed()
+}
+
+func TestSystemdFindsASocketThatLostItsFile(t *testing.T) {
+	// This is what a killed reinstall leaves, once anyone has reloaded the manager.
+	setUp := func(t *testing.T) *systemdFixture {
+		f := systemdSetUp(t, "lost")
+		f.install()
+		f.must(f.Start(f.Context(), f.unit, true))
+		without := f.job
+		without.Spec.Sockets, without.Spec.Autostart = nil, toolctl.AutostartLogin
+		rendered, err := SystemdFiles(without)
+		f.must(err)
+		_, after, err := systemdPlan(systemdDirs()[0], f.unit, rendered)
+		f.must(err)
+		_, err = after.write()
+		f.must(err)
+		f.systemctl("daemon-reload")
+		return f
+	}
+	t.Run("stop", func(t *testing.T) {
+		f := setUp(t)
+		f.must(f.Stop(f.Context(), f.unit, nil))
+		f.wantDisarmed("lost")
+	})
+	t.Run("install", func(t *testing.T) {
+		f := setUp(t)
+		f.install()
+		f.must(f.Start(f.Context(), f.unit, true))
+		f.wantServed()
+	})
+}
+
 func TestSystemdUndoOfAFirstInstallLeavesNothing(t *testing.T) {
 	f := systemdSetUp(t, "rpc")
 	change := f.install()
