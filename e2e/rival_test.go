@@ -4,10 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/proc"
 	"github.com/toolctl-dev/toolctl/internal/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -43,6 +46,54 @@ func TestClaimOutlastsARivalsReadiness(t *testing.T) {
 		w.expect(byHand(), 0)
 		w.expectStarts(1)
 	})
+}
+
+// A unit's process that has lost the gate lingers, and its manager counts that as started.
+func TestStartOutlastsAUnitThatHasLostTheGate(t *testing.T) {
+	hostedAndNative(t, []backend{installed, agent}, func(w *world) {
+		w.declare(`start_timeout = "2m"`)
+		unit, dir := w.up().Unit, instance.Dir(w.instanceDir())
+		for _, verb := range []string{"start", "restart"} {
+			first := w.identify(holder(w.status()))
+			w.check(errors.Join(first.Signal(syscall.SIGTERM), first.Wait(w.Context()))) // a stop would unload a launchd job
+			w.await(supervisor.Stopped)
+			_, byHand := w.background("run", "d")
+			rival := w.identify(holder(w.await(supervisor.Ready)))
+			loser := w.startThroughManager(unit)
+			_ = loser.Signal(syscall.SIGSTOP) // on a slow machine it may have left
+			if verb == "start" {
+				w.check(rival.Signal(syscall.SIGKILL))
+				byHand()
+			}
+			_, call := w.background(verb)
+			testenv.Eventually(w, "the call has made its launch", func() error {
+				if _, open := dir.Claim(); !open && loser.Alive() {
+					return errors.New("there is no claim")
+				}
+				return nil
+			})
+			w.run("history", "d") // which gives it the time to ask the manager
+			_ = loser.Signal(syscall.SIGCONT)
+			w.expect(call(), 0)
+			if st := w.status(); st.State != supervisor.Ready || st.Unit != unit {
+				w.Fatalf("after the %s: %+v", verb, st)
+			}
+		}
+	})
+}
+
+// startThroughManager returns the unit's process, or zero if that has ended already.
+func (w *world) startThroughManager(unit string) proc.ID {
+	var pid string
+	if w.backend == agent {
+		pid = w.launchctl("kickstart", "-p", inDesktop(unit))
+		w.run("history", "d") // which gives it the time to reach the gate
+	} else {
+		w.systemctl("start", unit)
+		pid = w.systemctl("show", "--value", "-p", "MainPID", unit)
+	}
+	id, _ := proc.Identify(must(strconv.Atoi(strings.TrimSpace(pid))))
+	return id
 }
 
 func TestSuccessorWaitsForTheExitOfADaemonThatWasRunByHand(t *testing.T) {

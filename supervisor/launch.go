@@ -78,18 +78,43 @@ func (o *operation) startUnit(ctx context.Context, seen sight, p *plan, inPlace 
 			err = p.manager.Restart(ctx, p.unit.name, o.ender(seen, p.reason))
 		}
 	default:
-		// A manager that has yet to see the last holder's exit would find nothing to do.
-		for last := seen.record.Holder; err == nil && last.Local() && o.inspect(ctx, p.unit).PID == last.PID; {
-			err = sleep(ctx, 2*time.Millisecond)
-		}
-		if err == nil {
-			err = p.manager.Start(ctx, p.unit.name, false)
-		}
+		err = o.startVacant(ctx, p, seen.record.Holder)
 	}
 	if err != nil && !p.installed && o.inspect(ctx, p.unit) == (driver.State{}) && o.dir.Record().Holder == seen.record.Holder {
 		return errAgain // the transient unit went with its last process
 	}
 	return err
+}
+
+// startVacant starts a unit that runs no holder. A manager finds nothing to do
+// while the unit still has a process: the last holder, whose exit it has yet to
+// see, or one that has lost the gate and lingers.
+func (o *operation) startVacant(ctx context.Context, p *plan, last proc.ID) (err error) {
+	occupant := o.inspect(ctx, p.unit).PID
+	// Any other than the last holder may as well be on its way to the gate.
+	hopeful := occupant != 0 && (occupant != last.PID || !last.Local())
+	if hopeful {
+		err = p.manager.Start(ctx, p.unit.name, false)
+	}
+	for occupied := occupant != 0; ; {
+		if hopeful && o.succeeded(last) {
+			return err
+		}
+		if !occupied {
+			return p.manager.Start(ctx, p.unit.name, false)
+		}
+		if err := sleep(ctx, 2*time.Millisecond); err != nil {
+			return err
+		}
+		occupied = o.inspect(ctx, p.unit).PID == occupant
+	}
+}
+
+// succeeded reports whether another has taken the gate after the last holder.
+func (o *operation) succeeded(last proc.ID) bool {
+	recorded := o.dir.Record().Holder
+	_, held, _ := o.dir.Holder() // on a full disk there is no record
+	return held || recorded != last && recorded.Local()
 }
 
 // isWithin reports whether this process is in the process group of the daemon.
