@@ -164,18 +164,20 @@ func TestSoakRunsOfOneKeeper(t *testing.T) {
 	on(t, []backend{detached}, func(w *world) {
 		w.declare(`sockets = { a = "a.sock" }`)
 		pid, socket, dir := w.up().KeeperPID, filepath.Join(w.dir, "a.sock"), instance.Dir(w.instanceDir())
+		program := w.identify(w.pidAt(socket))
+		// A round ends at ready: a keeper that says it listens has yet to open what it waits with.
 		w.expectFlat(scaled(40, 1000), func() {
-			program := w.identify(w.pidAt(socket))
-			testenv.Eventually(w, "it is ready", func() error {
-				if record := dir.Record(); record.State != instance.Ready || record.PID() != program.PID {
-					return fmt.Errorf("%+v", record)
-				}
-				return nil
-			})
 			w.check(program.Signal(syscall.SIGTERM))
 			w.check(program.Wait(w.Context()))
 			testenv.Eventually(w, "it listens", func() error {
 				if record := dir.Record(); record.State != instance.Listening {
+					return fmt.Errorf("%+v", record)
+				}
+				return nil
+			})
+			program = w.identify(w.pidAt(socket))
+			testenv.Eventually(w, "it is ready", func() error {
+				if record := dir.Record(); record.State != instance.Ready || record.PID() != program.PID {
 					return fmt.Errorf("%+v", record)
 				}
 				return nil
