@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // Spec describes one daemon. App, Name and Command are required; the zero

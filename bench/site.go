@@ -70,7 +70,7 @@ func newSite(ctx context.Context) (*site, error) {
 		return nil, fmt.Errorf("cannot find toolctl's source; run this in its bench directory: %w", err)
 	}
 	s := &site{source: strings.TrimSpace(string(source))}
-	s.wrapper = filepath.Join(s.source, "internal/testenv/with-user-manager")
+	s.wrapper = filepath.Join(s.source, "internal/testing/testenv/with-user-manager")
 	if os.Geteuid() != 0 {
 		s.sudo = []string{"sudo", "--non-interactive"}
 	}

@@ -8,10 +8,10 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/engine"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/probe"
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/host/probe"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // bind ties the daemon to the process and directory of its Lifetime.
@@ -24,7 +24,7 @@ func (d *Daemon) bind() {
 		owner, _ := proc.Identify(life.PID) // one that is gone already is not waited for
 		d.hooks.Go(func() {
 			if owner.Wait(e.Context()) == nil {
-				e.End(engine.Unbound, fmt.Sprintf("process %d has exited", life.PID))
+				e.End(host.Unbound, fmt.Sprintf("process %d has exited", life.PID))
 			}
 		})
 	}
@@ -46,7 +46,7 @@ func (d *Daemon) attend() {
 		d.hooks.Go(func() {
 			busy := func() bool { return e.Sockets().Pending() || d.cfg.Lifetime.Busy != nil && d.cfg.Lifetime.Busy() }
 			if e.Activity.CloseWhenIdle(ctx, idle, busy) {
-				e.End(engine.Idle, fmt.Sprintf("it was idle for %s", idle))
+				e.End(host.Idle, fmt.Sprintf("it was idle for %s", idle))
 			}
 		})
 	}

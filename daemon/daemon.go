@@ -9,11 +9,11 @@ import (
 	"sync"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/engine"
-	"github.com/toolctl-dev/toolctl/internal/files"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/sockets"
-	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
 // Daemon is the running daemon. Its methods are safe for concurrent use.
@@ -21,7 +21,7 @@ type Daemon struct {
 	cfg     Config
 	spec    toolctl.Spec
 	dir     instance.Dir
-	engine  *engine.Engine
+	engine  *host.Engine
 	opened  chan struct{} // closed once engine is set
 	reloads chan struct{}
 	hooks   sync.WaitGroup
@@ -40,7 +40,7 @@ type Daemon struct {
 
 type handler func(context.Context, json.RawMessage) wire.Response
 
-func newDaemon(cfg Config, setup engine.Config) *Daemon {
+func newDaemon(cfg Config, setup host.Config) *Daemon {
 	d := &Daemon{
 		cfg: cfg, spec: setup.Launch.Spec, dir: setup.Dir,
 		opened: make(chan struct{}), reloads: make(chan struct{}, 1),

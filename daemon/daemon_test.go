@@ -15,8 +15,8 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/daemon"
-	"github.com/toolctl-dev/toolctl/internal/notify"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/sys/notify"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
@@ -273,7 +273,7 @@ func TestDaemonLinksNoClientCode(t *testing.T) {
 		list := exec.Command("go", "list", "-deps", ".", "./store")
 		list.Env = append(os.Environ(), "GOOS="+goos)
 		packages := strings.Fields(string(must(list.Output())))
-		if !slices.Contains(packages, "github.com/toolctl-dev/toolctl/internal/engine") {
+		if !slices.Contains(packages, "github.com/toolctl-dev/toolctl/internal/host") {
 			t.Fatalf("the list is not the daemon's: %v", packages)
 		}
 		for _, name := range packages {

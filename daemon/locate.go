@@ -10,13 +10,13 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/engine"
-	"github.com/toolctl-dev/toolctl/internal/envfile"
-	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/state/envfile"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 // locate finds the instance that this process is, and how it was launched.
-func locate(cfg Config) (setup engine.Config, err error) {
+func locate(cfg Config) (setup host.Config, err error) {
 	spec := cfg.Spec
 	if spec.Native = true; len(spec.Command) == 0 {
 		spec.Command = ownCommand()
@@ -25,7 +25,7 @@ func locate(cfg Config) (setup engine.Config, err error) {
 		return setup, err
 	}
 	spec = spec.WithDefaults()
-	setup = engine.Config{Tenant: spec.App + "/" + spec.ID(), Logger: cfg.Logger}
+	setup = host.Config{Tenant: spec.App + "/" + spec.ID(), Logger: cfg.Logger}
 	if dir := instance.Dir(os.Getenv(instance.EnvInstance)); dir != "" && !inherited(dir, setup.Tenant) {
 		setup.Dir, setup.Launched = dir, true
 		setup.Launch, err = storedLaunch(dir, spec)
@@ -85,7 +85,7 @@ func storedLaunch(dir instance.Dir, own toolctl.Spec) (instance.Launch, error) {
 	launch, ok := dir.Launch()
 	if !ok || !launch.Spec.Native {
 		if holder, _, _ := dir.Holder(); holder.Alive() {
-			return launch, engine.ErrRunning
+			return launch, host.ErrRunning
 		}
 		return launch, fmt.Errorf("%s does not say how to run this daemon; start it again, or unset %s to run it by hand", dir.LaunchPath(), instance.EnvInstance)
 	}

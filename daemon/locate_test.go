@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 func TestRunByHandLeavesAUnitsLaunchAlone(t *testing.T) {

@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/engine"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/logfile"
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/logfile"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // Main runs a daemon until it is stopped, its lifetime is over or ctx ends.
@@ -34,10 +34,10 @@ func Main(ctx context.Context, cfg Config) Exit {
 
 func live(ctx context.Context, cfg Config) Exit {
 	setup, err := locate(cfg)
-	backend, _ := engine.Manager(setup.Launched)
+	backend, _ := host.Manager(setup.Launched)
 	if err != nil {
 		if backend != instance.Detached {
-			engine.Decline(cfg.Spec)
+			host.Decline(cfg.Spec)
 		}
 		return neverRan(err, backend)
 	}
@@ -51,7 +51,7 @@ func live(ctx context.Context, cfg Config) Exit {
 	defer signal.Stop(signals)
 	go d.takeSignals(ctx, signals, func(sig os.Signal) { cancel(setup.Signalled(sig)) })
 
-	if d.engine, err = engine.Open(ctx, setup); err != nil {
+	if d.engine, err = host.Open(ctx, setup); err != nil {
 		return neverRan(err, backend)
 	}
 	close(d.opened)
@@ -60,7 +60,7 @@ func live(ctx context.Context, cfg Config) Exit {
 }
 
 func neverRan(err error, backend string) Exit {
-	if errors.Is(err, engine.ErrRunning) {
+	if errors.Is(err, host.ErrRunning) {
 		return Exit{Cause: AlreadyRunning}
 	}
 	return Exit{Cause: Failed, Err: err, code: instance.GiveUp(backend)}
@@ -114,7 +114,7 @@ func (d *Daemon) backOff() error {
 	if e.Claimed || e.Backend == instance.Detached || !last.Crashed() && last.State != instance.Restarting {
 		return nil
 	}
-	strikes := engine.Strikes(last.Strikes).After(time.Since(last.Started), last.Ended || !last.Served)
+	strikes := host.Strikes(last.Strikes).After(time.Since(last.Started), last.Ended || !last.Served)
 	e.Amend(func(r *instance.Record) { r.Strikes, r.Restarts = int(strikes), last.Restarts+1 })
 	delay, again := strikes.Delay()
 	if !again {
@@ -150,7 +150,7 @@ func (d *Daemon) fail(err error) {
 	defer d.mu.Unlock()
 	if d.engine.Context().Err() == nil {
 		d.err = err
-		d.engine.End(engine.Broken, err.Error())
+		d.engine.End(host.Broken, err.Error())
 	}
 }
 
@@ -167,7 +167,7 @@ func (d *Daemon) tearDown() Exit {
 	e := d.engine
 	ending := e.Ending()
 	e.Activity.SetClosed(true)
-	if ending.Why != engine.Broken {
+	if ending.Why != host.Broken {
 		e.Set(instance.Stopping, ending.Reason)
 	}
 	e.Notify("STOPPING=1")
@@ -201,7 +201,7 @@ func (d *Daemon) tearDown() Exit {
 	}
 	e.Amend(func(r *instance.Record) { r.LastExit = "exited with status 0" })
 	e.Close(instance.Stopped, ending.Reason)
-	exit := Exit{Cause: map[engine.Why]Cause{engine.Asked: Stopped, engine.Idle: Idle, engine.Unbound: Unbound}[ending.Why]}
+	exit := Exit{Cause: map[host.Why]Cause{host.Asked: Stopped, host.Idle: Idle, host.Unbound: Unbound}[ending.Why]}
 	if ending.Again {
 		exit.code = tryAgain
 	}

@@ -5,7 +5,7 @@ import (
 	"net"
 	"sync"
 
-	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
 )
 
 // streamListener hands control connections to the application.

@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 // diskUse returns the bytes and the number of the files under dir.

@@ -6,7 +6,7 @@ import (
 	"flag"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 func TestMain(m *testing.M) {
@@ -18,6 +18,6 @@ func TestMain(m *testing.M) {
 		testenv.Program{Name: "toolctl", Package: "./cmd/toolctl"},
 		testenv.Program{Name: "witness", Package: "./testdata/witness"},
 		testenv.Program{Name: "witness2", Package: "./testdata/witness", Flags: []string{"-ldflags=-X main.build=2"}},
-		testenv.Program{Name: "launchctl", Package: "./internal/testenv/launchctl"},
+		testenv.Program{Name: "launchctl", Package: "./internal/testing/testenv/launchctl"},
 	)
 }

@@ -10,7 +10,7 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 // The client in this file knows only what docs/protocol.md says, and shares no

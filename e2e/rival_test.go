@@ -9,9 +9,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -8,9 +8,9 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/lock"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 func TestStopRemovesWhatAKilledWriterLeft(t *testing.T) {

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 // sshd starts a server on loopback that admits this user with a key of its own.

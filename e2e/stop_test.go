@@ -17,9 +17,9 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
-	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -15,10 +15,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/lock"
-	"github.com/toolctl-dev/toolctl/internal/sockets"
-	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
@@ -269,7 +269,7 @@ func TestVersion1ClientUsesTodaysNativeDaemon(t *testing.T) {
 	})
 }
 
-// The bytes that carry the sockets are pinned in internal/sockets.
+// The bytes that carry the sockets are pinned in internal/sys/sockets.
 func TestVersion1ClientTakesTodaysSockets(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare(`sockets = { a = "a.sock" }`)

@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
-	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -12,15 +12,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
-	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
 func TestMain(m *testing.M) {
 	linked := func(flags string) []string { return []string{"-ldflags=-s -w " + flags} }
 	testenv.Main(m,
-		testenv.Program{Name: "launchctl", Package: "./internal/testenv/launchctl", Flags: linked("")},
+		testenv.Program{Name: "launchctl", Package: "./internal/testing/testenv/launchctl", Flags: linked("")},
 		testenv.Program{Name: "hello", Package: "./examples/hello/hello", Flags: linked("")},
 		testenv.Program{Name: "hellod", Package: "./examples/hello/hellod", Flags: linked("")},
 		testenv.Program{Name: "clip", Package: "./examples/clip", Flags: linked("-X main.idle=2s")},

@@ -4,7 +4,7 @@ import (
 	"context"
 	"syscall"
 
-	"github.com/toolctl-dev/toolctl/internal/launchctl"
+	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 )
 
 // ErrNotLoaded is matched by an error that says launchd has no such job.

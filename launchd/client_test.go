@@ -10,8 +10,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
-	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 

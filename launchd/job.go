@@ -24,7 +24,7 @@ import (
 	"howett.net/plist"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/launchctl"
+	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 )
 
 // exitMargin lets a keeper kill its program and tidy up before it is killed.

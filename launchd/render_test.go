@@ -15,12 +15,12 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 func TestMain(m *testing.M) {
 	_ = flag.Set("rapid.seed", "1") // the command line, parsed later, overrides it
-	testenv.Plain(m, testenv.Program{Name: "launchctl", Package: "./internal/testenv/launchctl"})
+	testenv.Plain(m, testenv.Program{Name: "launchctl", Package: "./internal/testing/testenv/launchctl"})
 }
 
 func exampleJob() Job {

@@ -14,9 +14,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/nixtest"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
+	"github.com/toolctl-dev/toolctl/internal/testing/nixtest"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 // The stand-in for nixpkgs hands out the program built here, and checks that
@@ -30,7 +30,7 @@ func TestMain(m *testing.M) {
 	testenv.Main(m,
 		testenv.Program{Name: "toolctl", Package: "./" + mainPackage, Flags: []string{"-ldflags", "-s -w " + versionFlag}},
 		testenv.Program{Name: "greeter", Package: "./testdata/greeter", Flags: []string{"-ldflags", "-s -w"}},
-		testenv.Program{Name: "launchctl", Package: "./internal/testenv/launchctl"},
+		testenv.Program{Name: "launchctl", Package: "./internal/testing/testenv/launchctl"},
 	)
 }
 

@@ -12,7 +12,7 @@ import (
 
 	"howett.net/plist"
 
-	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 )
 
 const manifestFile = "/.config/toolctl/conf.d/home-manager.toml"

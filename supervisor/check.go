@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/probe"
-	"github.com/toolctl-dev/toolctl/internal/sockets"
+	"github.com/toolctl-dev/toolctl/internal/host/probe"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
 // Check reports what would keep a launch from being made now, such as a missing

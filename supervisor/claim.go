@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // phase is where the claim on a spawn stands.

@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/relay"
-	"github.com/toolctl-dev/toolctl/internal/sockets"
-	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
+	"github.com/toolctl-dev/toolctl/internal/sys/relay"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
 // Conn is a connection to a daemon, after the handshake. While it is open the

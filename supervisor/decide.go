@@ -9,7 +9,7 @@ import (
 	"golang.org/x/mod/semver"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 // decision is what to do about a daemon.

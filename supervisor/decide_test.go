@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 func seed(t *testing.T) {

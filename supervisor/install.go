@@ -10,9 +10,11 @@ import (
 	"runtime"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
+	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/launchd"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -103,7 +105,7 @@ func (o *operation) install(ctx context.Context, name string, seen *sight) (Inst
 		failure = o.resume(undo, last, seen.record.State == instance.Listening)
 	}
 	if failure != nil {
-		return InstallResult{}, fmt.Errorf("%w; and %w: %s", err, driver.ErrNotUndone, failure.Error())
+		return InstallResult{}, fmt.Errorf("%w; and %w: %s", err, backend.ErrNotUndone, failure.Error())
 	}
 	return InstallResult{}, fmt.Errorf("%w; the install was rolled back", err)
 }
@@ -153,16 +155,16 @@ func (o *operation) resume(ctx context.Context, last instance.Launch, lazy bool)
 	return err
 }
 
-func (s *Supervisor) writeUnits(ctx context.Context, p *plan, dryRun bool) (driver.Change, error) {
+func (s *Supervisor) writeUnits(ctx context.Context, p *plan, dryRun bool) (backend.Change, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.limits.manager)
 	defer cancel()
 	if p.job.CutShort = s.dir.InstallCutShort(); !dryRun {
 		if err := s.dir.BeginInstall(); err != nil {
-			return driver.Change{}, err
+			return backend.Change{}, err
 		}
 	}
 	change, err := p.manager.Install(ctx, p.job, dryRun)
-	if err != nil && !dryRun && !p.job.CutShort && !errors.Is(err, driver.ErrNotUndone) {
+	if err != nil && !dryRun && !p.job.CutShort && !errors.Is(err, backend.ErrNotUndone) {
 		s.dir.EndInstall()
 	}
 	for _, warning := range change.Warnings {
@@ -261,19 +263,19 @@ func (s *Supervisor) Render(target spawn.Backend) ([]units.File, error) {
 	return render(string(target), s.job(instance.Launch{Keeper: keeper, Source: s.opts.Manifest}, true))
 }
 
-func render(target string, job driver.Job) ([]units.File, error) {
+func render(target string, job backend.Job) ([]units.File, error) {
 	switch target {
 	case instance.Systemd:
-		return driver.SystemdFiles(job)
+		return systemd.Files(job)
 	case instance.Launchd:
-		name, content, err := driver.LaunchdFile(job)
+		name, content, err := launchd.File(job)
 		return []units.File{{Name: name, Content: content}}, err
 	}
 	return nil, fmt.Errorf("there are no files for %q; use systemd or launchd", target)
 }
 
 // installedShape changes when the installed files have to.
-func installedShape(target string, job driver.Job) (string, error) {
+func installedShape(target string, job backend.Job) (string, error) {
 	files, err := render(target, job)
 	sum := sha256.New()
 	for _, file := range files {

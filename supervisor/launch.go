@@ -10,13 +10,13 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/logfile"
-	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/internal/sockets"
+	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/internal/wire"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/logfile"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
 // launch clears the way, spawns, and returns the record of the new holder.
@@ -80,7 +80,7 @@ func (o *operation) startUnit(ctx context.Context, seen sight, p *plan, inPlace 
 	default:
 		err = o.startVacant(ctx, p, seen.record.Holder)
 	}
-	if err != nil && !p.installed && o.inspect(ctx, p.unit) == (driver.State{}) && o.dir.Record().Holder == seen.record.Holder {
+	if err != nil && !p.installed && o.inspect(ctx, p.unit) == (backend.State{}) && o.dir.Record().Holder == seen.record.Holder {
 		return errAgain // the transient unit went with its last process
 	}
 	return err

@@ -4,10 +4,10 @@ import (
 	"context"
 	"io"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/journal"
-	"github.com/toolctl-dev/toolctl/internal/logfile"
-	"github.com/toolctl-dev/toolctl/internal/logfile/tail"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/journal"
+	"github.com/toolctl-dev/toolctl/internal/state/logfile"
+	"github.com/toolctl-dev/toolctl/internal/state/logfile/tail"
 )
 
 // LogOptions choose what [Supervisor.Logs] writes. The zero value selects all

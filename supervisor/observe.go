@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/lock"
-	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // sight is what one look at the instance has shown.

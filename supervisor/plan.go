@@ -10,11 +10,12 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/sockets"
-	"github.com/toolctl-dev/toolctl/internal/systemd"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/launchd"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
 // unit is a systemd service or a launchd job, with its sockets.
@@ -29,9 +30,9 @@ type plan struct {
 	program instance.Program
 	lazy    bool
 
-	manager driver.Manager // nil for a detached process
+	manager backend.Manager // nil for a detached process
 	unit    unit
-	job     driver.Job
+	job     backend.Job
 	// exists says that the unit is there already, and wasArmed that it listens.
 	exists, wasArmed bool
 	installed        bool
@@ -134,7 +135,7 @@ func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) 
 	o.warnOfLimits(p.launch.Backend)
 	o.warnOfMistakes()
 	o.warnOfMissingProbes(p.program)
-	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && systemd.InUnit(seen.record.Unit) {
+	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && sdunit.InUnit(seen.record.Unit) {
 		return nil, fmt.Errorf("the change needs a new unit, and this process would end with the old one (%s); restart it from outside the daemon", seen.record.Unit)
 	}
 	return p, nil
@@ -163,7 +164,7 @@ func (o *operation) chooseBackend(ctx context.Context, seen sight, p *plan) erro
 	// unless that would now leave it inside the caller's service.
 	switch current := seen.record.Backend; {
 	case o.wanted != "":
-	case seen.held && (current != instance.Detached || !systemd.InService()):
+	case seen.held && (current != instance.Detached || !sdunit.InService()):
 		if take(current, seen.record.Why) == nil {
 			return nil
 		}
@@ -174,7 +175,7 @@ func (o *operation) chooseBackend(ctx context.Context, seen sight, p *plan) erro
 	bounded, cancel := context.WithTimeout(ctx, o.limits.manager)
 	defer cancel()
 	paths := slices.DeleteFunc([]string{string(o.dir), o.spec.Dir, p.program.Argv[0], p.launch.Keeper}, func(path string) bool { return path == "" })
-	choice, err := backend.Choose(bounded, o.wanted, paths...)
+	choice, err := registry.Choose(bounded, o.wanted, paths...)
 	if err != nil {
 		return err
 	}
@@ -208,9 +209,9 @@ func (o *operation) planUnit(ctx context.Context, p *plan) (err error) {
 	}
 	p.unit = unit{last.Backend, last.Unit}
 	if last.Unit != "" && last.Backend == p.launch.Backend && last.Shape == p.launch.Shape &&
-		(last.Backend != instance.Launchd || driver.LaunchdDefined(string(o.dir), last.Unit)) {
+		(last.Backend != instance.Launchd || launchd.Defined(string(o.dir), last.Unit)) {
 		state := o.inspect(ctx, p.unit)
-		p.exists, p.wasArmed = state.Listening || state.Phase == driver.Running || state.Phase == driver.Starting, state.Listening
+		p.exists, p.wasArmed = state.Listening || state.Phase == backend.Running || state.Phase == backend.Starting, state.Listening
 	}
 	if p.launch.Unit = p.unit.name; !p.exists {
 		p.renameUnit()
@@ -226,8 +227,8 @@ func (p *plan) renameUnit() {
 
 // job says what the manager runs. A native daemon goes through toolctl only if
 // there are files to read at each launch.
-func (s *Supervisor) job(l instance.Launch, installed bool) driver.Job {
-	job := driver.Job{Spec: s.spec, Instance: string(s.dir), Log: s.dir.Log()}
+func (s *Supervisor) job(l instance.Launch, installed bool) backend.Job {
+	job := backend.Job{Spec: s.spec, Instance: string(s.dir), Log: s.dir.Log()}
 	switch {
 	case installed && l.Source != "":
 		job.Argv = []string{l.Keeper, "run", s.spec.Name, "--config", l.Source}

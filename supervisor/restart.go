@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
 )
 
 // bringUp launches the daemon, in place of whatever was seen.

@@ -8,10 +8,10 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/notify"
-	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/internal/sockets"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/notify"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
 // spawning is the wait for one spawn's outcome, and owns its claim.

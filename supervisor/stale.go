@@ -3,9 +3,9 @@ package supervisor
 import (
 	"context"
 
-	"github.com/toolctl-dev/toolctl/internal/envfile"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/internal/wire"
+	"github.com/toolctl-dev/toolctl/internal/state/envfile"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
 )
 
 // staleness is a verdict, and the key that a launch would have now.

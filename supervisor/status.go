@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
 
@@ -189,11 +189,11 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 			st.LastExit, st.Reason = state.Exit, "it "+state.Exit
 		}
 		switch {
-		case state.Phase == driver.Stopping:
+		case state.Phase == backend.Stopping:
 			st.State = Stopping
-		case state.Phase != driver.Inactive && st.State == Failed && r.Served:
+		case state.Phase != backend.Inactive && st.State == Failed && r.Served:
 			st.State = Restarting
-		case state.Phase != driver.Inactive:
+		case state.Phase != backend.Inactive:
 			st.State, st.Reason = Starting, ""
 		case state.Failed && st.State != Failed && !state.Listening:
 			st.State, st.Reason = Failed, "it "+cmp.Or(state.Exit, "failed")
@@ -212,11 +212,11 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 }
 
 // gaveUp reports whether the unit's last run has told its manager not to try again.
-func (s *Supervisor) gaveUp(u unit, state driver.State) bool {
+func (s *Supervisor) gaveUp(u unit, state backend.State) bool {
 	if state.Exit != (proc.Exit{Code: instance.GiveUp(u.backend)}).String() {
 		return false
 	}
 	// To launchd that is no failure, but the run has not got as far as the gate.
 	_, err := os.Stat(s.dir.Tries())
-	return state.Failed || u.backend == instance.Launchd && state.Phase == driver.Inactive && err == nil
+	return state.Failed || u.backend == instance.Launchd && state.Phase == backend.Inactive && err == nil
 }

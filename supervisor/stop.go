@@ -10,12 +10,13 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/lock"
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/launchd"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/internal/wire"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/wire"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
 
@@ -132,7 +133,7 @@ func (s *Supervisor) tellOfStop(record instance.Record) {
 
 func (o *operation) stopUnit(ctx context.Context, u unit, seen sight, reason string) error {
 	manager, err := o.manager(ctx, u.backend)
-	if errors.Is(err, driver.ErrSilent) {
+	if errors.Is(err, backend.ErrSilent) {
 		return fmt.Errorf("%s may still be loaded: %w; try again", u.name, err)
 	} else if err != nil {
 		if seen.held && seen.record.Unit == u.name && len(seen.record.Sockets) > 0 {
@@ -171,7 +172,7 @@ func (o *operation) forgetUnit() {
 // would keep the sockets, or come back after a crash.
 func (o *operation) stopOrphanedUnits(ctx context.Context, known string) error {
 	backends := []string{instance.Systemd}
-	if slices.ContainsFunc(driver.LaunchdLabels(string(o.dir)), func(label string) bool { return label != known }) {
+	if slices.ContainsFunc(launchd.Labels(string(o.dir)), func(label string) bool { return label != known }) {
 		backends = append(backends, instance.Launchd)
 	}
 	for _, backend := range backends {
@@ -197,7 +198,7 @@ func (o *operation) orphans(ctx context.Context, backend, known string) []string
 }
 
 // ender lets a manager end the holder our way, whichever holds the gate by then.
-func (o *operation) ender(seen sight, reason string) driver.End {
+func (o *operation) ender(seen sight, reason string) backend.End {
 	return func(ctx context.Context) (err error) {
 		if !seen.held || !seen.record.Holder.Alive() {
 			if seen, err = o.observe(ctx, false); err != nil {

@@ -25,9 +25,11 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/launchd"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
 
@@ -97,7 +99,7 @@ func New(spec toolctl.Spec, opts Options) (*Supervisor, error) {
 func newAt(dir instance.Dir, spec toolctl.Spec, opts Options) (_ *Supervisor, err error) {
 	s := &Supervisor{spec: spec.WithDefaults(), opts: opts, dir: dir, flight: make(chan struct{}, 1)}
 	s.opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	if s.wanted, err = backend.Wanted(string(opts.Backend)); err != nil {
+	if s.wanted, err = registry.Wanted(string(opts.Backend)); err != nil {
 		return nil, err
 	}
 	if s.limits, err = readTimeouts(s.spec); err != nil {
@@ -153,15 +155,15 @@ func Self() (string, error) {
 
 // installation is an installed unit or agent.
 type installation struct {
-	driver.Installation
+	backend.Installation
 	backend string
 }
 
 func findInstalled(spec toolctl.Spec) (installation, bool) {
-	if found, ok := driver.SystemdInstalled(spec); ok {
+	if found, ok := systemd.Installed(spec); ok {
 		return installation{found, instance.Systemd}, true
 	}
-	found, ok := driver.LaunchdInstalled(spec)
+	found, ok := launchd.Installed(spec)
 	return installation{found, instance.Launchd}, ok
 }
 

@@ -10,11 +10,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/lock"
-	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // What an operation may be doing.
@@ -35,7 +36,7 @@ var errBarred = errors.New("a stop of all daemons is under way; try again once i
 type operation struct {
 	*Supervisor
 	lock     *lock.Lock
-	managers map[string]driver.Manager
+	managers map[string]backend.Manager
 
 	mu      sync.Mutex
 	lease   instance.Lease
@@ -56,7 +57,7 @@ func (s *Supervisor) takeTurn(parent context.Context, reason string) (*operation
 			}
 			return nil, err
 		}
-		o := &operation{Supervisor: s, lock: held, managers: map[string]driver.Manager{}}
+		o := &operation{Supervisor: s, lock: held, managers: map[string]backend.Manager{}}
 		o.lease = instance.Lease{Format: instance.Format, ID: instance.NewID(), PID: os.Getpid(), Host: proc.Self().Host, Since: time.Now()}
 		o.announce(reason)
 		// After the lock: a stop-all that takes the bar later then waits for this turn.
@@ -145,7 +146,7 @@ func (o *operation) done() {
 }
 
 // manager connects to a backend's manager once for the whole operation.
-func (o *operation) manager(ctx context.Context, name string) (driver.Manager, error) {
+func (o *operation) manager(ctx context.Context, name string) (backend.Manager, error) {
 	if manager, ok := o.managers[name]; ok {
 		return manager, nil
 	}
@@ -160,13 +161,13 @@ func (o *operation) manager(ctx context.Context, name string) (driver.Manager, e
 
 // connect reaches a backend's manager. A runtime directory of the caller's own
 // keeps new daemons from systemd, but does not hide a unit that is there.
-func (s *Supervisor) connect(ctx context.Context, name string) (driver.Manager, error) {
-	manager, err := backend.Connect(ctx, name)
+func (s *Supervisor) connect(ctx context.Context, name string) (backend.Manager, error) {
+	manager, err := registry.Connect(ctx, name)
 	if err == nil || name != instance.Systemd {
 		return manager, err
 	}
 	if s.hasUnit(name) {
-		if manager, err := driver.UsualSystemd(ctx); err == nil {
+		if manager, err := systemd.ConnectUsual(ctx); err == nil {
 			return manager, nil
 		}
 	}
@@ -183,10 +184,10 @@ func (s *Supervisor) hasUnit(backend string) bool {
 }
 
 // inspect returns the zero State if the manager does not answer.
-func (o *operation) inspect(ctx context.Context, u unit) driver.State {
+func (o *operation) inspect(ctx context.Context, u unit) backend.State {
 	manager, err := o.manager(ctx, u.backend)
 	if err != nil {
-		return driver.State{}
+		return backend.State{}
 	}
 	ctx, cancel := context.WithTimeout(ctx, o.limits.manager)
 	defer cancel()

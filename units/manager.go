@@ -3,18 +3,18 @@ package units
 import (
 	"context"
 
-	"github.com/toolctl-dev/toolctl/internal/systemd"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
 )
 
 // Manager is a connection to the calling user's systemd. It is safe for
 // concurrent use. Its methods take a service's full name, and the service's
 // sockets go with it. A job goes on if its context ends first.
-type Manager struct{ manager *systemd.Manager }
+type Manager struct{ manager *sdunit.Manager }
 
 // Connect reaches the manager over D-Bus. It needs neither a session bus nor any
 // variable, and launches nothing. The context bounds only the connect.
 func Connect(ctx context.Context) (*Manager, error) {
-	manager, err := systemd.Connect(ctx)
+	manager, err := sdunit.Connect(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -38,7 +38,7 @@ func (m *Manager) Start(ctx context.Context, unit string) error { return m.manag
 // unit files, and acts as Start does. The manager forgets them once none is
 // active. The Spec's Needs are left to the caller.
 func (m *Manager) StartTransient(ctx context.Context, unit string, s Service) error {
-	return m.manager.Create(ctx, unit, systemd.Service(s), false)
+	return m.manager.Create(ctx, unit, sdunit.Service(s), false)
 }
 
 // Restart replaces the process while its sockets go on listening, and returns

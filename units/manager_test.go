@@ -6,12 +6,12 @@ import (
 	"testing"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
 func TestMain(m *testing.M) {
-	testenv.Main(m, testenv.Program{Name: "notifier", Package: "./internal/systemd/testdata/notifier"})
+	testenv.Main(m, testenv.Program{Name: "notifier", Package: "./internal/backend/systemd/sdunit/testdata/notifier"})
 }
 
 func TestServiceLifecycle(t *testing.T) {

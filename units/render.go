@@ -15,7 +15,7 @@ package units
 
 import (
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/systemd"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
 )
 
 // Service is a daemon as systemd is asked to run it.
@@ -45,12 +45,12 @@ type File struct {
 
 // Name returns the name of a Spec's installed service, "APP-ID.service". Each
 // of its sockets is "APP-ID.SOCKET.socket".
-func Name(spec toolctl.Spec) string { return systemd.Name(spec) }
+func Name(spec toolctl.Spec) string { return sdunit.Name(spec) }
 
 // Render returns the service's file, followed by one for each socket. Equal
 // services give equal bytes.
 func Render(s Service) ([]File, error) {
-	rendered, err := systemd.Render(systemd.Service(s))
+	rendered, err := sdunit.Render(sdunit.Service(s))
 	var files []File
 	for _, file := range rendered {
 		files = append(files, File(file))

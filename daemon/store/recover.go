@@ -11,7 +11,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // recover rebuilds the durable state and readies the log for appends. It reads

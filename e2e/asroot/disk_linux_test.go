@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 func TestMain(m *testing.M) {
@@ -32,15 +32,15 @@ func TestWitnessCatchesMutants(t *testing.T) {
 	}{
 		"no gate": {[]edit{
 			// Whoever finds the gate taken goes on, with a lock that is its alone.
-			{"internal/engine/gate.go", "anchor, err := lock.TakeAnchor(dir.Anchor())",
+			{"internal/host/gate.go", "anchor, err := lock.TakeAnchor(dir.Anchor())",
 				"anchor, err := lock.TakeAnchor(dir.Anchor()); if err != nil { anchor, err = lock.TakeAnchor(instance.NewID()) }"},
-			{"internal/engine/gate.go", "fresh, err := lock.Try(dir.Gate())",
+			{"internal/host/gate.go", "fresh, err := lock.Try(dir.Gate())",
 				"fresh, err := lock.Try(dir.Gate()); if err != nil { fresh, err = lock.Try(dir.Gate() + instance.NewID()) }"},
 		}, "two programs ran at once"},
 		"no identity": {[]edit{
-			{"internal/proc/id.go", "st.start != id.Start", "false"},
-			{"internal/proc/group.go", "leader.start != g.Leader.Start", "leader.start == 0"},
-			{"internal/proc/group.go", "st.start != g.Leader.Start", "false"},
+			{"internal/sys/proc/id.go", "st.start != id.Start", "false"},
+			{"internal/sys/proc/group.go", "leader.start != g.Leader.Start", "leader.start == 0"},
+			{"internal/sys/proc/group.go", "st.start != g.Leader.Start", "false"},
 		}, "a stranger was signalled"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/files"
-	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"unicode"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
 // console is stdout and stderr. Concurrent operations share it line by line.

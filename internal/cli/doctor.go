@@ -4,8 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/toolctl-dev/toolctl/internal/doctor"
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/cli/doctor"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
 

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/manifest"
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 )
 
 // flagValues holds the flags of every command.

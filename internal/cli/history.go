@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -9,8 +9,8 @@ import (
 	"slices"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/manifest"
-	"github.com/toolctl-dev/toolctl/internal/system"
+	"github.com/toolctl-dev/toolctl/internal/backend/sysinit"
+	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 	"github.com/toolctl-dev/toolctl/supervisor"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 	"github.com/toolctl-dev/toolctl/units"
@@ -48,12 +48,12 @@ func (in *invocation) install(ctx context.Context) error {
 func (in *invocation) installSystem(ctx context.Context, daemons []*daemon) error {
 	return in.each("install", daemons, needsFirst, func(d *daemon) error {
 		req := in.systemRequest(d)
-		installed, err := system.Install(ctx, req)
+		installed, err := sysinit.Install(ctx, req)
 		if err != nil {
 			return err
 		}
 		if req.DryRun {
-			rendered, err := system.Render(req, installed.Init)
+			rendered, err := sysinit.Render(req, installed.Init)
 			if err != nil {
 				return err
 			}
@@ -68,8 +68,8 @@ func (in *invocation) installSystem(ctx context.Context, daemons []*daemon) erro
 	})
 }
 
-func (in *invocation) systemRequest(d *daemon) system.Request {
-	return system.Request{Spec: d.Spec(), Manifest: d.Manifest(), Keeper: self(), User: in.flags.user, DryRun: in.flags.dryRun}
+func (in *invocation) systemRequest(d *daemon) sysinit.Request {
+	return sysinit.Request{Spec: d.Spec(), Manifest: d.Manifest(), Keeper: self(), User: in.flags.user, DryRun: in.flags.dryRun}
 }
 
 // changed lists the files that an install has written or removed.
@@ -190,6 +190,6 @@ func (in *invocation) remove(ctx context.Context, d *daemon) ([]string, error) {
 	if !in.flags.system {
 		return d.Uninstall(ctx)
 	}
-	removed, err := system.Uninstall(ctx, in.systemRequest(d))
+	removed, err := sysinit.Uninstall(ctx, in.systemRequest(d))
 	return removed.Paths, err
 }

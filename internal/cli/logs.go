@@ -7,7 +7,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
 // wait is an operation that may turn out to be slow.

@@ -8,15 +8,15 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/toolctl-dev/toolctl/internal/files"
-	"github.com/toolctl-dev/toolctl/internal/system"
+	"github.com/toolctl-dev/toolctl/internal/backend/sysinit"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
 func (in *invocation) filesOf(d *daemon) ([]units.File, error) {
 	target := cmp.Or(in.flags.target, string(in.manager()))
 	if in.flags.system {
-		return system.Render(in.systemRequest(d), target)
+		return sysinit.Render(in.systemRequest(d), target)
 	}
 	if target != string(in.manager()) {
 		return nil, in.misuse("%s has no user services; add --system", target)

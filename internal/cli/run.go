@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/keeper"
+	"github.com/toolctl-dev/toolctl/internal/host/keeper"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 

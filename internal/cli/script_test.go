@@ -10,7 +10,7 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 func TestMain(m *testing.M) {

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
 type cell struct {

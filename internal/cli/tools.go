@@ -9,10 +9,10 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/toolctl-dev/toolctl/internal/manifest"
+	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/stalekey/gokey"
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"unicode/utf16"
 
-	"github.com/toolctl-dev/toolctl/internal/envfile"
+	"github.com/toolctl-dev/toolctl/internal/state/envfile"
 )
 
 func TestHowAnEnvFileIsSavedDoesNotCount(t *testing.T) {

@@ -14,7 +14,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
 // formatVersion rises whenever the same daemon would get a different Sum, so

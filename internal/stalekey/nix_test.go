@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/toolctl-dev/toolctl/internal/nixtest"
+	"github.com/toolctl-dev/toolctl/internal/testing/nixtest"
 )
 
 // release is a package whose wrapper runs a daemon that uses libmid, which uses

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/toolctl-dev/toolctl/internal/probe"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // maxDepth ends a chain of scripts that name each other as interpreters.
@@ -30,7 +30,7 @@ func (p *programs) command(role string, argv []string, depth int) {
 		return
 	}
 	p.words = append(p.words, argv[0])
-	path, err := probe.LookPath(argv[0], p.dir, p.path)
+	path, err := files.LookPath(argv[0], p.dir, p.path)
 	if err != nil {
 		p.fail(role, argv[0], err)
 		return

@@ -17,10 +17,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/files"
-	"github.com/toolctl-dev/toolctl/internal/probe"
-	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/internal/text"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
 // nixTimeout bounds a wait for Nix, which a running collection can hold up.
@@ -127,7 +126,7 @@ func addRoots(ctx context.Context, first string, paths []string) error {
 	}
 	// A service's PATH seldom has Nix in it.
 	search := os.Getenv("PATH") + ":" + filepath.Join(stateDir(), "profiles/default/bin") + ":/run/current-system/sw/bin"
-	program, err := probe.LookPath("nix-store", "/", search)
+	program, err := files.LookPath("nix-store", "/", search)
 	if err != nil {
 		return errors.New("nix-store is not in PATH")
 	}

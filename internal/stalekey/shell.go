@@ -3,7 +3,7 @@ package stalekey
 import (
 	"strings"
 
-	"github.com/toolctl-dev/toolctl/internal/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 func isShell(program string) bool { return listed("sh ash bash dash ksh zsh fish", program) }

@@ -18,8 +18,8 @@ package spawn
 import (
 	"context"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 // Backend is what runs a process. The zero Backend selects $TOOLCTL_BACKEND, or
@@ -44,7 +44,7 @@ type Choice struct {
 // Choose returns the backend that would run a process that needs the given
 // paths. It fails if a backend is asked for and cannot be had.
 func Choose(ctx context.Context, wanted Backend, paths ...string) (Choice, error) {
-	choice, err := backend.Choose(ctx, string(wanted), paths...)
+	choice, err := registry.Choose(ctx, string(wanted), paths...)
 	if choice.Manager != nil {
 		choice.Manager.Close()
 	}

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/probe"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // Command describes a worker. Only Argv is required. Relative paths are taken
@@ -93,7 +93,7 @@ func (c Command) resolve() (l launch, err error) {
 	if _, err := os.Stat(l.Dir + "/."); err != nil {
 		return l, fmt.Errorf("cannot enter the working directory %q: %w", l.Dir, errors.Unwrap(err))
 	}
-	program, err := probe.LookPath(c.Argv[0], l.Dir, l.path)
+	program, err := files.LookPath(c.Argv[0], l.Dir, l.path)
 	if err != nil {
 		return l, err
 	}

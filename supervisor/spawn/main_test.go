@@ -14,10 +14,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/files"
-	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
-	"github.com/toolctl-dev/toolctl/internal/testenv/launchdtest"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 )
 
 // roleVariable has the test binary play a caller, with a Command as its argument.
@@ -29,7 +29,7 @@ func TestMain(m *testing.M) {
 		must(json.Unmarshal([]byte(os.Args[1]), &c))
 		play(role, c)
 	}
-	testenv.Main(m, testenv.Program{Name: "launchctl", Package: "./internal/testenv/launchctl"})
+	testenv.Main(m, testenv.Program{Name: "launchctl", Package: "./internal/testing/testenv/launchctl"})
 }
 
 func must(err error) {

@@ -14,9 +14,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/files"
-	"github.com/toolctl-dev/toolctl/internal/lock"
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // A registry holds, in format 1:

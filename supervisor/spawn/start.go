@@ -14,12 +14,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/files"
-	"github.com/toolctl-dev/toolctl/internal/instance"
-	"github.com/toolctl-dev/toolctl/internal/proc"
-	"github.com/toolctl-dev/toolctl/internal/text"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/backend"
-	"github.com/toolctl-dev/toolctl/supervisor/internal/driver"
+	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
 // startLimit bounds a start, from the moment that it has its turn.
@@ -153,7 +153,7 @@ func temporaryDir() string {
 
 // launch runs the script, and returns its process if that is still there.
 func (a *attempt) launch(ctx context.Context, l launch) (proc.ID, error) {
-	choice, err := backend.Choose(ctx, string(l.Backend), a.scratch, l.Dir, l.Output)
+	choice, err := registry.Choose(ctx, string(l.Backend), a.scratch, l.Dir, l.Output)
 	if err != nil {
 		return proc.ID{}, err
 	}
@@ -173,7 +173,7 @@ func (a *attempt) launch(ctx context.Context, l launch) (proc.ID, error) {
 		return child.ID, nil
 	}
 	defer choice.Manager.Close()
-	unit, pid, err := choice.Manager.Run(ctx, driver.Task{
+	unit, pid, err := choice.Manager.Run(ctx, backend.Task{
 		Name:        "toolctl-worker-" + a.worker.id,
 		Description: "worker " + text.Printable(filepath.Base(l.Argv[0])),
 		Argv:        append([]string{"/usr/bin/env", "-i", a.marker()}, argv...),

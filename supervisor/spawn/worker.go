@@ -7,7 +7,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // killWait bounds the wait for a process that has been sent SIGKILL.

@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 func TestLifeOfAWorker(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/toolctl-dev/toolctl/internal/stalekey/gokey"
-	"github.com/toolctl-dev/toolctl/internal/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 const goMod = "module tool\ngo 1.24\nrequire dep.test/dep v1.0.0\nreplace dep.test/dep => ./dep\n"

@@ -1,0 +1,13 @@
+package launchd
+
+import (
+	"testing"
+
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+)
+
+func TestMain(m *testing.M) {
+	testenv.Main(m,
+		testenv.Program{Name: "launchctl", Package: "./internal/testing/testenv/launchctl"},
+	)
+}

@@ -1,0 +1,41 @@
+package registry
+
+import "testing"
+
+func TestTable(t *testing.T) {
+	for name, c := range map[string]struct {
+		situation
+		want  string
+		warns bool
+	}{
+		"a desktop":                     {situation{native: "systemd", answers: true}, "systemd", false},
+		"inside a service":              {situation{native: "systemd", answers: true, gate: true}, "systemd", false},
+		"a CI runner":                   {situation{native: "systemd", gate: true}, "detached", true},
+		"a container":                   {situation{native: "systemd"}, "detached", false},
+		"a dev container":               {situation{native: "systemd", answers: true, outOfReach: true}, "detached", false},
+		"a sandbox inside a service":    {situation{native: "systemd", answers: true, outOfReach: true, gate: true}, "detached", true},
+		"ssh without linger":            {situation{native: "systemd", answers: true, endsWithLogin: true}, "detached", false},
+		"a service, ssh without linger": {situation{native: "systemd", answers: true, endsWithLogin: true, gate: true}, "systemd", false},
+		"a Mac":                         {situation{native: "launchd", answers: true}, "launchd", false},
+		"a Mac's protected folder":      {situation{native: "launchd", answers: true, outOfReach: true}, "detached", false},
+		"a Mac without a domain":        {situation{native: "launchd"}, "detached", false},
+	} {
+		if got := decide(c.situation); got.Name != c.want || got.Why == "" || (got.Warning != "") != c.warns {
+			t.Errorf("%s: %+v", name, got)
+		}
+	}
+}
+
+func TestBackendThatIsAskedForIsNotSwappedForAnother(t *testing.T) {
+	t.Setenv("XDG_RUNTIME_DIR", t.TempDir())
+	t.Setenv("DBUS_SESSION_BUS_ADDRESS", "")
+	for _, name := range []string{"systemd", "upstart"} {
+		t.Setenv("TOOLCTL_BACKEND", name)
+		if got, err := Choose(t.Context(), ""); err == nil {
+			t.Errorf("%s: got %+v", name, got)
+		}
+	}
+	if got, err := Choose(t.Context(), "detached"); err != nil || got.Name != "detached" {
+		t.Errorf("the argument does not override the variable: %+v, %v", got, err)
+	}
+}

@@ -1,0 +1,86 @@
+package sysinit
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/units"
+)
+
+// mark is in every file that is ours to replace or remove.
+const mark = "Written by toolctl"
+
+// layout says where a service's files lie.
+type layout struct {
+	dir string
+	// patterns match their names, the main file's first.
+	patterns []string
+	mode     fs.FileMode
+}
+
+func (l layout) path(f units.File) string { return filepath.Join(l.dir, f.Name) }
+
+// read returns the files that are there, and refuses any that is not ours.
+func (l layout) read() ([]units.File, error) {
+	var found []units.File
+	for _, pattern := range l.patterns {
+		paths, err := filepath.Glob(filepath.Join(l.dir, pattern))
+		if err != nil {
+			return nil, err
+		}
+		for _, path := range paths {
+			if info, err := os.Lstat(path); err != nil {
+				return nil, err
+			} else if !info.Mode().IsRegular() {
+				return nil, fmt.Errorf("%s is a link or a special file, which toolctl leaves alone; unmask the service, or remove it where it is declared", path)
+			}
+			content, err := os.ReadFile(path)
+			if err != nil {
+				return nil, err
+			}
+			if !bytes.Contains(content, []byte(mark)) {
+				return nil, fmt.Errorf("%s was not written by toolctl, which leaves it alone; move it away, or rename the daemon", path)
+			}
+			found = append(found, units.File{Name: filepath.Base(path), Content: content})
+		}
+	}
+	return found, nil
+}
+
+func (l layout) existing(all []units.File) []units.File {
+	return slices.DeleteFunc(slices.Clone(all), func(f units.File) bool { return !exists(l.path(f)) })
+}
+
+// differing returns the paths of the files that are not the same in a and b.
+func (l layout) differing(a, b []units.File) []string {
+	var paths []string
+	for _, f := range slices.Concat(a, b) {
+		same := func(g units.File) bool { return f.Name == g.Name && bytes.Equal(f.Content, g.Content) }
+		if !slices.Contains(paths, l.path(f)) && (!slices.ContainsFunc(a, same) || !slices.ContainsFunc(b, same)) {
+			paths = append(paths, l.path(f))
+		}
+	}
+	return paths
+}
+
+func (l layout) write(all []units.File) error {
+	for _, f := range all {
+		if err := files.ReplaceDurably(l.path(f), f.Content, l.mode); err != nil {
+			return fmt.Errorf("write %s: %w", l.path(f), err)
+		}
+	}
+	return nil
+}
+
+func (l layout) delete(all []units.File) (err error) {
+	for _, f := range all {
+		err = errors.Join(err, files.Remove(l.path(f)))
+	}
+	return err
+}

@@ -1,0 +1,324 @@
+package systemd
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
+	"github.com/toolctl-dev/toolctl/units"
+)
+
+// systemdEntry is a unit file, a link that enables one, or if zero nothing.
+type systemdEntry struct{ content, target string }
+
+// systemdTree is a daemon's share of the unit directory, by path.
+type systemdTree map[string]systemdEntry
+
+func (s *systemdManager) Install(ctx context.Context, job backend.Job, dryRun bool) (backend.Change, error) {
+	rendered, err := Files(job)
+	if err != nil {
+		return backend.Change{}, err
+	}
+	dir, err := s.unitDir(ctx)
+	if err != nil {
+		return backend.Change{}, err
+	}
+	unit := units.Name(job.Spec)
+	before, after, err := systemdPlan(dir, unit, rendered)
+	if err != nil {
+		return backend.Change{}, err
+	}
+	change := backend.Change{Paths: slices.Sorted(maps.Keys(after)), Warnings: systemdWarnings(job.Spec)}
+	if dryRun {
+		return change, nil
+	}
+	if err := s.manager.DisarmLost(ctx, unit); err != nil {
+		return backend.Change{}, err
+	}
+	was, err := s.manager.Status(ctx, unit)
+	if err != nil {
+		return backend.Change{}, err
+	}
+	if len(after) == 0 && was.Load == "loaded" && !was.Outdated && !job.CutShort {
+		change.Undo = func(context.Context) error { return nil }
+		return change, nil
+	}
+	change.Undo = func(ctx context.Context) error { return s.undo(ctx, unit, before, was) }
+	sockets, err := after.write()
+	if err != nil { // the manager has seen none of it
+		_, undoErr := before.write()
+		return backend.Change{}, backend.Undone(err, undoErr)
+	}
+	if job.CutShort { // there is no telling which ones that install had changed
+		for _, socket := range was.Sockets {
+			sockets = append(sockets, socket.Unit)
+		}
+	}
+	change.Disarmed = len(sockets) > 0
+	if err = s.reload(ctx, sockets); err == nil {
+		err = s.checkLoads(ctx, unit)
+	}
+	if err != nil {
+		// An interrupted install is undone too.
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), job.Spec.StopTimeout+job.Spec.StartTimeout+time.Minute)
+		defer cancel()
+		return backend.Change{}, backend.Undone(err, change.Undo(ctx))
+	}
+	return change, nil
+}
+
+func (s *systemdManager) checkLoads(ctx context.Context, unit string) error {
+	status, err := s.manager.Status(ctx, unit)
+	if err == nil && status.Load != "loaded" {
+		err = fmt.Errorf(`systemd does not load %s (%s); check the daemon's systemd settings against "journalctl --user -u %[1]s"`, unit, status.Load)
+	}
+	return err
+}
+
+// undo puts back the files in before, and the sockets as they were.
+func (s *systemdManager) undo(ctx context.Context, unit string, before systemdTree, was sdunit.Status) error {
+	if was.Load == "not-found" {
+		if err := s.manager.Stop(ctx, unit); err != nil {
+			return err
+		}
+	}
+	sockets, err := before.write()
+	if err := errors.Join(err, s.reload(ctx, sockets)); err != nil {
+		return err
+	}
+	now, err := s.manager.Status(ctx, unit)
+	if err != nil {
+		return err
+	}
+	listens := func(s sdunit.Socket) bool { return s.Listening }
+	switch {
+	case !slices.ContainsFunc(was.Sockets, listens):
+		for _, socket := range now.Sockets {
+			err = errors.Join(err, s.manager.Disarm(ctx, socket.Unit))
+		}
+		return err
+	case now.Busy() && slices.ContainsFunc(now.Sockets, func(s sdunit.Socket) bool { return !listens(s) }):
+		return s.manager.Start(ctx, unit) // arming alone would leave it halted
+	}
+	return s.manager.Arm(ctx, unit)
+}
+
+// write makes the disk agree with the tree, and returns the socket units that
+// it replaced or removed.
+func (t systemdTree) write() (sockets []string, err error) {
+	for _, path := range slices.Sorted(maps.Keys(t)) {
+		have, err := systemdLook(path)
+		if err == nil && have == t[path] {
+			continue // the install that is being undone did not get this far
+		}
+		if err := t[path].write(path); err != nil {
+			return sockets, backend.ExplainWrite(err, path)
+		}
+		if strings.HasSuffix(path, ".socket") && have.content != "" {
+			sockets = append(sockets, filepath.Base(path))
+		}
+	}
+	return sockets, nil
+}
+
+// reload closes the changed sockets, for the next start to arm. One that changes
+// under a reload claims to listen and does not, and its old file stays, so they
+// close first. They close again after it, since until then any start of the old
+// service, as after a crash, arms them anew.
+func (s *systemdManager) reload(ctx context.Context, changed []string) error {
+	if err := s.manager.Disarm(ctx, changed...); err != nil {
+		return err
+	}
+	if err := s.manager.Reload(ctx); err != nil {
+		return err
+	}
+	return s.manager.Disarm(ctx, changed...)
+}
+
+func (s *systemdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, error) {
+	unit := units.Name(spec)
+	var removed []string
+	var failed error
+	for _, dir := range systemdDirs() {
+		ours, err := systemdScan(dir, unit)
+		if err != nil {
+			return removed, err
+		}
+		links := append(systemdGlob(dir, "*.wants/*"), systemdGlob(dir, "*.requires/*")...)
+		// The service goes last, since a retry knows the install by it.
+		service := filepath.Join(dir, unit)
+		order := slices.DeleteFunc(slices.Collect(maps.Keys(ours)), func(file string) bool { return file == service })
+		if _, ok := ours[service]; ok {
+			order = append(order, service)
+		}
+		for _, file := range order {
+			paths := slices.DeleteFunc(slices.Clone(links), func(link string) bool { return filepath.Base(link) != filepath.Base(file) })
+			for _, path := range append(paths, file) {
+				if err := files.Remove(path); err != nil {
+					failed = errors.Join(failed, err)
+				} else {
+					removed = append(removed, path)
+				}
+			}
+		}
+	}
+	if len(removed) == 0 {
+		return nil, failed
+	}
+	slices.Sort(removed)
+	return removed, errors.Join(failed, s.manager.Reload(ctx))
+}
+
+// unitDir returns the directory that both the manager and Installed read.
+func (s *systemdManager) unitDir(ctx context.Context) (string, error) {
+	searched, err := s.manager.Dirs(ctx)
+	if err != nil {
+		return "", err
+	}
+	dirs := systemdDirs()
+	for _, dir := range dirs {
+		if slices.ContainsFunc(searched, func(other string) bool { return files.Resolve(other) == files.Resolve(dir) }) {
+			return dir, nil
+		}
+	}
+	return "", fmt.Errorf(`the user manager does not look for units in %s; set HOME and XDG_CONFIG_HOME as "systemctl --user show-environment" shows them`, text.Shell(dirs...))
+}
+
+// systemdPlan returns the paths that an install changes, as they are and as
+// they are to be.
+func systemdPlan(dir, unit string, rendered []units.File) (before, after systemdTree, err error) {
+	old, err := systemdScan(dir, unit)
+	if err != nil {
+		return nil, nil, err
+	}
+	after = systemdTree{}
+	for path := range old.enabled() {
+		after[path] = systemdEntry{}
+	}
+	wanted := systemdTree{}
+	for _, file := range rendered {
+		wanted[filepath.Join(dir, file.Name)] = systemdEntry{content: string(file.Content)}
+	}
+	maps.Copy(after, wanted.enabled())
+
+	before = systemdTree{}
+	for path, want := range after {
+		have, err := systemdLook(path)
+		if err == nil && filepath.Dir(path) == dir {
+			err = have.checkOurs(path)
+		} else if err == nil && have.content != "" {
+			err = fmt.Errorf("%s is a file where a link belongs; move it away", text.Shell(path))
+		}
+		if err != nil {
+			return nil, nil, err
+		}
+		// systemd goes by a link's name, however its target is spelled.
+		if have == want || have.target != "" && want.target != "" {
+			delete(after, path)
+		} else {
+			before[path] = have
+		}
+	}
+	return before, after, nil
+}
+
+// systemdScan returns our unit files for a service. It is an error if the
+// service's own is someone else's.
+func systemdScan(dir, unit string) (systemdTree, error) {
+	tree := systemdTree{}
+	service := filepath.Join(dir, unit)
+	for _, path := range append(systemdGlob(dir, strings.TrimSuffix(unit, "service")+"*.socket"), service) {
+		entry, err := systemdLook(path)
+		if err == nil && path == service {
+			err = entry.checkOurs(path)
+		}
+		if err != nil {
+			return nil, err
+		}
+		if systemdMarked(entry.content) {
+			tree[path] = entry
+		}
+	}
+	return tree, nil
+}
+
+// enabled returns the unit files together with the links that their Install
+// sections ask for.
+func (t systemdTree) enabled() systemdTree {
+	all := maps.Clone(t)
+	for path, entry := range t {
+		for key, suffix := range map[string]string{"WantedBy": ".wants", "RequiredBy": ".requires"} {
+			for _, target := range systemdValues(entry.content, key, strings.Fields) {
+				all[filepath.Join(filepath.Dir(path), filepath.Base(target)+suffix, filepath.Base(path))] = systemdEntry{target: path}
+			}
+		}
+	}
+	return all
+}
+
+func systemdLook(path string) (systemdEntry, error) {
+	if target, err := os.Readlink(path); err == nil {
+		return systemdEntry{target: target}, nil
+	}
+	content, err := systemdRead(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return systemdEntry{}, nil
+	}
+	return systemdEntry{content: cmp.Or(content, "\n")}, err // an empty file is not an absent one
+}
+
+func (e systemdEntry) checkOurs(path string) error {
+	switch {
+	case e.target == os.DevNull:
+		return fmt.Errorf(`%s is masked; run "systemctl --user unmask %[1]s" first`, filepath.Base(path))
+	case e.target != "":
+		return fmt.Errorf("%s is a link to %s, so something else manages it, such as home-manager; change it there, or remove the link", text.Shell(path), text.Shell(e.target))
+	case e.content != "" && !systemdMarked(e.content):
+		return fmt.Errorf("%s was not written by toolctl; move it away, or give the daemon another name", text.Shell(path))
+	}
+	return nil
+}
+
+func (e systemdEntry) write(path string) error {
+	if e == (systemdEntry{}) {
+		return files.Remove(path)
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		return err
+	}
+	if e.target != "" {
+		return cmp.Or(files.Remove(path), os.Symlink(e.target, path), files.SyncDir(filepath.Dir(path)))
+	}
+	return files.ReplaceDurably(path, []byte(e.content), 0o644)
+}
+
+func systemdWarnings(spec toolctl.Spec) (warnings []string) {
+	if !sdunit.Lingers() {
+		warnings = append(warnings, `the daemon stops when you log out and does not start at boot; to keep it running, run "loginctl enable-linger"`)
+	}
+	// The manager ignores a limit for which it was not given the controller.
+	if controllers, err := os.ReadFile(fmt.Sprintf("/sys/fs/cgroup/user.slice/user-%d.slice/user@%[1]d.service/cgroup.controllers", os.Geteuid())); err == nil {
+		for _, limit := range []struct {
+			name string
+			set  bool
+		}{{"memory", spec.Limits.Memory > 0}, {"cpu", spec.Limits.CPU > 0}} {
+			if limit.set && !slices.Contains(strings.Fields(string(controllers)), limit.name) {
+				warnings = append(warnings, fmt.Sprintf(`limits.%s is not enforced, as the user manager lacks that controller; add "Delegate=%[1]s" with "sudo systemctl edit user@.service"`, limit.name))
+			}
+		}
+	}
+	return warnings
+}

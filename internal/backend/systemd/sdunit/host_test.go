@@ -1,0 +1,92 @@
+package sdunit
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+)
+
+// TestSystemdHost runs itself again in each setting, where it prints what it finds.
+func TestSystemdHost(t *testing.T) {
+	if dir := os.Getenv("PROBE_DIR"); dir != "" {
+		m, err := Connect(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer m.Close()
+		fmt.Printf("service=%v unit=%v usr=%v dir=%v\n", InService(), InUnit("probe.service"), m.Sees("/usr/bin/env"), m.Sees("/usr", dir+"/file"))
+		return
+	}
+	testenv.NeedSystemd(t)
+	dir := t.TempDir()
+	for want, wrapper := range map[string][]string{
+		"service=true unit=true usr=true dir=true":   {"systemd-run", "--user", "--pipe", "--same-dir", "--unit=probe", "--collect", "env", "-u", "INVOCATION_ID"},
+		"service=false unit=false usr=true dir=true": {"env", "-u", "INVOCATION_ID"},
+		"service=true unit=false usr=true dir=true":  {"env", "INVOCATION_ID=1"},
+		"usr=true dir=false":                         {"unshare", "-cm", "--keep-caps", "sh", "-c", `mount -t tmpfs none "$0" && exec "$@"`, dir},
+		"usr=false dir=false":                        {"unshare", "-cpf"},
+	} {
+		t.Run(want, func(t *testing.T) {
+			if wrapper[0] == "unshare" && exec.Command("unshare", "-cm", "true").Run() != nil {
+				testenv.Skip(t, "user namespaces are not permitted")
+			}
+			args := append(wrapper[1:], "env", "PROBE_DIR="+dir, "TESTENV_BIN="+testenv.Bin(""), os.Args[0], "-test.run=^TestSystemdHost$")
+			cmd := exec.Command(wrapper[0], args...)
+			if out, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(out), want) {
+				t.Errorf("%v\n%s", err, out)
+			}
+		})
+	}
+}
+
+func TestSystemdEndsWithAnSSHLogin(t *testing.T) {
+	testenv.NeedSystemd(t) // whose user does not linger
+	for connection, want := range map[string]bool{"": false, "::1 50000 ::1 22": true} {
+		t.Setenv("SSH_CONNECTION", connection)
+		if got := EndsWithLogin(); got != want {
+			t.Errorf("with %q got %v", connection, got)
+		}
+	}
+}
+
+func TestSystemdUnitIsTheInnermost(t *testing.T) {
+	for cgroups, want := range map[string]string{
+		"0::/user.slice/user@1.service/app.slice/terminal.scope\n": "terminal.scope",
+		"0::/system.slice/runner.service/job\n":                    "runner.service",
+		"3:cpu:/a.service\n1:name=systemd:/b.service\n0::/\n":      "b.service",
+		"0::/\n": "",
+	} {
+		if got := unitOf(cgroups); got != want {
+			t.Errorf("%q: got %q, want %q", cgroups, got, want)
+		}
+	}
+}
+
+func TestSystemdLocate(t *testing.T) {
+	const table = `21 20 0:2 / /home/me rw - tmpfs hidden rw
+20 1 8:1 / / rw - ext4 root rw
+22 20 8:2 /users /home rw - ext4 home rw
+23 22 8:3 / /home/my\040disk rw - ext4 below rw
+24 23 8:4 / /home/my\040disk rw - ext4 above rw
+`
+	for path, want := range map[string]string{"/homely": "8:1/homely", "/home/me/x": "8:2/users/me/x", "/home/my disk": "8:4/"} {
+		if got := locate(table, path); got != want {
+			t.Errorf("%s: got %s, want %s", path, got, want)
+		}
+	}
+}
+
+func FuzzSystemdProcFiles(f *testing.F) {
+	f.Add("0::/user.slice/user@1.service/app.slice/a.scope\n")
+	f.Add("1 2 8:1 / / rw\n2 1 8:2 / / rw\n")
+	f.Fuzz(func(t *testing.T, content string) {
+		locate(content, "/a/b")
+		if unit := unitOf(content); strings.Contains(unit, "/") || !strings.Contains(content, unit) {
+			t.Errorf("found %q", unit)
+		}
+	})
+}

@@ -1,0 +1,172 @@
+package sdunit
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/godbus/dbus/v5"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+)
+
+// mangled holds the characters that systemd 252 escapes wrongly in its own copy
+// of a transient unit's command, which it reads back at every reload.
+const mangled = "$;"
+
+// transient is a unit as StartTransientUnit takes it.
+type transient struct {
+	Name       string
+	Properties []property
+}
+
+// Create makes a transient service of the given name, with its sockets, and
+// starts it as Start does. With lazy it only arms the sockets. The manager
+// forgets the units once none is active. Needs are left to the caller.
+func (m *Manager) Create(ctx context.Context, unit string, s Service, lazy bool) error {
+	s.Spec = s.Spec.WithDefaults()
+	if err := errors.Join(checkServiceName(unit), s.check()); err != nil {
+		return err
+	}
+	names := s.Spec.SocketNames()
+	switch {
+	case s.System:
+		return errors.New("a user's manager cannot run a system unit; render and install it")
+	case lazy && len(names) == 0:
+		return errors.New("without a socket nothing could start the daemon later; declare one, or start it now")
+	}
+
+	service := s.service(unit)
+	if start := command("ExecStart", s.Argv); strings.ContainsAny(start.value, mangled) {
+		service.add("Service", line(start.key, ""), line(start.key, start.value))
+	}
+	var definitions []*definition
+	for _, name := range names {
+		// A socket finds the service of its own name. Service= is needed only
+		// where there are several, and costs a drop-in.
+		socket := s.socket(strings.TrimSuffix(unit, ".service")+".socket", name)
+		if len(names) > 1 {
+			socket.name = socketUnit(unit, name)
+			socket.add("Socket", line("Service", unit))
+		}
+		socket.passThrough(s.Spec, "Socket")
+		service.require(socket.name)
+		definitions = append(definitions, socket)
+	}
+	service.passThrough(s.Spec, "Unit", "Service")
+	definitions = append(definitions, service)
+
+	err := m.create(ctx, definitions)
+	switch {
+	case isTaken(err): // by an earlier call
+	case len(names) == 0:
+		return err
+	case err != nil:
+		return listenError(s.Spec.Sockets[names[0]].String(), err)
+	}
+	if err != nil || len(names) > 1 {
+		if err := m.Arm(ctx, unit); err != nil {
+			return errors.Join(err, m.Stop(ctx, unit))
+		}
+	}
+	if lazy {
+		return nil
+	}
+	return m.launch(ctx, "StartUnit", unit)
+}
+
+// create hands the units to the manager, and starts the first.
+func (m *Manager) create(ctx context.Context, definitions []*definition) error {
+	var all []transient
+	for _, d := range definitions {
+		unit, rest := d.split()
+		all = append(all, unit)
+		if rest.sections != nil {
+			if err := m.writeDropIn(rest.file()); err != nil {
+				return err
+			}
+		}
+	}
+	err := m.launch(ctx, "StartTransientUnit", all[0].Name, all[0].Properties, all[1:])
+	if _, refused := errors.AsType[dbus.Error](err); refused && !isTaken(err) {
+		for _, d := range definitions {
+			os.RemoveAll(m.dropInDir(d.name))
+		}
+	}
+	return err
+}
+
+// split divides a unit into its properties and the lines that have none.
+func (d *definition) split() (transient, *definition) {
+	unit := transient{d.name, []property{prop("CollectMode", "inactive-or-failed")}}
+	rest := &definition{name: d.name}
+	for _, section := range sectionNames() {
+		for _, directive := range d.sections[section] {
+			unit.Properties = append(unit.Properties, directive.properties...)
+			if directive.properties == nil {
+				rest.add(section, directive)
+			}
+		}
+	}
+	return unit, rest
+}
+
+// dropInDir lies beside the manager's own copy of a transient unit, where it
+// removes drop-ins together with the unit.
+func (m *Manager) dropInDir(unit string) string {
+	return filepath.Join(m.dir, "systemd", "transient", unit+".d")
+}
+
+func (m *Manager) writeDropIn(f File) error {
+	dir, watched := m.dropInDir(f.Name), filepath.Join(m.dir, "systemd", "user")
+	if err := errors.Join(os.MkdirAll(dir, 0o755), os.MkdirAll(watched, 0o755)); err != nil {
+		return err
+	}
+	if err := files.Replace(filepath.Join(dir, "10-toolctl.conf"), f.Content, 0o644); err != nil {
+		return err
+	}
+	// The manager lists its directories anew only when the time of one has
+	// changed, and does not look at that of the transient one.
+	return os.Chtimes(watched, time.Time{}, time.Now())
+}
+
+// Run starts argv once as a transient service, from "/" and with no input or
+// output. It returns the pid, or zero if the process has already ended.
+func (m *Manager) Run(ctx context.Context, unit, description string, argv []string) (int, error) {
+	if err := errors.Join(checkServiceName(unit), checkArgv(argv)); err != nil {
+		return 0, err
+	}
+	d := &definition{name: unit}
+	d.add("Unit", describe(description))
+	d.add("Service", word("Type", "exec"), command("ExecStart", argv), word("WorkingDirectory", "/"),
+		word("StandardOutput", "null"), word("StandardError", "null"), typed("IgnoreSIGPIPE", "no", false),
+		word("KillMode", "process")) // what it forks off lives on, as it would without a manager
+	err := m.create(ctx, []*definition{d})
+	// A quick failure of the program can overtake the news that it was run.
+	// Status 203 is the manager's own, for one that was not.
+	if job, ok := errors.AsType[*JobError](err); ok && job.Result == "failed" && job.Exit != "" && job.Exit != "exited with status 203" {
+		return 0, nil
+	}
+	if err != nil && !isTaken(err) {
+		return 0, err
+	}
+	var pid uint32
+	err = m.call(ctx, message(systemdName, unitPath(unit), propertiesName, "Get", systemdName+".Service", "MainPID"), &pid)
+	return int(pid), err
+}
+
+func checkServiceName(unit string) error {
+	if stem, ok := strings.CutSuffix(unit, ".service"); !ok || stem == "" || !onlyAlnumOr(stem, "_-.") {
+		return fmt.Errorf(`%q is not a service's name; use letters, digits, _ and -, and end it in ".service"`, unit)
+	}
+	return nil
+}
+
+func isTaken(err error) bool {
+	answer, ok := errors.AsType[dbus.Error](err)
+	return ok && strings.HasSuffix(answer.Name, ".UnitExists")
+}

@@ -1,0 +1,143 @@
+package keeper
+
+import (
+	"context"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/sys/relay"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
+)
+
+// proxyDrain is how long open connections may delay the signal to stop. It lets
+// a request that was just accepted reach the program; one that stays open, as
+// to a database, would otherwise delay every stop by the whole timeout.
+const proxyDrain = time.Second
+
+// proxy forwards the Spec's one socket to the program. It accepts only once the
+// program has been ready; until then connections wait in the kernel's backlog,
+// where a successor finds them. A nil proxy does nothing.
+type proxy struct {
+	spec     toolctl.Spec
+	listener net.Listener
+	ctx      context.Context
+	cancel   context.CancelFunc
+	relays   sync.WaitGroup
+
+	mu      sync.Mutex
+	up      bool
+	port    int
+	changed chan struct{} // closed and replaced with each change of up
+}
+
+func (k *keeper) openProxy() error {
+	if k.spec.Activation != toolctl.ActivationProxy || k.proxy != nil {
+		return nil
+	}
+	listener, err := sockets.Listen(k.Sockets()[0], k.Activity.Admit)
+	if err != nil {
+		return err
+	}
+	p := &proxy{spec: k.spec, listener: listener, changed: make(chan struct{})}
+	p.ctx, p.cancel = context.WithCancel(context.Background())
+	p.relays.Go(p.accept)
+	k.proxy = p
+	return nil
+}
+
+// closeProxy stops accepting, and gives open connections a moment to finish.
+func (k *keeper) closeProxy() {
+	p := k.proxy
+	if p == nil {
+		return
+	}
+	k.proxy = nil
+	p.listener.Close()
+	defer p.cancel()
+	if up, _, _ := p.state(); up {
+		p.await(min(proxyDrain, k.spec.StopTimeout))
+	}
+}
+
+// await gives the relays some time to end.
+func (p *proxy) await(limit time.Duration) {
+	if p == nil {
+		return
+	}
+	done := make(chan struct{})
+	go func() {
+		p.relays.Wait()
+		close(done)
+	}()
+	select {
+	case <-done:
+	case <-time.After(limit):
+	}
+}
+
+func (p *proxy) accept() {
+	for {
+		conn, err := p.listener.Accept()
+		if err != nil {
+			return
+		}
+		p.relays.Go(func() {
+			if program := p.dial(); program != nil {
+				relay.Join(conn, program)
+			} else {
+				conn.Close()
+			}
+		})
+	}
+}
+
+// dial connects to the program, and waits out a crash for the next one.
+func (p *proxy) dial() net.Conn {
+	ctx, cancel := context.WithTimeout(p.ctx, p.spec.StopTimeout+p.spec.StartTimeout)
+	defer cancel()
+	for {
+		up, port, changed := p.state()
+		var retry <-chan time.Time
+		if up {
+			if conn, err := p.connect(ctx, port); err == nil {
+				return conn
+			}
+			retry = time.After(20 * time.Millisecond) // its backlog is full, or its exit is yet to be seen
+		}
+		select {
+		case <-changed:
+		case <-retry:
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (p *proxy) connect(ctx context.Context, port int) (net.Conn, error) {
+	if p.spec.Ready.Kind == toolctl.ProbeSocket {
+		return sockets.Dial(ctx, toolctl.Address(p.spec.Ready.Target))
+	}
+	return sockets.DialPort(ctx, port)
+}
+
+func (p *proxy) state() (up bool, port int, changed <-chan struct{}) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.up, p.port, p.changed
+}
+
+func (p *proxy) online(port int) { p.set(true, port) }
+func (p *proxy) offline()        { p.set(false, 0) }
+
+func (p *proxy) set(up bool, port int) {
+	if p == nil {
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.up, p.port = up, port
+	close(p.changed)
+	p.changed = make(chan struct{})
+}

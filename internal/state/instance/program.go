@@ -1,0 +1,103 @@
+package instance
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/stalekey"
+	"github.com/toolctl-dev/toolctl/internal/state/envfile"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+)
+
+// Program is a Launch made ready for exec.
+type Program struct {
+	// Argv[0] is absolute, with its links left in place.
+	Argv []string
+	Env  map[string]string
+	// Declared is the part of Env that the Spec and its files declare.
+	Declared map[string]string
+}
+
+// Resolve reads the env files and finds the program. It is also the test of
+// whether a launch can be made at all.
+func (l Launch) Resolve(port int) (Program, error) {
+	if info, err := os.Stat(l.Spec.Dir); err != nil || !info.IsDir() {
+		return Program{}, fmt.Errorf("its working directory %s is missing; create it, or change dir", l.Spec.Dir)
+	}
+	declared, err := envfile.Declared(l.Spec)
+	if err != nil {
+		return Program{}, err
+	}
+	env := map[string]string{"PWD": l.Spec.Dir}
+	for _, layer := range []map[string]string{l.Base, l.Passed, declared} {
+		maps.Copy(env, layer)
+	}
+	argv := slices.Clone(l.Spec.Command)
+	if port != 0 {
+		number := strconv.Itoa(port)
+		for name, value := range l.Spec.Env {
+			env[name] = strings.ReplaceAll(value, "{port}", number)
+		}
+		for i := range argv {
+			argv[i] = strings.ReplaceAll(argv[i], "{port}", number)
+		}
+		env["PORT"] = number
+	}
+	if argv[0], err = files.LookPath(argv[0], l.Spec.Dir, env["PATH"]); err != nil {
+		return Program{}, err
+	}
+	if len(argv) == 3 && argv[0] == "/bin/sh" && argv[1] == "-c" {
+		if argv[2], err = execSimple(argv[2], l.Spec.Dir, env["PATH"]); err != nil {
+			return Program{}, err
+		}
+	}
+	return Program{Argv: argv, Env: env, Declared: declared}, nil
+}
+
+// execSimple makes the shell give way to a command that is only a program and
+// its arguments. Some shells stay otherwise, and take its pid, its signals and
+// LISTEN_PID.
+func execSimple(command, dir, path string) (string, error) {
+	command = strings.TrimSpace(command)
+	first, _, _ := strings.Cut(command, " ")
+	if strings.ContainsAny(command, ";&|()`\n") || strings.ContainsAny(first, "=$'\"\\~*?[{<>#!\t") {
+		return command, nil
+	}
+	_, err := files.LookPath(first, dir, path)
+	switch {
+	case err == nil:
+		return "exec " + command, nil
+	case slices.Contains(shellOnly, first):
+		return command, nil
+	}
+	return "", err
+}
+
+// shellOnly are the words that can start a command without naming a program.
+var shellOnly = []string{".", ":", "builtin", "cd", "command", "echo", "eval", "exec", "exit", "export", "false", "kill",
+	"printf", "read", "set", "source", "test", "time", "trap", "true", "ulimit", "umask", "wait"}
+
+// Environ returns variables in the form that exec takes. Later layers win.
+func Environ(layers ...map[string]string) []string {
+	env := map[string]string{}
+	for _, layer := range layers {
+		maps.Copy(env, layer)
+	}
+	list := make([]string, 0, len(env))
+	for _, name := range slices.Sorted(maps.Keys(env)) {
+		list = append(list, name+"="+env[name])
+	}
+	return list
+}
+
+// Key returns the staleKey of spec with the given declared environment and
+// captured PATH.
+func (d Dir) Key(ctx context.Context, spec toolctl.Spec, declared map[string]string, path string) stalekey.Key {
+	return stalekey.Compute(ctx, stalekey.Input{Spec: spec, Env: declared, Path: path, Cache: d.Hashes()})
+}

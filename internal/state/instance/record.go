@@ -1,0 +1,191 @@
+package instance
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+)
+
+// State is a daemon's state as its holder sees it.
+type State string
+
+// The states that a holder reports.
+const (
+	Stopped      State = "stopped"
+	Listening    State = "listening"
+	Starting     State = "starting"
+	Ready        State = "ready"
+	Degraded     State = "degraded"
+	Unresponsive State = "unresponsive"
+	Restarting   State = "restarting"
+	Stopping     State = "stopping"
+	Failed       State = "failed"
+)
+
+// Serving reports whether the daemon takes requests.
+func (s State) Serving() bool { return s == Ready || s == Degraded }
+
+// The backends, as records and launches name them.
+const (
+	Detached = "detached"
+	Systemd  = "systemd"
+	Launchd  = "launchd"
+)
+
+// Record is what the holder of the gate, a keeper or a native daemon, says of
+// itself. Only the holder writes it. It outlives the holder, so it proves
+// nothing about liveness.
+type Record struct {
+	Format int     `json:"format"`
+	Holder proc.ID `json:"holder,omitzero"`
+	// Session is set if the holder leads one, which is then all its own.
+	Session proc.Group `json:"session,omitzero"`
+	// Tenant is the daemon as its own code names it.
+	Tenant  string `json:"tenant,omitempty"`
+	Control string `json:"control,omitempty"`
+	Backend string `json:"backend,omitempty"`
+	Unit    string `json:"unit,omitempty"`
+	Why     string `json:"why,omitempty"` // this backend was taken
+
+	// Hosted says that the holder is a keeper, and Program is what it runs now.
+	Hosted  bool       `json:"hosted,omitempty"`
+	Program proc.Group `json:"program,omitzero"`
+
+	State  State  `json:"state"`
+	Reason string `json:"reason,omitempty"`
+	Text   string `json:"text,omitempty"` // the last STATUS= line
+	// Served says that this holder has been ready, and Ended that it has left
+	// in good order.
+	Served  bool      `json:"served,omitempty"`
+	Ended   bool      `json:"ended,omitempty"`
+	Started time.Time `json:"started,omitzero"`
+	Since   time.Time `json:"since,omitzero"`
+
+	Port     int               `json:"port,omitempty"`
+	Sockets  map[string]string `json:"sockets,omitempty"`
+	Restarts int               `json:"restarts,omitempty"`
+	Strikes  int               `json:"strikes,omitempty"`
+	LastExit string            `json:"last_exit,omitempty"`
+	// Attempt names the marker that precedes the current run's output.
+	Attempt string `json:"attempt,omitempty"`
+
+	Version  string           `json:"version,omitempty"`
+	Contract toolctl.Contract `json:"contract,omitzero"`
+	Key      string           `json:"key,omitempty"`
+	// Path is the captured PATH, which a comparison of keys needs.
+	Path        string         `json:"path,omitempty"`
+	StopSignal  syscall.Signal `json:"stop_signal,omitempty"`
+	StopTimeout time.Duration  `json:"stop_timeout,omitempty"`
+}
+
+// RecordPath is where the Record is kept.
+func (d Dir) RecordPath() string { return d.file("record.json") }
+
+// Record returns the last holder's record, which is zero if it is missing or
+// damaged.
+func (d Dir) Record() Record {
+	r, _ := read[Record](d.RecordPath())
+	return r
+}
+
+// WriteRecord is for the holder of the gate alone.
+func (d Dir) WriteRecord(r Record) error {
+	r.Format = Format
+	err := write(d.RecordPath(), r, files.Replace)
+	if err != nil && r.Ended {
+		os.Remove(d.RecordPath()) // or the last one would tell of a crash
+	}
+	return err
+}
+
+// Holder reports whether the gate is held, and by whom. The ID is zero in the
+// moment before a new holder has signed.
+func (d Dir) Holder() (id proc.ID, held bool, err error) {
+	held, note, err := lock.Inspect(d.Gate())
+	if held && json.Unmarshal(note, &id) != nil {
+		id = proc.ID{}
+	}
+	return id, held, err
+}
+
+// Crashed reports whether a holder that is gone was cut off during this boot.
+func (r Record) Crashed() bool { return !r.Ended && r.Holder.Local() }
+
+// Leaving reports whether a holder has ended in order and has yet to exit. It
+// lets go of the gate before it exits, and of all else only then.
+func (r Record) Leaving() bool { return r.Ended && r.Holder != proc.Self() && r.Holder.Alive() }
+
+// AwaitExit gives a holder that is leaving its time. One that was run by hand
+// may mean to live on, so the time counts from its end.
+func (r Record) AwaitExit(ctx context.Context, spec toolctl.Spec) {
+	if !r.Leaving() {
+		return
+	}
+	limit := max(time.Second, min(spec.StopTimeout, spec.StartTimeout/2))
+	ctx, cancel := context.WithTimeout(ctx, limit-max(0, time.Since(r.Since)))
+	defer cancel()
+	_ = r.Holder.Wait(ctx)
+}
+
+// PID returns the program's pid, which is zero while there is none.
+func (r Record) PID() int {
+	if r.Hosted {
+		return r.Program.Leader.PID
+	}
+	return r.Holder.PID
+}
+
+// Groups returns the processes that belong to the holder.
+func (r Record) Groups() []proc.Group {
+	return slices.DeleteFunc([]proc.Group{r.Program, r.Session}, func(g proc.Group) bool { return !g.Leader.Local() })
+}
+
+// Survivor returns one of the holder's processes that still lives.
+func (r Record) Survivor() proc.ID {
+	for _, group := range r.Groups() {
+		for _, member := range group.Members() {
+			if member != proc.Self() && !r.Holder.Alive() {
+				return member
+			}
+		}
+	}
+	return r.Holder
+}
+
+// ClearCrash ends what a crashed holder has left running, and then removes its
+// control socket. It is for the holder of the gate.
+func (d Dir) ClearCrash(ctx context.Context, crashed Record, grace time.Duration) error {
+	ctx, cancel := context.WithTimeout(ctx, grace)
+	defer cancel()
+	err := crashed.Sweep(ctx)
+	if err == nil {
+		d.RemoveSocket(crashed.Control)
+	}
+	return err
+}
+
+// Sweep kills what a holder has left running, except the caller, and sees it
+// gone. The gate must be free, or the caller's.
+func (r Record) Sweep(ctx context.Context) error {
+	// A dying process lets go of the gate a moment before it is dead. One that
+	// lives on never held this gate: the record was copied or forged.
+	dying, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	if r.Holder.Wait(dying) != nil {
+		return nil
+	}
+	var errs []error
+	for _, group := range r.Groups() {
+		errs = append(errs, group.Kill(ctx, proc.Self()))
+	}
+	return errors.Join(errs...)
+}

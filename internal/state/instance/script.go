@@ -1,0 +1,95 @@
+package instance
+
+import (
+	"bytes"
+	"fmt"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl/internal/state/logfile"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
+)
+
+// GiveUp returns the exit status by which a process tells its backend that it
+// has failed and is not to be restarted. launchd restarts on any status but 0.
+func GiveUp(backend string) int {
+	switch backend {
+	case Systemd:
+		return 69
+	case Launchd:
+		return 0
+	}
+	return 1
+}
+
+// Script is what a manager runs for a native daemon. It keeps the command and
+// the environment out of the unit, which others can read and nobody can change.
+func (d Dir) Script() string { return d.file("launch.sh") }
+
+// Tries counts the runs of Script that never got as far as taking the gate.
+func (d Dir) Tries() string { return d.file("tries") }
+
+// FromManager names the variables that a native daemon gets from its manager.
+func FromManager() []string {
+	return []string{"NOTIFY_SOCKET", "LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES", "WATCHDOG_USEC", "WATCHDOG_PID",
+		"INVOCATION_ID", "XPC_SERVICE_NAME", EnvManager}
+}
+
+// scriptHead takes the format and the two statuses that give up. The
+// script asks who runs it, since it may be written by a launch that no manager made.
+const scriptHead = `# Written by toolctl with each launch. Format %d.
+give_up() { case $` + EnvManager + ` in ` + Launchd + `:*) exit %d ;; esac; exit %d; }
+`
+
+// scriptClean counts the run, and drops the manager's variables. It takes the
+// Tries, and the variables to keep as a pattern and as arguments of env.
+//
+// Unsetting them saves two execs. It takes every word of the listing that looks
+// like an assignment, as one too many does no harm. It is not enough if one is
+// read-only, or has a name that a shell cannot write, which systemd never passes.
+const scriptClean = `unset_all() {
+	case $` + EnvManager + ` in ` + Systemd + `:*) ;; *) return 1 ;; esac
+	set -f
+	unset -v IFS
+	for word in $(export -p); do
+		case $word in *=*) word=${word%%%%=*} ;; *) continue ;; esac
+		case $word in
+		%[2]s | '' | [0-9]* | *[!A-Za-z0-9_]*) ;;
+		*) command unset -v "$word" || return ;;
+		esac
+	done
+}
+if [ "$1" != clean ]; then
+	set -- %[1]s 0
+	[ ! -s "$1" ] || { read -r tries <"$1"; set -- "$1" "$tries"; /bin/sleep 1 2>/dev/null || sleep 1; }
+	[ "$2" -lt 3 ] || { : >"$1"; give_up; }
+	echo $(($2 + 1)) >"$1"
+	unset_all 2>/dev/null || exec /usr/bin/env -i %[3]s /bin/sh "$0" clean
+fi
+`
+
+func scriptStart() *bytes.Buffer {
+	return bytes.NewBuffer(fmt.Appendf(nil, scriptHead, Format, GiveUp(Launchd), GiveUp(Systemd)))
+}
+
+// script exports the values itself, since anyone can read env's arguments.
+func (d Dir) script(l Launch, program Program) []byte {
+	var kept []string
+	for _, name := range FromManager() {
+		kept = append(kept, fmt.Sprintf(`${%[1]s+"%[1]s=$%[1]s"}`, name))
+	}
+	b := scriptStart()
+	fmt.Fprintf(b, scriptClean, text.Shell(d.Tries()), strings.Join(FromManager(), " | "), strings.Join(kept, " "))
+	fmt.Fprintf(b, "echo %s\ncd %s || give_up\nunset OLDPWD\numask 022\n", text.Shell(logfile.UndatedMarker(l.Attempt)), text.Shell(l.Spec.Dir))
+	for _, variable := range Environ(l.Nix, program.Env, map[string]string{EnvInstance: string(d)}) {
+		fmt.Fprintf(b, "export %s\n", text.Shell(variable))
+	}
+	fmt.Fprintf(b, "exec %s\n", text.Shell(program.Argv...))
+	return b.Bytes()
+}
+
+// refusal is the script of a launch that no script can make.
+func refusal(reason error) []byte {
+	b := scriptStart()
+	fmt.Fprintf(b, "printf '%%s\\n' %s >&2\ngive_up\n", text.Shell("toolctl: cannot launch it: "+text.Printable(reason.Error())))
+	return b.Bytes()
+}

@@ -1,0 +1,121 @@
+// Package journal reads what the user's units wrote to the systemd journal.
+package journal
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
+)
+
+const (
+	catchUp  = 2 * time.Second        // the longest that Since waits for the journal
+	quiet    = 25 * time.Millisecond  // between two readings that must agree
+	silence  = 500 * time.Millisecond // before no output at all is believed
+	lookBack = 100_000                // lines searched for a marker
+)
+
+// Show writes the last lines logged under a syslog identifier, or all if lines
+// is negative. With follow it goes on until the context ends, which is then no
+// error.
+func Show(ctx context.Context, w io.Writer, ident string, lines int, follow bool) error {
+	args := []string{"--lines=all"}
+	if lines >= 0 {
+		args[0] = "--lines=" + strconv.Itoa(lines)
+	}
+	if follow {
+		args = append(args, "--follow")
+	}
+	var stderr bytes.Buffer
+	cmd := journalctl(ctx, ident, args...)
+	cmd.Stdout, cmd.Stderr = w, &stderr
+	err := cmd.Run()
+	if follow && ctx.Err() != nil {
+		return nil
+	}
+	return explain(ctx, err, &stderr)
+}
+
+// Since returns the lines after the last one that contains marker, or the last
+// max of them. Output takes a moment to reach the journal, so Since waits a
+// little for the marker to appear and for the lines to stop. If the marker
+// does not appear there are none.
+func Since(ctx context.Context, ident, marker string, max int) ([]string, error) {
+	began := time.Now()
+	var previous []string
+	for foundBefore := false; ; {
+		lines, found, err := readBack(ctx, ident, marker, max)
+		settled := found && foundBefore && slices.Equal(lines, previous) && (len(lines) > 0 || time.Since(began) > silence)
+		if err != nil || settled || time.Since(began) > catchUp {
+			return lines, err
+		}
+		previous, foundBefore = lines, found
+		select {
+		case <-time.After(quiet):
+		case <-ctx.Done():
+			return lines, ctx.Err()
+		}
+	}
+}
+
+// readBack reads from the newest line to the marker.
+func readBack(ctx context.Context, ident, marker string, limit int) (lines []string, found bool, err error) {
+	var stderr bytes.Buffer
+	cmd := journalctl(ctx, ident, "--reverse")
+	cmd.Stderr = &stderr
+	out, err := cmd.StdoutPipe()
+	if err == nil {
+		err = cmd.Start()
+	}
+	if err != nil {
+		return nil, false, explain(ctx, err, &stderr)
+	}
+	scanner := bufio.NewScanner(out)
+	scanner.Buffer(nil, 1<<20) // journald breaks lines at 48 KiB
+	for n := 0; !found && scanner.Scan(); n++ {
+		found = strings.Contains(scanner.Text(), marker) || n == lookBack
+		if !found && len(lines) < limit {
+			lines = append(lines, scanner.Text())
+		}
+	}
+	if !found && scanner.Err() == nil {
+		return nil, false, explain(ctx, cmd.Wait(), &stderr)
+	}
+	// The rest is not wanted, nor is the status that this gives it.
+	_ = cmd.Process.Kill()
+	_ = cmd.Wait()
+	slices.Reverse(lines)
+	return lines, found, scanner.Err()
+}
+
+// journalctl selects by uid rather than with --user, which misses root, system
+// accounts, and everyone on a host whose journal is not kept on disk.
+func journalctl(ctx context.Context, ident string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, "journalctl", append(args,
+		"--quiet", "--no-pager", "--all", "--output=cat", "--identifier="+ident, "_UID="+strconv.Itoa(os.Geteuid()))...)
+	cmd.WaitDelay = time.Second
+	return cmd
+}
+
+func explain(ctx context.Context, err error, stderr *bytes.Buffer) error {
+	switch {
+	case err == nil:
+		return nil
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case strings.Contains(stderr.String(), "insufficient permissions"):
+		return fmt.Errorf(`cannot read the journal: you lack permission; join the group systemd-journal, or give each user a journal with "sudo mkdir /var/log/journal" (%w)`, err)
+	case stderr.Len() > 0:
+		return fmt.Errorf("cannot read the journal: %s (%w)", text.Printable(strings.TrimSpace(stderr.String())), err)
+	}
+	return fmt.Errorf("cannot read the journal: %w", err)
+}

@@ -1,0 +1,73 @@
+package lock
+
+import (
+	"errors"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+)
+
+// takeFileAnchor serves where sockets have no abstract names. The claim is a
+// lock in dir whose note is the pid, and pokes come to a socket beside it.
+func takeFileAnchor(dir, key string) (*Anchor, error) {
+	if files.MakePrivate(dir) != nil || !trusted(dir) {
+		return inertAnchor(), nil
+	}
+	lockPath, socket := anchorPaths(dir, key)
+	claim, err := Try(lockPath)
+	if errors.Is(err, ErrHeld) {
+		pokeFileAnchor(dir, key)
+		return nil, ErrHeld
+	} else if err != nil {
+		return inertAnchor(), nil
+	}
+	_ = claim.Write([]byte(strconv.Itoa(os.Getpid()))) // The claim stands without it.
+	release := func() {
+		// Nobody queues for this file, and there would be one for each key ever used.
+		if claim.Intact() {
+			os.Remove(socket)
+			os.Remove(lockPath)
+		}
+		_ = claim.Release()
+	}
+	os.Remove(socket)
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socket, Net: "unix"})
+	if err != nil {
+		return &Anchor{release: release}, nil
+	}
+	listener.SetUnlinkOnClose(false)
+	return newAnchor(listener, func() {
+		listener.Close()
+		release()
+	}), nil
+}
+
+func pokeFileAnchor(dir, key string) (pid int, held bool) {
+	if !trusted(dir) {
+		return 0, false
+	}
+	lockPath, socket := anchorPaths(dir, key)
+	held, note, _ := Inspect(lockPath)
+	if !held {
+		return 0, false
+	}
+	if conn, err := dial(socket); err == nil {
+		conn.Close()
+	}
+	pid, _ = strconv.Atoi(string(note))
+	return pid, true
+}
+
+func anchorPaths(dir, key string) (lockPath, socket string) {
+	base := filepath.Join(dir, digest(key))
+	return base + ".lock", base + ".sock"
+}
+
+// trusted refuses a link too: dir lies where any user could have made one.
+func trusted(dir string) bool {
+	info, err := os.Lstat(dir)
+	return err == nil && info.IsDir() && files.CheckPrivate(dir) == nil
+}

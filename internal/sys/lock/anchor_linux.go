@@ -1,0 +1,131 @@
+package lock
+
+import (
+	"errors"
+	"net"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+)
+
+// answerWait is how long a silent holder may be dying, rather than frozen.
+const answerWait = 250 * time.Millisecond
+
+// anchorAddress includes the mount namespace, because containers that share a
+// network may each have their own files at the same path.
+func anchorAddress(key string) string {
+	namespace, _ := os.Readlink("/proc/self/ns/mnt")
+	return "@toolctl/" + strconv.Itoa(os.Geteuid()) + "/" + digest(namespace+"\x00"+key)
+}
+
+func takeAnchor(key string) (*Anchor, error) {
+	address := anchorAddress(key)
+	// A name that is taken but has no holder is usually changing hands.
+	for pause := time.Millisecond; pause < 200*time.Millisecond; pause *= 2 {
+		listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: address, Net: "unix"})
+		if err == nil {
+			return newAnchor(listener, func() { hangUp(listener) }), nil
+		}
+		if !errors.Is(err, unix.EADDRINUSE) {
+			break
+		}
+		if _, err := poke(address, answerWait); err == nil {
+			return nil, ErrHeld
+		} else if errors.Is(err, errSquatter) {
+			break
+		}
+		time.Sleep(pause)
+	}
+	return inertAnchor(), nil
+}
+
+// hangUp shuts the socket down first. A child between fork and exec shares it,
+// and it would go on answering in our name.
+func hangUp(listener *net.UnixListener) {
+	if raw, err := listener.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { _ = unix.Shutdown(int(fd), unix.SHUT_RDWR) })
+	}
+	listener.Close()
+}
+
+func pokeAnchor(key string) (pid int, held bool) {
+	pid, err := poke(anchorAddress(key), 0)
+	return pid, err == nil
+}
+
+var errSquatter = errors.New("another user has the anchor's name")
+
+// poke connects to address and returns its holder. The kernel names the peer
+// without its help, so a frozen holder is found too.
+//
+// A holder that is dying may have dropped its lock and not yet its anchor.
+// Given patience, poke tells it from a live one: that one hangs up in good
+// order, whereas the kernel resets a connection that was never accepted.
+func poke(address string, patience time.Duration) (pid int, err error) {
+	conn, err := dial(address)
+	if errors.Is(err, unix.EAGAIN) {
+		return findListener(address)
+	} else if err != nil {
+		return 0, err
+	}
+	defer conn.Close()
+	uid, pid, err := proc.Peer(conn)
+	if err != nil {
+		return 0, err
+	}
+	if uid != os.Geteuid() {
+		return 0, errSquatter
+	}
+	_ = conn.SetReadDeadline(time.Now().Add(patience))
+	if _, err := conn.Read(make([]byte, 1)); errors.Is(err, unix.ECONNRESET) {
+		return 0, err
+	}
+	if _, err := proc.Identify(pid); pid != 0 && errors.Is(err, proc.ErrGone) {
+		return 0, err
+	}
+	return pid, nil
+}
+
+// findListener searches this user's processes for the socket at address. It is
+// the slow way, for a holder frozen so long that pokes have filled its queue.
+func findListener(address string) (pid int, err error) {
+	table, err := os.ReadFile("/proc/net/unix")
+	if err != nil {
+		return 0, err
+	}
+	sockets := socketsAt(string(table), address)
+	processes, _ := filepath.Glob("/proc/[0-9]*")
+	for _, dir := range processes {
+		if info, err := os.Stat(dir); err != nil || files.Owner(info) != os.Geteuid() {
+			continue
+		}
+		links, _ := filepath.Glob(dir + "/fd/*")
+		for _, link := range links {
+			if target, _ := os.Readlink(link); sockets[target] {
+				return strconv.Atoi(filepath.Base(dir))
+			}
+		}
+	}
+	return 0, errSquatter
+}
+
+// socketsAt returns the sockets that the text of /proc/net/unix has at address,
+// spelled as the links in /proc/PID/fd spell them.
+func socketsAt(table, address string) map[string]bool {
+	sockets := make(map[string]bool)
+	for line := range strings.Lines(table) {
+		// The name is all the rest of the line, and may have spaces in it.
+		const inode = 6
+		if fields := strings.Fields(line); len(fields) == inode+2 && strings.HasSuffix(line, fields[inode]+" "+address+"\n") {
+			sockets["socket:["+fields[inode]+"]"] = true
+		}
+	}
+	return sockets
+}
