@@ -11,7 +11,7 @@ demo: build
 	@scripts/demo
 
 test:
-	$(GO) test -race -vet=off -timeout 12m ./...
+	CGO_ENABLED=1 $(GO) test -race -vet=off -timeout 12m ./...
 
 # The backend-independent suite against the machine's own launchd.
 test-macos:
