@@ -19,7 +19,7 @@ const (
 )
 
 // cache keeps one file per entry and replaces it whole, so processes share it
-// without a lock. Every failure is only a miss.
+// without a lock. Every failure counts as a cache miss.
 type cache struct {
 	dir   string // empty for no cache
 	wrote bool
@@ -37,7 +37,7 @@ func load[T any](c *cache, name string) (value T, ok bool) {
 	if err != nil || owner != os.Geteuid() {
 		return value, false
 	}
-	// The check catches damage that still parses, such as one wrong digit.
+	// The checksum catches corruption that still parses, such as one wrong digit.
 	check, body, _ := bytes.Cut(data, []byte("\n"))
 	ok = string(check) == sumOf(name, string(body)) && json.Unmarshal(body, &value) == nil
 	return value, ok

@@ -52,7 +52,7 @@ func TestWarmKeyReadsNoContents(t *testing.T) {
 	expect(t, Compare(cold, p.key()), Fresh)
 }
 
-func TestWriteWithinTheClocksGrainIsSeen(t *testing.T) {
+func TestWriteWithinOneClockTickIsSeen(t *testing.T) {
 	now := time.Unix(1000, 500)
 	for age, want := range map[time.Duration]bool{
 		-time.Hour: false, 0: false, 10 * time.Millisecond: false, time.Second: true,

@@ -22,20 +22,20 @@ type closure struct {
 	Shebang []byte   `json:"shebang,omitempty"`
 }
 
-// node is one store path on its own. In Sum, a reference counts as its place
+// node is one store path on its own. In Sum, a reference counts as its index
 // in Refs, so it does not depend on what the other path is called.
 type node struct {
 	Sum  string   `json:"sum"`
 	Refs []string `json:"refs,omitempty"`
 
-	sealed bool
+	finished bool
 }
 
 // closureOf returns the key of the file rest in the store path root. With
 // entry, only that file and those it names count of root itself.
 func (h *hasher) closureOf(root, rest string, entry bool) (closure, error) {
 	h.roots[root] = true
-	name, sealed, err := cacheName(root)
+	name, finished, err := cacheName(root)
 	if err != nil {
 		return closure{}, err
 	}
@@ -69,7 +69,7 @@ func (h *hasher) closureOf(root, rest string, entry bool) (closure, error) {
 				if err != nil {
 					return err
 				}
-				sealed = sealed && next.sealed
+				finished = finished && next.finished
 			}
 			fields = append(fields, sums[ref])
 		}
@@ -84,16 +84,16 @@ func (h *hasher) closureOf(root, rest string, entry bool) (closure, error) {
 		c.Shebang = shebangOf(f)
 		f.Close()
 	}
-	if sealed {
+	if finished {
 		save(h.cache, name, c)
 	}
 	return c, nil
 }
 
-// cacheName tells a store path from one that was collected and built again,
-// perhaps to other bytes. It is sealed once Nix has reset its time stamp, which
+// cacheName distinguishes a store path from one that was collected and built
+// again, perhaps to other bytes. A path is finished once Nix has reset its time stamp, which
 // ends a build.
-func cacheName(root string) (name string, sealed bool, err error) {
+func cacheName(root string) (name string, finished bool, err error) {
 	info, err := os.Lstat(root)
 	if err != nil {
 		return "", false, err
@@ -106,7 +106,7 @@ func (h *hasher) nodeOf(root string) (node, error) {
 	if n, ok := h.nodes[root]; ok {
 		return n, nil
 	}
-	name, sealed, err := cacheName(root)
+	name, finished, err := cacheName(root)
 	if err != nil {
 		return node{}, err
 	}
@@ -116,11 +116,11 @@ func (h *hasher) nodeOf(root string) (node, error) {
 		if n, err = h.readNode(root, ""); err != nil {
 			return node{}, err
 		}
-		if sealed {
+		if finished {
 			save(h.cache, name, n)
 		}
 	}
-	n.sealed = sealed
+	n.finished = finished
 	h.nodes[root] = n
 	return n, nil
 }
@@ -128,10 +128,10 @@ func (h *hasher) nodeOf(root string) (node, error) {
 // readNode hashes the file or tree at start in root, and whatever else of root
 // it names.
 func (h *hasher) readNode(root, start string) (node, error) {
-	r := nodeReader{hasher: h, root: root, sum: sha256.New(), places: map[string]int{root: 0}}
-	r.want(start)
-	for i := 0; i < len(r.wanted); i++ {
-		if err := filepath.WalkDir(root+r.wanted[i], r.add); err != nil {
+	r := nodeReader{hasher: h, root: root, sum: sha256.New(), indexes: map[string]int{root: 0}}
+	r.enqueue(start)
+	for i := 0; i < len(r.queue); i++ {
+		if err := filepath.WalkDir(root+r.queue[i], r.add); err != nil {
 			return node{}, err
 		}
 	}
@@ -140,16 +140,16 @@ func (h *hasher) readNode(root, start string) (node, error) {
 
 type nodeReader struct {
 	*hasher
-	root   string
-	sum    hash.Hash
-	refs   []string
-	places map[string]int // of each reference, from 1; root itself is 0
-	wanted []string       // trees to read, relative to root
+	root    string
+	sum     hash.Hash
+	refs    []string
+	indexes map[string]int // of each reference, from 1; root itself is 0
+	queue   []string       // trees to read, relative to root
 }
 
-func (r *nodeReader) want(rest string) {
-	if !slices.ContainsFunc(r.wanted, func(tree string) bool { return strings.HasPrefix(rest+"/", tree+"/") }) {
-		r.wanted = append(r.wanted, rest)
+func (r *nodeReader) enqueue(rest string) {
+	if !slices.ContainsFunc(r.queue, func(tree string) bool { return strings.HasPrefix(rest+"/", tree+"/") }) {
+		r.queue = append(r.queue, rest)
 	}
 }
 
@@ -185,16 +185,16 @@ func (r *nodeReader) add(path string, entry fs.DirEntry, err error) error {
 func (r *nodeReader) addContents(from io.Reader) error {
 	plain := sha256.New()
 	err := r.scan(plain, from, r.buffer(), func(offset int64, ref string, after []byte) {
-		place, known := r.places[ref]
+		index, known := r.indexes[ref]
 		if !known {
 			r.refs = append(r.refs, ref)
-			place = len(r.refs)
-			r.places[ref] = place
+			index = len(r.refs)
+			r.indexes[ref] = index
 		}
-		fmt.Fprintf(r.sum, " %d@%d", place, offset)
-		if ref == r.root && r.wanted[0] != "" {
+		fmt.Fprintf(r.sum, " %d@%d", index, offset)
+		if ref == r.root && r.queue[0] != "" {
 			if rest, ok := namedFile(r.root, after); ok {
-				r.want(rest)
+				r.enqueue(rest)
 			}
 		}
 	})
@@ -209,7 +209,7 @@ func (h *hasher) textPart(p Part, s string) Part {
 	var failed error
 	plain, err := h.scanText(s, func(offset int64, root string, after []byte) {
 		rest, entry := "", false
-		if h.narrowed[root] {
+		if h.entryOnly[root] {
 			rest, entry = namedFile(root, after)
 		}
 		c, err := h.closureOf(root, rest, entry)

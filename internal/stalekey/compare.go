@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// State says whether a restart would gain anything.
+// State says whether a daemon needs a restart.
 type State string
 
 // The states.
@@ -26,7 +26,7 @@ type Verdict struct {
 // maxMemberReasons bounds the reasons that one part gives.
 const maxMemberReasons = 20
 
-// Compare sets the key of a running daemon against that of a launch now.
+// Compare compares the key of a running daemon with that of a launch now.
 //
 // A part that cannot be read hides no change in another, with one exception:
 // while the program cannot be read, the replacement may not be able to run, and
@@ -41,15 +41,15 @@ func Compare(running, now Key) Verdict {
 		return Verdict{State: Fresh}
 	}
 
-	var doubts []string
+	var readErrors []string
 	for _, p := range now.Parts {
 		if p.Sum == "" {
-			doubts = append(doubts, p.unreadable())
+			readErrors = append(readErrors, p.unreadable())
 		}
 	}
 	for _, p := range running.Parts {
-		if p.Sum == "" && !slices.Contains(doubts, p.unreadable()) {
-			doubts = append(doubts, p.title()+" could not be read at the launch: "+p.Error)
+		if p.Sum == "" && !slices.Contains(readErrors, p.unreadable()) {
+			readErrors = append(readErrors, p.title()+" could not be read at the launch: "+p.Error)
 		}
 	}
 	changes := slices.Concat(
@@ -61,9 +61,9 @@ func Compare(running, now Key) Verdict {
 	)
 	switch {
 	case len(changes) > 0 && allKnown(now.of(KindProgram)):
-		return Verdict{Stale, printable(append(changes, doubts...))}
-	case len(doubts) > 0:
-		return Verdict{Unknown, printable(append(doubts, changes...))}
+		return Verdict{Stale, printable(append(changes, readErrors...))}
+	case len(readErrors) > 0:
+		return Verdict{Unknown, printable(append(readErrors, changes...))}
 	case running.Sum == "" || now.Sum == "":
 		return Verdict{Unknown, []string{"the key is incomplete"}}
 	}
@@ -82,7 +82,7 @@ func (p Part) unreadable() string { return "cannot read " + p.title() + ": " + p
 
 func programChanges(old, now []Part) []string {
 	if !allKnown(old) || !allKnown(now) {
-		return nil // what an unread program leads to is unknown as well
+		return nil // an unreadable program hides its interpreter and script too
 	}
 	if len(old) > 0 && len(now) > 0 && old[0].Kind != now[0].Kind {
 		return []string{now[0].title() + " counts in place of " + old[0].title()}
@@ -93,7 +93,7 @@ func programChanges(old, now []Part) []string {
 // argumentChanges leaves out the arguments that only moved.
 func argumentChanges(old, now []Part) []string {
 	var reasons []string
-	// A supplied key stands for the first word, which then has no part.
+	// A supplied key replaces the first word, which then has no part.
 	oldFirst, nowFirst := len(old) > 0 && old[0].Name == "0", len(now) > 0 && now[0].Name == "0"
 	if oldFirst && nowFirst {
 		reasons = partChanges(old[0], now[0])
@@ -182,19 +182,19 @@ func closureChanges(old, now []Member) []string {
 	return append(changed, others...)
 }
 
-// without returns, sorted, the members that have no twin among the others: the
+// without returns, sorted, the members that have no match among the others: the
 // same package with the same contents, in whichever version.
 func without(members, others []Member) []Member {
 	unversioned := func(m Member) Member {
 		m.Name, _ = splitVersion(m.Name)
 		return m
 	}
-	twins := map[Member]bool{}
+	matches := map[Member]bool{}
 	for _, m := range others {
-		twins[unversioned(m)] = true
+		matches[unversioned(m)] = true
 	}
 	members = slices.SortedFunc(slices.Values(members), compareMembers)
-	return slices.DeleteFunc(members, func(m Member) bool { return twins[unversioned(m)] })
+	return slices.DeleteFunc(members, func(m Member) bool { return matches[unversioned(m)] })
 }
 
 // fileChanges takes at most one part on each side.
@@ -203,8 +203,8 @@ func fileChanges(old, now []Part) []string {
 		return nil
 	}
 	before, after := sumsByName(old), sumsByName(now)
-	// A file that one side lists and the other sums up with its directory
-	// cannot be told apart from its neighbours.
+	// If one side has only the sum of a file's directory, the file cannot be
+	// called added or removed.
 	summed := func(sums map[string]string, name string) bool {
 		for i := range len(name) {
 			if name[i] == '/' && sums[name[:i+1]] != "" {

@@ -14,7 +14,7 @@ import (
 
 // Input is what a launch would use.
 type Input struct {
-	// Spec has its defaults written out.
+	// Spec has its defaults filled in.
 	Spec toolctl.Spec
 	// Env is the declared environment: Spec.EnvFiles, then Spec.Env.
 	Env map[string]string
@@ -27,11 +27,8 @@ type Input struct {
 	StoreDir string
 }
 
-// usualSettings is about how many a Spec has once its defaults are written out.
-const usualSettings = 14
-
 // Compute returns the key of a launch. It never fails: a part that cannot be
-// read, or that ctx cuts short, is recorded as such.
+// read, or that ctx cancels, records its error.
 func Compute(ctx context.Context, in Input) Key {
 	h := newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache)
 	defer h.cache.trim()
@@ -49,7 +46,7 @@ func Compute(ctx context.Context, in Input) Key {
 	}
 	key.Parts = append(key.Parts, h.arguments(spec, found.words)...)
 	key.Parts = append(key.Parts, h.variables(in.Env)...)
-	key.Parts = h.appendSettings(slices.Grow(key.Parts, usualSettings), spec)
+	key.Parts = append(key.Parts, h.settings(spec)...)
 	var watched Part
 	if watched, key.Watched = h.watch(spec.Watch); watched.Kind != "" {
 		key.Parts = append(key.Parts, watched)
@@ -78,7 +75,7 @@ func Program(ctx context.Context, path string, entry bool) (string, error) {
 	return sumOfParts(found.parts), nil
 }
 
-// hasher holds what one computation has learned so far.
+// hasher holds the state of one computation.
 type hasher struct {
 	ctx   context.Context
 	store store
@@ -88,23 +85,23 @@ type hasher struct {
 	nodes map[string]node   // by store path
 	names map[string]string // the store path that a candidate begins with, or ""
 	roots map[string]bool
-	// narrowed holds the packages that Key.Entry applies to.
-	narrowed map[string]bool
+	// entryOnly holds the packages that Key.Entry applies to.
+	entryOnly map[string]bool
 }
 
 func newHasher(ctx context.Context, storeDir, cacheDir string) *hasher {
 	return &hasher{
-		ctx:      ctx,
-		store:    store(filepath.Clean(storeDir)),
-		cache:    &cache{dir: cacheDir},
-		nodes:    map[string]node{},
-		names:    map[string]string{},
-		roots:    map[string]bool{},
-		narrowed: map[string]bool{},
+		ctx:       ctx,
+		store:     store(filepath.Clean(storeDir)),
+		cache:     &cache{dir: cacheDir},
+		nodes:     map[string]node{},
+		names:     map[string]string{},
+		roots:     map[string]bool{},
+		entryOnly: map[string]bool{},
 	}
 }
 
-// buffer is allocated at first use, which a warm start never reaches.
+// buffer is allocated at first use, so a warm start never pays for it.
 func (h *hasher) buffer() []byte {
 	if h.buf == nil {
 		h.buf = make([]byte, bufferSize)

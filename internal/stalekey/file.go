@@ -14,9 +14,9 @@ import (
 	"time"
 )
 
-// contents is what reading a file outside the store yields.
+// contents describes a file outside the store.
 type contents struct {
-	// Identity is empty if the file could still change without changing it.
+	// Identity is empty if the file is so new that a write might leave its identity the same.
 	Identity string `json:"id"`
 	Sum      string `json:"sum"`
 	Shebang  []byte `json:"shebang,omitempty"`
@@ -29,17 +29,17 @@ func identity(info fs.FileInfo) string {
 	return fmt.Sprintf("%x.%x.%x.%x.%x", st.Dev, st.Ino, st.Size, info.ModTime().UnixNano(), changeTime(st).UnixNano())
 }
 
-// settled reports whether a write after now is sure to move a ctime. Within
+// settled reports whether a write after now is sure to change a ctime. Within
 // one tick of the file system's clock, it might not.
 func settled(ctime, now time.Time) bool {
-	grain := 50 * time.Millisecond
+	resolution := 50 * time.Millisecond
 	if ctime.Nanosecond() == 0 {
-		grain += 2 * time.Second // it may count in whole or even seconds
+		resolution += 2 * time.Second // it may count in whole or even seconds
 	}
-	return now.Sub(ctime) > grain
+	return now.Sub(ctime) > resolution
 }
 
-// cachedFile hashes a file unless the cache knows it.
+// cachedFile hashes a file unless its hash is cached.
 func (h *hasher) cachedFile(path string) (contents, error) {
 	info, err := os.Stat(path)
 	if err != nil {
@@ -58,7 +58,7 @@ func (h *hasher) cachedFile(path string) (contents, error) {
 
 var errChanging = errors.New("it keeps changing while it is read")
 
-// readFile hashes a file that holds still for one whole reading.
+// readFile hashes a file and retries if it changes meanwhile.
 func (h *hasher) readFile(path string) (contents, error) {
 	for range 3 {
 		if c, err := h.readOnce(path); !errors.Is(err, errChanging) {
@@ -108,8 +108,7 @@ func shebangOf(f io.ReaderAt) []byte {
 
 var errNotRegular = errors.New("not a regular file")
 
-// openRegular does not wait for the writer of a FIFO, even of one that took a
-// file's place a moment ago.
+// openRegular opens a regular file. It never blocks on a FIFO.
 func openRegular(path string) (*os.File, fs.FileInfo, error) {
 	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
@@ -126,8 +125,8 @@ func openRegular(path string) (*os.File, fs.FileInfo, error) {
 	return f, info, nil
 }
 
-// absent reports whether err means that nothing is at a path.
-func absent(err error) bool {
+// isMissing reports whether err means that nothing is at a path.
+func isMissing(err error) bool {
 	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ELOOP)
 }
 

@@ -47,7 +47,7 @@ func languageOf(program string) (language, bool) {
 }
 
 // scriptOf returns the argument that a known interpreter runs, and whether its
-// extension leaves no doubt. Later arguments are the script's data.
+// extension proves it to be a script. Later arguments are the script's data.
 func scriptOf(program string, args []string) (script string, certain bool) {
 	lang, ok := languageOf(program)
 	if !ok {
@@ -68,13 +68,13 @@ func scriptOf(program string, args []string) (script string, certain bool) {
 		case !mayBeValue:
 			return arg, false
 		}
-		// Which long options take a value is more than can be listed.
+		// There are too many long options to list those that take a value.
 		mayBeValue = len(arg) > 2 && strings.HasPrefix(arg, "--") && !strings.Contains(arg, "=") && !listed(lang.valued, arg)
 	}
 	return "", false
 }
 
-// option returns the option in arg that bears on the script: "-m" for each of
+// option returns the option in arg that affects finding the script: "-m" for each of
 // "-m", "-um" and "-mhttp.server".
 func (l language) option(arg string) string {
 	name, _, _ := strings.Cut(arg, "=")

@@ -1,7 +1,7 @@
-// Package stalekey answers one question: would a restart gain anything?
+// Package stalekey decides whether a running daemon needs a restart.
 //
-// A [Key] is computed when a daemon is launched, and kept by its holder.
-// [Compare] sets it against the Key that a launch would have now. Daemons link
+// A [Key] is computed when a daemon is launched, and kept in its memory.
+// [Compare] compares it with the Key that a launch would have now. Daemons link
 // this package, so it imports nothing of the client side.
 package stalekey
 
@@ -17,19 +17,19 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
-// formatVersion rises whenever the same daemon would get a different Sum, so
+// formatVersion increases whenever the same daemon would get a different Sum, so
 // that an upgrade of toolctl alone never makes a daemon stale.
 const formatVersion = 1
 
-// Key describes one launch. It travels in the wire protocol, and holds enough to explain
-// a difference after the files it describes are gone. Arguments and the values
+// Key describes one launch. It is sent in the wire protocol, and holds enough
+// to explain a difference after its files are gone. Arguments and the values
 // of variables appear only as hashes, apart from the store paths in them.
 type Key struct {
 	Version int `json:"version"`
-	// Sum stands for all the Parts. It is empty if one could not be read.
+	// Sum is the hash of all the Parts. It is empty if one could not be read.
 	Sum   string `json:"sum,omitempty"`
 	Parts []Part `json:"parts,omitempty"`
-	// Watched counts the files behind each entry of Spec.Watch.
+	// Watched counts the files matched by each entry of Spec.Watch.
 	Watched map[string]int `json:"watched,omitempty"`
 	// Roots are the store paths whose closures the launch uses.
 	Roots []string `json:"roots,omitempty"`
@@ -39,7 +39,7 @@ type Key struct {
 type Part struct {
 	Kind Kind   `json:"kind"`
 	Name string `json:"name,omitempty"`
-	// Label is how a user knows it: a program's path, an argument's option.
+	// Label names it in messages: a program's path, an argument's option.
 	Label string `json:"label,omitempty"`
 	// Sum is empty, and Error says why, if the part could not be read.
 	Sum   string `json:"sum,omitempty"`
@@ -73,7 +73,7 @@ type Member struct {
 }
 
 // StorePaths returns the store paths to [Protect] while the daemon runs.
-func (k Key) StorePaths() []string { return slices.Clone(k.Roots) }
+func (k Key) StorePaths() []string { return k.Roots }
 
 // Covers says in sentences what the key covers.
 func (k Key) Covers() []string {
@@ -148,9 +148,9 @@ func sumOfParts(parts []Part) string {
 	return sumOf(fields...)
 }
 
-// sumOf hashes fields so that no two lists of them run together.
+// sumOf hashes fields with their lengths, so that different lists never collide.
 func sumOf(fields ...string) string {
-	joined := make([]byte, 0, 2048) // on the stack, and enough for most keys
+	joined := make([]byte, 0, 2048) // stays on the stack for most keys
 	for _, field := range fields {
 		joined = append(append(strconv.AppendInt(joined, int64(len(field)), 10), ':'), field...)
 	}

@@ -18,7 +18,7 @@ type programs struct {
 	*hasher
 	dir, path  string // the working directory and PATH
 	entry      bool
-	locateOnly bool // a supplied key stands for the contents: find the roots only
+	locateOnly bool // a supplied key replaces the contents: find the roots only
 
 	parts []Part
 	words []string // how the command spells the programs
@@ -68,7 +68,7 @@ func (p *programs) executable(role, path string, depth int) {
 	}
 	interpreter := p.absolute(line[0])
 	if filepath.Base(interpreter) == "env" {
-		// What env finds is the interpreter; env itself is gone by then.
+		// What env finds is the interpreter; env itself does not keep running.
 		p.assignAndRun("interpreter", envOperands(line[1:]), depth)
 	} else {
 		p.executable("interpreter", interpreter, depth+1)
@@ -104,7 +104,7 @@ func (p *programs) file(role, path string) (shebang []byte) {
 	if root, rest, ok := p.store.split(resolved); ok {
 		// An interpreter finds its library relative to itself, which Entry would miss.
 		part.Entry = p.entry && role != "interpreter"
-		p.narrowed[root] = part.Entry
+		p.entryOnly[root] = part.Entry
 		var c closure
 		c, err = p.closureOf(root, rest, part.Entry)
 		part.Sum, part.Members, shebang = c.Sum, c.Members, c.Shebang

@@ -30,7 +30,7 @@ func TestLinkMovesToAnotherVersion(t *testing.T) {
 	p.after(func() { p.link("bin/d", "../v2/d"); must(t, os.RemoveAll(p.at("v1b"))) }, Stale, "the program "+p.at("bin/d")+" changed")
 }
 
-func TestWhereTheProgramLies(t *testing.T) {
+func TestProgramPathCounts(t *testing.T) {
 	p := newProject(t, "a/python")
 	p.write("a/python", "same")
 	p.write("b/python", "same")
@@ -107,7 +107,7 @@ func TestDeclaredPathTakesPrecedence(t *testing.T) {
 	p.after(func() { p.write("own/d", "edited") }, Stale, "the program "+p.at("own/d")+" changed")
 }
 
-func TestSuppliedKeyStandsForTheProgram(t *testing.T) {
+func TestSuppliedKeyReplacesTheProgram(t *testing.T) {
 	p := newProject(t, "d", "serve")
 	p.write("bin/d", "one")
 	p.write("bin/d2", "two")
@@ -161,7 +161,7 @@ func TestProgram(t *testing.T) {
 	}
 	first := key("a/d")
 	if key("b/e") != first {
-		t.Error("the key depends on where the program lies")
+		t.Error("the key depends on the program's path")
 	}
 	if p.write("interpreter", "two"); key("a/d") == first {
 		t.Error("the key leaves out the interpreter")

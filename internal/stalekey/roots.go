@@ -25,10 +25,10 @@ import (
 // nixTimeout bounds a wait for Nix, which a running collection can hold up.
 const nixTimeout = 30 * time.Second
 
-// Protect keeps Nix's garbage collector from storePaths and their closures, by
-// links in dir that take the place of the earlier ones. It costs next to
-// nothing if the list is empty or unchanged. If the new links cannot be
-// registered, the earlier ones stay. Calls for one dir must take turns.
+// Protect makes storePaths roots for Nix's garbage collector, through links in
+// dir that replace the earlier ones. It is cheap if the list is empty or
+// unchanged. If the new links cannot be registered, the earlier ones stay.
+// Calls for one dir must not run concurrently.
 func Protect(ctx context.Context, dir string, storePaths []string) error {
 	if len(storePaths) == 0 {
 		return Unprotect(dir)
@@ -38,16 +38,16 @@ func Protect(ctx context.Context, dir string, storePaths []string) error {
 		return err
 	}
 	// Asked for a path that is gone, nix-store would try to fetch it.
-	var gone error
+	var missing error
 	paths := slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(storePaths))), func(path string) bool {
 		_, err := os.Lstat(path)
 		if err != nil {
-			gone = fmt.Errorf("cannot protect a store path from garbage collection: %w", err)
+			missing = fmt.Errorf("cannot protect a store path from garbage collection: %w", err)
 		}
 		return err != nil
 	})
 	if len(paths) == 0 {
-		return gone
+		return missing
 	}
 	old, err := linksIn(dir)
 	if err != nil {
@@ -60,7 +60,7 @@ func Protect(ctx context.Context, dir string, storePaths []string) error {
 		links[first+"-"+strconv.Itoa(i+2)] = path
 	}
 	if maps.Equal(old, links) {
-		return gone
+		return missing
 	}
 	if err := files.MakePrivate(dir); err != nil {
 		return err
@@ -73,7 +73,7 @@ func Protect(ctx context.Context, dir string, storePaths []string) error {
 		}
 	}
 	maps.DeleteFunc(old, func(link, _ string) bool { return links[link] != "" })
-	return cmp.Or(removeLinks(old), gone)
+	return cmp.Or(removeLinks(old), missing)
 }
 
 // Unprotect removes the links that [Protect] made, and dir if that empties it.
@@ -155,8 +155,8 @@ func addRoots(ctx context.Context, first string, paths []string) error {
 		return fmt.Errorf("nix-store did not finish: %w", ctx.Err())
 	}
 	if exit := child.Exit(); !exit.Success() {
-		said, _ := io.ReadAll(io.NewSectionReader(stderr, 0, 1024))
-		return fmt.Errorf("nix-store %s (%s)", exit, text.Printable(strings.TrimSpace(string(said))))
+		output, _ := io.ReadAll(io.NewSectionReader(stderr, 0, 1024))
+		return fmt.Errorf("nix-store %s (%s)", exit, text.Printable(strings.TrimSpace(string(output))))
 	}
 	return nil
 }
@@ -164,7 +164,7 @@ func addRoots(ctx context.Context, first string, paths []string) error {
 func stateDir() string { return cmp.Or(os.Getenv("NIX_STATE_DIR"), "/nix/var/nix") }
 
 // register does the work of nix-store where the user may write to Nix's state.
-// It is second choice because it does not hold off a collection in progress.
+// It is the fallback, because it does not block a collection in progress.
 func register(links map[string]string) error {
 	dirs := rootDirs()
 	for link, target := range links {

@@ -8,7 +8,7 @@ import (
 	"strings"
 )
 
-// lookahead is how much of a mention is seen at once: the hash, the name, and
+// lookahead is how much of a reference is seen at once: the hash, the name, and
 // the path of a file within.
 const lookahead = hashLen + 1 + maxNameLen + 1024
 
@@ -27,7 +27,7 @@ func (h *hasher) scan(w io.Writer, r io.Reader, buf []byte, found func(offset in
 			return err
 		}
 		data := buf[:held+n]
-		// A mention that begins past limit may be cut off: it waits for the next round.
+		// A reference that begins past limit may be cut off: it waits for the next round.
 		limit := len(data)
 		if !atEnd {
 			limit -= window
@@ -39,8 +39,8 @@ func (h *hasher) scan(w io.Writer, r io.Reader, buf []byte, found func(offset in
 				break
 			}
 			start := from + i
-			mention := data[start:min(len(data), start+window)]
-			root := h.storePathAt(mention[len(prefix):])
+			reference := data[start:min(len(data), start+window)]
+			root := h.storePathAt(reference[len(prefix):])
 			if root == "" {
 				from = start + 1
 				continue
@@ -49,7 +49,7 @@ func (h *hasher) scan(w io.Writer, r io.Reader, buf []byte, found func(offset in
 				return err
 			}
 			copied += int64(start - done)
-			found(copied, root, mention[len(root):])
+			found(copied, root, reference[len(root):])
 			done = start + len(root)
 			from = done
 		}
@@ -74,7 +74,7 @@ func (h *hasher) scanText(s string, found func(offset int64, root string, after 
 }
 
 // storePathAt returns the existing store path whose "hash-name" b begins with.
-// Only the store can say where a name ends: compilers pack strings together.
+// Only a look in the store shows where a name ends: compilers pack strings together.
 func (h *hasher) storePathAt(b []byte) string {
 	b = b[:baseLen(b)]
 	if len(b) == 0 {
@@ -102,9 +102,9 @@ func longestExisting(dir, name string, least int) string {
 	return ""
 }
 
-// namedFile returns the file that a mention of root goes on to name, relative
-// to root as [store.split] gives it. A directory stands for whatever might be
-// appended to it at run time, and root alone for the whole package.
+// namedFile returns the file that a reference of root goes on to name, relative
+// to root as [store.split] gives it. A directory covers whatever might be
+// appended to it at run time, and root alone covers the whole package.
 func namedFile(root string, after []byte) (rest string, ok bool) {
 	if !bytes.HasPrefix(after, []byte("/")) {
 		return "", true

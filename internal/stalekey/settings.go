@@ -12,7 +12,7 @@ import (
 )
 
 // arguments returns a part for each word of the command. The programs are the
-// words that other parts already stand for.
+// words that other parts already cover.
 func (h *hasher) arguments(spec toolctl.Spec, programs []string) []Part {
 	var parts []Part
 	for i, arg := range spec.Command {
@@ -21,11 +21,11 @@ func (h *hasher) arguments(spec toolctl.Spec, programs []string) []Part {
 			continue
 		case i == 0 && spec.Native:
 			// Two copies of one tool share a daemon. Any other program may
-			// behave by where it lies, as the python of a virtualenv does.
+			// depend on its path, as the python of a virtualenv does.
 			arg = filepath.Base(arg)
 		}
 		// A program's package must not count again, and in full: it may be a
-		// profile, or be narrowed by Key.Entry.
+		// profile, or be limited by Key.Entry.
 		programs = slices.DeleteFunc(programs, func(word string) bool {
 			_, rest, inStore := h.store.split(word)
 			if !inStore || !strings.Contains(spec.Command[i], word) {
@@ -40,7 +40,7 @@ func (h *hasher) arguments(spec toolctl.Spec, programs []string) []Part {
 }
 
 // optionOf returns the long option that argument i is or follows. Unlike the
-// rest of an argument, that is no secret.
+// rest of an argument, it is safe to print.
 func optionOf(argv []string, i int) string {
 	option, _, _ := strings.Cut(argv[i], "=")
 	if i > 0 && !strings.HasPrefix(option, "-") {
@@ -61,16 +61,17 @@ func (h *hasher) variables(env map[string]string) []Part {
 	return parts
 }
 
-// appendSettings adds a part for each setting that a daemon, its keeper or its
+// settings returns a part for each setting that a daemon, its keeper or its
 // unit reads once, at the launch.
-func (h *hasher) appendSettings(parts []Part, s toolctl.Spec) []Part {
+func (h *hasher) settings(s toolctl.Spec) []Part {
+	var parts []Part
 	sockets := map[string]string{}
 	for name, address := range s.Sockets {
 		sockets[name] = address.String()
 	}
 	for _, setting := range []struct {
 		name  string
-		value any // whatever JSON can spell
+		value any // anything that JSON can encode
 	}{
 		{"native", s.Native},
 		{"dir", filepath.Clean(s.Dir)},

@@ -77,7 +77,7 @@ func shellWord(s string) (word, rest string, literal bool) {
 			if i++; s[i] != '\n' {
 				b.WriteByte(s[i])
 			}
-		case c == '`' || strings.HasPrefix(s[i:], "$(") || strings.HasPrefix(s[i:], "${") && !closesSoon(s[i:]):
+		case c == '`' || strings.HasPrefix(s[i:], "$(") || strings.HasPrefix(s[i:], "${") && !closesInWord(s[i:]):
 			return "", "", false // only a full parser finds where this ends
 		case c == '$' || quote == 0 && strings.IndexByte("*?[~", c) >= 0:
 			literal = false
@@ -92,8 +92,8 @@ func shellWord(s string) (word, rest string, literal bool) {
 	return b.String(), "", literal && quote == 0
 }
 
-// closesSoon reports whether a "${" ends before anything that could end a word.
-func closesSoon(s string) bool {
+// closesInWord reports whether a "${" ends before anything that could end a word.
+func closesInWord(s string) bool {
 	i := strings.IndexAny(s, "} \t\n;&|<>()'\"")
 	return i >= 0 && s[i] == '}'
 }

@@ -43,7 +43,7 @@ type store string
 
 func (s store) prefix() string { return string(s) + "/" }
 
-// split parts a path into its store path and the rest, which is empty or
+// split divides a path into its store path and the rest, which is empty or
 // begins with a slash. It reads no file.
 func (s store) split(path string) (root, rest string, ok bool) {
 	base, inStore := strings.CutPrefix(path, s.prefix())
@@ -82,7 +82,7 @@ func isDigit(c byte) bool    { return '0' <= c && c <= '9' }
 // nameOf returns what follows the hash in a store path.
 func nameOf(root string) string { return filepath.Base(root)[hashLen+1:] }
 
-// splitVersion parts a name as Nix does: at the first dash that no letter
+// splitVersion divides a name as Nix does: at the first dash that no letter
 // follows.
 func splitVersion(name string) (pkg, version string) {
 	for i := 1; i < len(name)-1; i++ {
@@ -93,7 +93,7 @@ func splitVersion(name string) (pkg, version string) {
 	return name, ""
 }
 
-// stable respells a path in the store without what a rebuild changes.
+// stable returns a store path without its hash and version, which a rebuild changes.
 func (s store) stable(path string) string {
 	root, rest, ok := s.split(path)
 	if !ok {

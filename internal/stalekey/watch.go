@@ -19,7 +19,7 @@ import (
 
 const (
 	maxWatchedFiles = 100_000
-	// maxFileMembers keeps a Key small. Beyond it, directories stand for their files.
+	// maxFileMembers keeps a Key small. Beyond it, directories replace their files.
 	maxFileMembers = 256
 )
 
@@ -33,8 +33,8 @@ func (h *hasher) watch(patterns []string) (Part, map[string]int) {
 	// One cache entry holds them all: an entry each would cost as much to read
 	// as a small file itself.
 	name := "watch " + sumOf(patterns...)
-	known, _ := load[map[string]string](h.cache, name)
-	w := watcher{hasher: h, known: known, learned: map[string]string{}}
+	cached, _ := load[map[string]string](h.cache, name)
+	w := watchedFiles{hasher: h, cached: cached, hashed: map[string]string{}}
 	counts := map[string]int{}
 	var members []Member
 	for _, pattern := range patterns {
@@ -47,8 +47,8 @@ func (h *hasher) watch(patterns []string) (Part, map[string]int) {
 			members = append(members, Member{h.store.stable(path), sum})
 		}
 	}
-	if !maps.Equal(known, w.learned) {
-		save(h.cache, name, w.learned)
+	if !maps.Equal(cached, w.hashed) {
+		save(h.cache, name, w.hashed)
 	}
 	if len(members) == 0 {
 		return Part{}, counts
@@ -60,14 +60,14 @@ func (h *hasher) watch(patterns []string) (Part, map[string]int) {
 
 type inode struct{ dev, ino uint64 }
 
-type watcher struct {
+type watchedFiles struct {
 	*hasher
-	known, learned map[string]string // sums by file identity
+	cached, hashed map[string]string // sums by file identity
 	sums           map[string]string // by path
-	dirs           map[inode]string  // where each directory was first met
+	dirs           map[inode]string  // where each directory was first seen
 }
 
-func (w *watcher) match(pattern string) error {
+func (w *watchedFiles) match(pattern string) error {
 	// What exists is taken literally: a project's directory may have brackets in its name.
 	base := pattern
 	for strings.ContainsAny(base, `*?[{\`) {
@@ -97,7 +97,7 @@ func (w *watcher) match(pattern string) error {
 
 // addNamed is add, except that a file in the store counts with its references
 // normalised, as generated configuration needs.
-func (w *watcher) addNamed(path string) error {
+func (w *watchedFiles) addNamed(path string) error {
 	resolved, _ := filepath.EvalSymlinks(path) // add reports an error
 	if root, rest, ok := w.store.split(resolved); ok {
 		if info, err := os.Stat(resolved); err == nil && info.Mode().IsRegular() {
@@ -109,9 +109,9 @@ func (w *watcher) addNamed(path string) error {
 	return w.add(path)
 }
 
-// add takes in a file or a tree, through links. Sockets, FIFOs and devices have
+// add hashes a file or a tree, following links. Sockets, FIFOs and devices have
 // no contents and do not count: a daemon may well create one beside its files.
-func (w *watcher) add(path string) error {
+func (w *watchedFiles) add(path string) error {
 	if err := w.ctx.Err(); err != nil {
 		return err
 	}
@@ -126,16 +126,16 @@ func (w *watcher) add(path string) error {
 	case info.Mode().IsRegular():
 		err = w.addFile(path, info)
 	}
-	if absent(err) {
+	if isMissing(err) {
 		return nil
 	}
 	return err
 }
 
-func (w *watcher) addDir(path string, info fs.FileInfo) error {
+func (w *watchedFiles) addDir(path string, info fs.FileInfo) error {
 	st := info.Sys().(*syscall.Stat_t)
 	id := inode{uint64(st.Dev), st.Ino} //nolint:unconvert // Dev is narrower on macOS
-	if first, met := w.dirs[id]; met {
+	if first, seen := w.dirs[id]; seen {
 		if first != path {
 			w.sums[path] = sumOf("same as", w.store.stable(first))
 		}
@@ -154,10 +154,10 @@ func (w *watcher) addDir(path string, info fs.FileInfo) error {
 	return nil
 }
 
-func (w *watcher) addFile(path string, info fs.FileInfo) error {
+func (w *watchedFiles) addFile(path string, info fs.FileInfo) error {
 	c := contents{Identity: identity(info)}
-	if c.Sum = w.learned[c.Identity]; c.Sum == "" {
-		c.Sum = w.known[c.Identity]
+	if c.Sum = w.hashed[c.Identity]; c.Sum == "" {
+		c.Sum = w.cached[c.Identity]
 	}
 	if c.Sum == "" {
 		var err error
@@ -166,7 +166,7 @@ func (w *watcher) addFile(path string, info fs.FileInfo) error {
 		}
 	}
 	if c.Identity != "" {
-		w.learned[c.Identity] = c.Sum
+		w.hashed[c.Identity] = c.Sum
 	}
 	w.sums[path] = c.Sum
 	return nil
@@ -180,8 +180,8 @@ func sumOfMembers(members []Member) string {
 	return sumOf(fields...)
 }
 
-// summarize shortens a sorted list of files by letting the fullest directories
-// stand for what they hold. Their names end in a slash.
+// summarize shortens a sorted list of files by replacing the files of the largest
+// directories with one member each. Their names end in a slash.
 func summarize(members []Member) []Member {
 	for len(members) > maxFileMembers {
 		byDir := map[string][]Member{}
@@ -210,7 +210,7 @@ func summarize(members []Member) []Member {
 }
 
 // globFS is os.DirFS, except that it stops with its context, takes names that
-// are not UTF-8, and finds nothing where a path leads nowhere.
+// are not UTF-8, and treats a broken path as missing.
 type globFS struct {
 	ctx context.Context
 	dir string
@@ -222,7 +222,7 @@ func (g globFS) Open(name string) (fs.File, error) {
 
 func (g globFS) Stat(name string) (fs.FileInfo, error) {
 	info, err := os.Stat(filepath.Join(g.dir, name))
-	if absent(err) {
+	if isMissing(err) {
 		err = fs.ErrNotExist
 	}
 	return info, err
@@ -233,7 +233,7 @@ func (g globFS) ReadDir(name string) ([]fs.DirEntry, error) {
 		return nil, err
 	}
 	entries, err := os.ReadDir(filepath.Join(g.dir, name))
-	if absent(err) {
+	if isMissing(err) {
 		return nil, nil
 	}
 	return entries, err

@@ -1,4 +1,4 @@
-// Package gokey computes a key for a Go package from what it is built of.
+// Package gokey computes a key for a Go package from its sources.
 package gokey
 
 import (
@@ -18,8 +18,8 @@ import (
 	"strings"
 )
 
-// toolchainVariables are the settings of the go command that shape its output
-// and say nothing of where it runs. GOFLAGS acts through the files it selects.
+// toolchainVariables are the settings of the go command that affect its output
+// and do not depend on the machine. GOFLAGS acts through the files it selects.
 const toolchainVariables = `GOVERSION GOOS GOARCH CGO_ENABLED GOEXPERIMENT GOFIPS140
 	GO386 GOAMD64 GOARM GOARM64 GOMIPS GOMIPS64 GOPPC64 GORISCV64`
 
@@ -44,7 +44,7 @@ type module struct {
 // Package returns the key of pkg, as the go command resolves it in dir. It
 // covers the sources and embedded files of pkg and of all that it imports, the
 // versions of their modules, and the toolchain and its target. It does not
-// depend on tests, on version control, or on where the checkout lies.
+// depend on tests, on version control, or on the checkout's path.
 func Package(ctx context.Context, dir, pkg string) (string, error) {
 	packages, err := list(ctx, dir, pkg)
 	if err != nil {
@@ -87,7 +87,7 @@ func list(ctx context.Context, dir, pkg string) ([]listed, error) {
 func (p listed) describe(w io.Writer) error {
 	fmt.Fprintf(w, "package %q %q\n", p.ImportPath, p.DefaultGODEBUG)
 	if p.Standard {
-		return nil // the toolchain's version stands for it
+		return nil // the toolchain's version covers it
 	}
 	if m := p.Module; m != nil {
 		// A replacement's path may be a directory, so only its version counts.
