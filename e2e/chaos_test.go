@@ -31,8 +31,8 @@ const (
 	overdue = 30 * time.Second
 )
 
-// TestChaos alternates storms with calms. In a storm any call may fail, but has
-// to end. In the calm after it, the first start or stop has to work.
+// TestChaos alternates rounds of random faults with checks. During the faults any call may fail,
+// but it must return. After them, the first start or stop must work.
 func TestChaos(t *testing.T) {
 	hostedAndNative(t, []backend{detached, transient, installed}, func(w *world) {
 		c := newChaos(w)
@@ -49,7 +49,7 @@ func TestChaos(t *testing.T) {
 				})
 			}
 			clients.Wait()
-			c.expectNoHarm()
+			c.expectInvariants()
 			if round%3 != 1 {
 				c.expectRecovery()
 			}
@@ -58,7 +58,7 @@ func TestChaos(t *testing.T) {
 				c.run("stop", "d")
 				c.expectNothingLeft(c.address, c.socket)
 			}
-			c.expectNoHarm()
+			c.expectInvariants()
 		}
 		w.Logf("%d operations, %d launches: %v", rounds*chaosClients*chaosMoves, len(w.journal("start")), c.tally)
 	})
@@ -68,10 +68,10 @@ type chaos struct {
 	*world
 	instance        instance.Dir
 	address, socket string
-	// stranger has nothing to do with the daemon. Any signal that toolctl sends
+	// unrelated has nothing to do with the daemon. Any signal that toolctl sends
 	// to end a process ends this one.
-	stranger proc.ID
-	began    time.Time
+	unrelated proc.ID
+	began     time.Time
 
 	project sync.Mutex // over the manifest and the program's link
 	mu      sync.Mutex
@@ -81,30 +81,30 @@ type chaos struct {
 
 func newChaos(w *world) *chaos {
 	c := &chaos{world: w, instance: instance.Dir(w.instanceDir()), address: tcp(), socket: filepath.Join(w.dir, "b.sock"), began: time.Now(), tally: map[string]int{}}
-	stranger := exec.Command("sleep", "86400")
-	stranger.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	w.check(stranger.Start())
-	c.stranger = w.identify(stranger.Process.Pid)
+	unrelated := exec.Command("sleep", "86400")
+	unrelated.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	w.check(unrelated.Start())
+	c.unrelated = w.identify(unrelated.Process.Pid)
 	w.Cleanup(func() {
-		_, _ = stranger.Process.Kill(), stranger.Wait()
+		_, _ = unrelated.Process.Kill(), unrelated.Wait()
 		if w.Failed() {
 			w.Logf("TOOLCTL_TEST_SEED=%d; the last storm:\n%s", seed(w.T), strings.Join(c.trace, "\n"))
-			c.killLeftovers()
+			c.killRemaining()
 		}
 	})
 	w.link(testenv.Bin("witness"), "w")
-	// With no socket to fail on, the gate alone keeps a rival out.
+	// With no socket to fail on, only the instance lock keeps a second daemon out.
 	c.redeclare(false)
 	w.up()
 	c.runByHand(nil)
-	c.expectNoHarm()
+	c.expectInvariants()
 	c.redeclare(true)
 	return c
 }
 
-// killLeftovers ends the world's own processes, since a toolctl that has just
+// killRemaining ends the world's own processes, since a toolctl that has just
 // failed the test cannot be relied on to.
-func (c *chaos) killLeftovers() {
+func (c *chaos) killRemaining() {
 	for _, line := range c.processes() {
 		id, _ := proc.Identify(must(strconv.Atoi(strings.Fields(line)[0])))
 		if state, _ := id.Getenv(instance.EnvStateDir); state == c.state {
@@ -121,11 +121,11 @@ func (c *chaos) redeclare(sockets bool) {
 	c.write("toolctl.toml", c.witness("d", []string{"./w"}, keys...))
 }
 
-func (c *chaos) expectNoHarm() {
+func (c *chaos) expectInvariants() {
 	c.Helper()
-	c.expectNoTwin()
-	if !c.stranger.Alive() || c.stranger.Stopped() {
-		c.Fatal("a stranger was signalled")
+	c.expectNoDuplicate()
+	if !c.unrelated.Alive() || c.unrelated.Stopped() {
+		c.Fatal("an unrelated process was signalled")
 	}
 	if c.Failed() {
 		c.FailNow()
@@ -158,7 +158,7 @@ func (c *chaos) move(r *rand.Rand) {
 		do     func(*rand.Rand) string
 	}{
 		{"command", 6, c.runCommand}, {"call", 6, c.callLibrary}, {"connect", 2, c.connect}, {"upgrade", 2, c.upgrade},
-		{"run by hand", 1, c.runByHand}, {"harm client", 3, c.harmClient}, {"kill", 2, c.killDaemon}, {"freeze", 1, c.freezeDaemon},
+		{"run by hand", 1, c.runByHand}, {"harm client", 3, c.killOrFreezeClient}, {"kill", 2, c.killDaemon}, {"freeze", 1, c.freezeDaemon},
 		{"delete", 2, c.deleteFile}, {"reuse pid", 1, c.reusePID},
 	}
 	var deck []int
@@ -237,7 +237,7 @@ func (c *chaos) connect(r *rand.Rand) string {
 	if err == nil {
 		defer conn.Close()
 		_ = conn.SetDeadline(time.Now().Add(200 * time.Millisecond))
-		_, err = converse(conn, "pid")
+		_, err = roundTrip(conn, "pid")
 	}
 	return fmt.Sprint(err)
 }
@@ -254,8 +254,8 @@ func (c *chaos) upgrade(r *rand.Rand) string {
 	return fmt.Sprintf("to %s, sockets %t, %s", program, sockets, c.ended(c.try("start", "d")))
 }
 
-// runByHand goes for the gate without waiting for a turn. It returns once the
-// process has won or left.
+// runByHand starts the daemon without the operation lock. It returns once the process has the
+// instance lock or has exited.
 func (c *chaos) runByHand(*rand.Rand) string {
 	cmd := exec.Command(testenv.Bin("toolctl"), "run", "d")
 	cmd.Dir, cmd.Env = c.dir, c.env
@@ -268,7 +268,7 @@ func (c *chaos) runByHand(*rand.Rand) string {
 	c.Cleanup(func() { _ = cmd.Process.Kill() })
 	for deadline := time.Now().Add(time.Minute); id.Alive(); time.Sleep(2 * time.Millisecond) {
 		if record := c.instance.Record(); record.Holder == id && record.Served {
-			return fmt.Sprint(id.PID, " holds the gate")
+			return fmt.Sprint(id.PID, " holds the instance lock")
 		}
 		if time.Now().After(deadline) {
 			c.Errorf("process %d has neither taken the gate nor left", id.PID)
@@ -278,7 +278,7 @@ func (c *chaos) runByHand(*rand.Rand) string {
 	return fmt.Sprint(id.PID, " has left")
 }
 
-func (c *chaos) harmClient(r *rand.Rand) string {
+func (c *chaos) killOrFreezeClient(r *rand.Rand) string {
 	args, sig := anyCommand(r), pick(r, syscall.SIGKILL, syscall.SIGKILL, syscall.SIGINT, syscall.SIGSTOP)
 	cmd, wait := c.background(args...)
 	time.Sleep(upTo(r, 60*time.Millisecond))
@@ -307,8 +307,8 @@ func (c *chaos) killDaemon(r *rand.Rand) string {
 	return fmt.Sprint(victim.PID, err)
 }
 
-// freezeDaemon thaws it only once a call has returned, which thus cannot have
-// waited for it beyond its deadline.
+// freezeDaemon resumes the daemon only after a call has returned. This shows that the call does not
+// wait past its deadline.
 func (c *chaos) freezeDaemon(r *rand.Rand) string {
 	victim := c.victim(r)
 	err := victim.Signal(syscall.SIGSTOP)
@@ -324,7 +324,7 @@ func (c *chaos) deleteFile(r *rand.Rand) string {
 }
 
 // reusePID leaves the files as they are once a crashed daemon's pids have gone
-// to the stranger, and has a client read them.
+// to the unrelated process, and has a client read them.
 func (c *chaos) reusePID(r *rand.Rand) string {
 	record := c.instance.Record()
 	if !record.Holder.Alive() {
@@ -333,18 +333,18 @@ func (c *chaos) reusePID(r *rand.Rand) string {
 	for _, id := range []proc.ID{record.Holder, record.Program.Leader} {
 		_, _ = id.Signal(syscall.SIGKILL), id.Wait(c.Context())
 	}
-	earlier := c.stranger
+	earlier := c.unrelated
 	earlier.Start--
 	record.Program = proc.Group{Leader: earlier}
 	if r.IntN(2) == 0 {
 		record.Holder, record.Session = earlier, proc.Group{Leader: earlier, Session: true}
 	}
-	// Under the gate, or the record of a successor would be lost.
-	c.underGate(func() { _ = c.instance.WriteRecord(record) })
+	// Hold the instance lock, or the next daemon's record could be overwritten.
+	c.withInstanceLock(func() { _ = c.instance.WriteRecord(record) })
 	return c.ended(c.try(pick(r, "start", "stop"), "d"))
 }
 
-func (c *chaos) underGate(f func()) {
+func (c *chaos) withInstanceLock(f func()) {
 	if gate, err := lock.Try(c.instance.Gate()); err == nil {
 		defer func() { _ = gate.Release() }()
 		f()

@@ -10,11 +10,11 @@ import (
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
-func TestClaimIsRetainedWhileAKilledSpawnLives(t *testing.T) {
+func TestClaimIsKeptWhileAKilledSpawnIsAlive(t *testing.T) {
 	hostedAndNative(t, inProcess, func(w *world) {
 		w.setenv("TOOLCTL_KILL_TIMEOUT=2s")
 		w.write("toolctl.toml", w.witness("d", []string{w.traceable()}, `start_timeout = "4s"`, `stop_timeout = "200ms"`))
-		ready := w.steer("stall", "")
+		ready := w.setControlFile("stall", "")
 		_, wait := w.background("start")
 		pid := must(strconv.Atoi(w.awaitJournal("start", 1)[0]))
 		release := w.holdAtExit(pid)
@@ -29,7 +29,7 @@ func TestClaimIsRetainedWhileAKilledSpawnLives(t *testing.T) {
 		for _, verb := range []string{"start", "restart"} {
 			w.expect(w.try(verb), 1, fmt.Sprintf("process %d was killed", pid))
 		}
-		if !w.native { // a native one has the gate, and would be given the whole testenv.Patience
+		if !w.native { // a native one holds the instance lock, and would be given the whole testenv.Patience
 			_, err := w.client().Start(w.Context())
 			if refusal, ok := errors.AsType[*supervisor.ClaimError](err); !ok || refusal.PID != pid || refusal.Lock != dir.Gate() {
 				w.Fatalf("got %v, want a ClaimError about process %d", err, pid)
@@ -51,12 +51,12 @@ func TestClaimIsRetainedWhileAKilledSpawnLives(t *testing.T) {
 	})
 }
 
-func TestNothingReplacesAProgramThatOutlivesItsKill(t *testing.T) {
+func TestProgramThatSurvivesSIGKILLIsNotReplaced(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.write("toolctl.toml", w.witness("d", []string{w.traceable()}, `stop_timeout = "200ms"`))
 		pid := w.up().PID
 		release := w.holdAtExit(pid)
-		w.steer("linger", "")
+		w.setControlFile("linger", "")
 		w.setenv("TOOLCTL_KILL_TIMEOUT=2s", "TOOLCTL_HANDSHAKE_TIMEOUT=300ms")
 		w.expect(w.try("stop"), 1, fmt.Sprintf("process %d was killed", pid))
 		w.expect(w.try("restart"), 1, strconv.Itoa(pid))

@@ -32,7 +32,7 @@ func frame(message string) []byte {
 	return append(binary.BigEndian.AppendUint32(nil, uint32(len(message))), message...)
 }
 
-func TestSilentSlowAndOversizedClientsHoldUpNobody(t *testing.T) {
+func TestSilentSlowAndOversizedClientsBlockNoOtherClient(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare(`stop_timeout = "1m"`)
 		pid := w.up().PID
@@ -119,7 +119,7 @@ func TestControlCharactersDoNotReachTheTerminal(t *testing.T) {
 		}
 		w.declare(`port = "auto"`, `watch = ["watched"]`)
 		w.write("watched/a", "")
-		undo := w.steer("fail", "before "+escapes+"\xff after")
+		undo := w.setControlFile("fail", "before "+escapes+"\xff after")
 		inert(true, "start")
 		undo()
 

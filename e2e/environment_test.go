@@ -48,7 +48,7 @@ func (w *world) expectText(dir string, args []string, value string) {
 	}
 }
 
-func TestAwkwardTextArrivesUnchanged(t *testing.T) {
+func TestSpecialCharactersArriveUnchanged(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		path := w.getenv("PATH") + ":/mnt/c/Some App (x86)/bin" + strings.Repeat(":/nowhere", 560)
 		w.setenv("PATH=" + path)
@@ -75,7 +75,7 @@ func TestAnyTextArrivesUnchanged(t *testing.T) {
 	})
 }
 
-func TestOwnPathsMayBeAwkward(t *testing.T) {
+func TestOwnPathsMayHaveSpecialCharacters(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		const awkward = "my tools 5%o d$x o'b"
 		own := w.link(testenv.Bin("toolctl"), awkward+"/toolctl")
@@ -90,13 +90,13 @@ func TestOwnPathsMayBeAwkward(t *testing.T) {
 	})
 }
 
-func TestDaemonOwesNothingToItsCaller(t *testing.T) {
+func TestDaemonInheritsNothingFromItsCaller(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		w.declare(`port = "auto"`, `pass_env = ["PASSED"]`, `env = { DECLARED = "at {port}" }`)
 		w.setenv("PASSED=yes", "STRAY=no", "LANG=tlh", "INVOCATION_ID=0123", "NOTIFY_SOCKET=/nowhere")
 		// It returns only if neither the substitution nor the pipe was passed on.
 		w.expect(capture(w.command("sh", "-c", `umask 077; trap '' HUP TERM; cd /; x=$("$0" $1 --config "$2" 2>&1 7>&1 8</dev/null) || { echo "$x"; exit 1; }`,
-			testenv.Bin("toolctl"), w.backend.firstVerb(), filepath.Join(w.dir, "toolctl.toml"))), 0)
+			testenv.Bin("toolctl"), w.backend.firstCommand(), filepath.Join(w.dir, "toolctl.toml"))), 0)
 		st := w.await(supervisor.Ready)
 		address := portAddress(st.Port)
 		if fds, mask, cwd := w.ask(address, "fds"), w.ask(address, "umask"), w.ask(address, "cwd"); fds != "[]" || mask != "022" || cwd != quote(w.dir) {
@@ -258,14 +258,14 @@ func TestServiceWithoutAManagerIsWarnedOnce(t *testing.T) {
 	})
 }
 
-func TestRecordOfAStrangerGetsNobodySignalled(t *testing.T) {
+func TestUnrelatedProcessInARecordIsNotSignalled(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		w.declare()
-		stranger := w.command("sleep", "600")
-		stranger.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-		w.check(stranger.Start())
-		defer func() { _, _ = stranger.Process.Kill(), stranger.Wait() }()
-		id := w.identify(stranger.Process.Pid)
+		unrelated := w.command("sleep", "600")
+		unrelated.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+		w.check(unrelated.Start())
+		defer func() { _, _ = unrelated.Process.Kill(), unrelated.Wait() }()
+		id := w.identify(unrelated.Process.Pid)
 		reused, elsewhere := id, id
 		reused.Start--
 		elsewhere.Boot, elsewhere.Host = "another boot", "another host"
@@ -284,7 +284,7 @@ func TestRecordOfAStrangerGetsNobodySignalled(t *testing.T) {
 					w.Fatalf("%s: %+v", record, st)
 				}
 				if w.run(verb); !id.Alive() {
-					w.Fatalf("%s has ended a stranger, given %s", verb, record)
+					w.Fatalf("%s has ended a unrelated, given %s", verb, record)
 				}
 			}
 		}

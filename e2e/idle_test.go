@@ -24,15 +24,15 @@ func (w *world) declareIdle(keys ...string) string {
 	return address
 }
 
-// awaitAsleep waits for the program's idle exit, and under a manager for its keeper's.
-func (w *world) awaitAsleep() {
+// awaitListening waits for the program's idle exit, and under a manager for its keeper's.
+func (w *world) awaitListening() {
 	w.Helper()
 	w.awaitStatus("asleep", func(st supervisor.Status) bool {
 		return st.State == supervisor.Listening && st.PID == 0 && (st.KeeperPID == 0) == (w.backend != detached)
 	})
 }
 
-func TestRedisBehindTheProxyWakesAndSleeps(t *testing.T) {
+func TestRedisBehindTheProxyStartsOnDemandAndStopsWhenIdle(t *testing.T) {
 	testenv.Need(t, "redis-server", "redis-cli")
 	on(t, everywhere, func(w *world) {
 		port := strconv.Itoa(freePort())
@@ -45,7 +45,7 @@ idle       = "100ms"`)
 		w.arm()
 		for range 2 {
 			w.expect(capture(w.command("redis-cli", "-p", port, "ping")), 0, "PONG")
-			w.awaitAsleep()
+			w.awaitListening()
 		}
 		if history := w.run("history", "d").stdout; strings.Count(w.run("logs", "d").stdout, "Ready to accept") != 2 || !strings.Contains(history, "idle for 100ms") {
 			w.Fatal(history)
@@ -103,7 +103,7 @@ func TestNoCallIsLostToAnIdleExit(t *testing.T) {
 			_, err := tell(address, line)
 			return err
 		})
-		w.awaitAsleep()
+		w.awaitListening()
 	})
 }
 
@@ -113,15 +113,15 @@ func TestOpenConnectionPreventsTheIdleExit(t *testing.T) {
 		address := w.declareIdle(`idle = "1ms"`)
 		w.arm()
 		conn := must(dial(address))
-		pid := must(converse(conn, "pid"))
+		pid := must(roundTrip(conn, "pid"))
 		for range 10 { // each takes longer than the timeout
 			w.status()
 		}
-		if again := must(converse(conn, "pid")); again != pid || len(w.journal("end")) > 0 {
+		if again := must(roundTrip(conn, "pid")); again != pid || len(w.journal("end")) > 0 {
 			w.Fatalf("process %s became %s", pid, again)
 		}
 		conn.Close()
-		w.awaitAsleep()
+		w.awaitListening()
 	}
 	each(t, everywhere, false, test)
 	each(t, []backend{transient, installed, job}, true, test) // a detached one has nobody to hold its socket

@@ -124,7 +124,7 @@ func TestLaunchctlAndToolctlAgree(t *testing.T) {
 	hostedAndNative(t, []backend{job, agent}, func(w *world) {
 		w.declare()
 		st := w.up()
-		target := inDesktop(st.Unit)
+		target := guiTarget(st.Unit)
 		w.launchctl("kickstart", "-k", target)
 		st = w.awaitSuccessor(st.PID)
 		w.launchctl("kill", "KILL", target)
@@ -203,7 +203,7 @@ func TestFailedInstallLeavesTheEarlierOneWorking(t *testing.T) {
 	})
 }
 
-func TestInstallWritesOverNothingForeign(t *testing.T) {
+func TestInstallKeepsFilesThatItDidNotWrite(t *testing.T) {
 	on(t, installing, func(w *world) {
 		w.declare()
 		w.write("foreign", "not toolctl's")
@@ -254,7 +254,7 @@ func TestRunningDaemonIsHandedToItsUnit(t *testing.T) {
 	})
 }
 
-func TestUnitThatFindsTheGateTakenDoesNotRetry(t *testing.T) {
+func TestUnitDoesNotRetryWhenTheInstanceLockIsHeld(t *testing.T) {
 	hostedAndNative(t, []backend{installed}, func(w *world) {
 		w.declare()
 		unit := w.up().Unit
@@ -270,10 +270,10 @@ func TestUnitThatFindsTheGateTakenDoesNotRetry(t *testing.T) {
 	})
 }
 
-func TestAgentThatFindsTheGateTakenDoesNotRetry(t *testing.T) {
+func TestAgentDoesNotRetryWhenTheInstanceLockIsHeld(t *testing.T) {
 	hostedAndNative(t, []backend{agent}, func(w *world) {
 		w.declare()
-		target := inDesktop(w.up().Unit)
+		target := guiTarget(w.up().Unit)
 		w.run("restart", "--backend", "detached")
 		w.logIn(target)
 		// launchd runs it again after any status but 0.
@@ -291,7 +291,7 @@ func TestAgentThatFindsTheGateTakenDoesNotRetry(t *testing.T) {
 func (w *world) logIn(target string) {
 	w.Helper()
 	capture(launchdtest.Command(w.env, "bootout", target)) // it may not be loaded
-	w.launchctl("bootstrap", inDesktop(), w.unitPath())
+	w.launchctl("bootstrap", guiTarget(), w.unitPath())
 }
 
 func TestInstalledDaemonKeepsItsStateDirectoryAndRereadsItsManifest(t *testing.T) {
@@ -332,7 +332,7 @@ func TestInstalledAgentComesUpAtLogin(t *testing.T) {
 	hostedAndNative(t, []backend{agent}, func(w *world) {
 		for _, keys := range [][]string{nil, {`sockets = { a = "a.sock" }`}} {
 			w.declare(keys...)
-			target := inDesktop(w.up().Unit)
+			target := guiTarget(w.up().Unit)
 			w.run("stop")
 			if w.logIn(target); keys != nil {
 				w.pidAt(filepath.Join(w.dir, "a.sock"))
@@ -349,7 +349,7 @@ command = "echo files $(ulimit -n); exec sleep 600"
 ready   = { log = "files" }
 limits  = { open_files = 300, memory = "1GiB" }
 systemd = { Service = { Nice = 7 } }`)
-		if warned := strings.Contains(w.run(w.backend.firstVerb()).stderr, "cannot enforce"); w.backend.name() != "systemd" && !warned {
+		if warned := strings.Contains(w.run(w.backend.firstCommand()).stderr, "cannot enforce"); w.backend.name() != "systemd" && !warned {
 			w.Fatal("nothing says that the memory limit is not enforced")
 		}
 		w.expect(w.try("logs", "d"), 0, "files 300")

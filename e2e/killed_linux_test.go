@@ -6,7 +6,7 @@ import (
 )
 
 // atEachStep kills a command before one step after another, until it gets
-// through. A short run strides over the steps, from one that the seed picks.
+// through. A short run tries every nth step, from one that the seed picks.
 func (w *world) atEachStep(command string, stride int, prepare func(), afterwards func(turn int)) {
 	stride = scaled(stride, 1)
 	step := 1 + int(seed(w.T))%stride
@@ -20,7 +20,7 @@ func (w *world) atEachStep(command string, stride int, prepare func(), afterward
 			return
 		}
 		afterwards(turn)
-		w.expectNoTwin()
+		w.expectNoDuplicate()
 	}
 }
 
@@ -107,7 +107,7 @@ func TestChaosKillsAnInstallThatMovesASocketAtEachStep(t *testing.T) {
 				case 0:
 					w.run("install")
 					w.pidAt(address)
-				case 1: // the user thinks better of it
+				case 1: // the user changes their mind
 					address, former = former, address
 					w.declare(`sockets = { a = ` + quote(address) + ` }`)
 					fallthrough

@@ -52,7 +52,7 @@ func call(ctx context.Context, client *supervisor.Supervisor, line string) (stri
 	return supervisor.Call[string](ctx, conn, "line", line)
 }
 
-func natively(t *testing.T, test func(*world)) {
+func onNative(t *testing.T, test func(*world)) {
 	t.Parallel()
 	each(t, inProcess, true, func(w *world) {
 		w.declare()
@@ -61,7 +61,7 @@ func natively(t *testing.T, test func(*world)) {
 }
 
 func TestGoroutinesShareOneSpawn(t *testing.T) {
-	natively(t, func(w *world) {
+	onNative(t, func(w *world) {
 		client := w.client()
 		var callers sync.WaitGroup
 		for range 50 {
@@ -77,7 +77,7 @@ func TestGoroutinesShareOneSpawn(t *testing.T) {
 }
 
 func TestConnectionFollowsRestartsAndCrashes(t *testing.T) {
-	natively(t, func(w *world) {
+	onNative(t, func(w *world) {
 		client := w.client()
 		conn := must(client.Connect(w.Context()))
 		defer conn.Close()
@@ -111,7 +111,7 @@ func TestConnectionFollowsRestartsAndCrashes(t *testing.T) {
 }
 
 func TestClientsOfTwoVersionsRestartOnce(t *testing.T) {
-	natively(t, func(w *world) {
+	onNative(t, func(w *world) {
 		older, newer := w.release("1.0.0", 1), w.release("2.0.0", 1)
 		for range 20 {
 			must(older.Start(w.Context()))
@@ -127,8 +127,8 @@ func TestClientsOfTwoVersionsRestartOnce(t *testing.T) {
 	})
 }
 
-func TestRestartWarEnds(t *testing.T) {
-	natively(t, func(w *world) {
+func TestClientsStopReplacingEachOthersBuild(t *testing.T) {
+	onNative(t, func(w *world) {
 		for range 20 {
 			must(w.release("mine", 1).Start(w.Context()))
 			must(w.release("yours", 1).Start(w.Context()))
@@ -138,7 +138,7 @@ func TestRestartWarEnds(t *testing.T) {
 }
 
 func TestIncompatibleDaemonIsNamedAndCanBeStopped(t *testing.T) {
-	natively(t, func(w *world) {
+	onNative(t, func(w *world) {
 		older, newer := w.release("1.0.0", 1), w.release("2.0.0", 2)
 		must(older.Start(w.Context()))
 		if result := must(newer.Start(w.Context())); result.Action != supervisor.Restarted {
@@ -157,7 +157,7 @@ func TestIncompatibleDaemonIsNamedAndCanBeStopped(t *testing.T) {
 }
 
 func TestRestartCapturesDrainsSpawnsAndReattaches(t *testing.T) {
-	natively(t, func(w *world) {
+	onNative(t, func(w *world) {
 		var refusal error
 		observer := w.client()
 		note := func(ctx context.Context, conn *supervisor.Conn, step string) error {
@@ -236,7 +236,7 @@ func TestWatcherSeesEachTransition(t *testing.T) {
 	})
 }
 
-func TestLongLivedCallerGathersNoZombies(t *testing.T) {
+func TestLongLivedCallerLeavesNoZombies(t *testing.T) {
 	t.Parallel()
 	each(t, []backend{detached}, true, func(w *world) {
 		w.declare()

@@ -91,7 +91,7 @@ func TestDocumentedClientIdentifiesAndStopsADaemon(t *testing.T) {
 				w.Fatalf("%+v", got)
 			}
 			w.request(future, `{"op":"stream"}`, "")
-			if name := must(converse(future, "name")); name != "stream" {
+			if name := must(roundTrip(future, "name")); name != "stream" {
 				w.Fatalf("the stream says %q", name)
 			}
 		}

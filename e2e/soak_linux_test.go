@@ -24,8 +24,8 @@ type gauge struct {
 	read  func() int
 }
 
-// expectFlat runs a tenth of the work to warm up, and then all of it.
-func (w *world) expectFlat(count int, work func(), gauges ...gauge) {
+// expectNoGrowth runs a tenth of the work to warm up, and then all of it.
+func (w *world) expectNoGrowth(count int, work func(), gauges ...gauge) {
 	w.Helper()
 	for range max(count/10, 2) {
 		work()
@@ -124,11 +124,11 @@ func TestSoakConnections(t *testing.T) {
 			}
 			w.declare(keys...)
 			pid, client := holder(w.up()), w.client()
-			w.expectFlat(scaled(200, 10_000), func() {
+			w.expectNoGrowth(scaled(200, 10_000), func() {
 				stream, err := client.Dial(w.Context(), "") // a handshake, and then the proxy or a stream
 				w.check(err)
 				defer stream.Close()
-				_, err = converse(stream, "pid")
+				_, err = roundTrip(stream, "pid")
 				w.check(err)
 			}, slices.Concat(processGauges("the daemon's", func() int { return pid }), ownGauges(), w.diskGauges())...)
 			w.expectStarts(1)
@@ -144,7 +144,7 @@ func TestSoakRestarts(t *testing.T) {
 				w.declare(`sockets = { a = "a.sock" }`, soakLog)
 				w.up()
 				client, socket := w.client(), filepath.Join(w.dir, "a.sock")
-				w.expectFlat(scaled(8, 1000), func() {
+				w.expectNoGrowth(scaled(8, 1000), func() {
 					result, err := client.Restart(w.Context())
 					if w.check(err); result.Action != supervisor.Restarted || w.pidAt(socket) != result.Status.PID {
 						w.Fatalf("%+v", result)
@@ -158,7 +158,7 @@ func TestSoakRestarts(t *testing.T) {
 	}
 }
 
-// A restart replaces the keeper, so what one keeper gathers over many runs of
+// A restart replaces the keeper, so what one keeper leaks over many runs of
 // its program shows only here.
 func TestSoakRunsOfOneKeeper(t *testing.T) {
 	on(t, []backend{detached}, func(w *world) {
@@ -166,7 +166,7 @@ func TestSoakRunsOfOneKeeper(t *testing.T) {
 		pid, socket, dir := w.up().KeeperPID, filepath.Join(w.dir, "a.sock"), instance.Dir(w.instanceDir())
 		program := w.identify(w.pidAt(socket))
 		// A round ends at ready: a keeper that says it listens has yet to open what it waits with.
-		w.expectFlat(scaled(40, 1000), func() {
+		w.expectNoGrowth(scaled(40, 1000), func() {
 			w.check(program.Signal(syscall.SIGTERM))
 			w.check(program.Wait(w.Context()))
 			testenv.Eventually(w, "it listens", func() error {

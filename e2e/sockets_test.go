@@ -34,7 +34,7 @@ func TestRestartsRefuseNoConnectionAndFailNoRequest(t *testing.T) {
 		address, path := tcp(), filepath.Join(w.dir, "b.sock")
 		w.declare(`sockets = { a = ` + quote(address) + `, b = "b.sock" }`)
 		w.up()
-		overTCP, overUnix := hammer(address), hammer(path)
+		overTCP, overUnix := startTraffic(address), startTraffic(path)
 		for range w.rounds() {
 			w.run("restart")
 		}
@@ -54,7 +54,7 @@ func TestKillsRefuseNoConnection(t *testing.T) {
 				address := tcp()
 				w.declare(append([]string{`sockets = { a = ` + quote(address) + ` }`}, keys...)...)
 				pid := w.up().PID
-				stop := hammer(address)
+				stop := startTraffic(address)
 				for range 20 {
 					w.kill(pid)
 					pid = w.awaitSuccessor(pid).PID
@@ -125,12 +125,12 @@ func TestChangedAddressTakesEffect(t *testing.T) {
 	})
 }
 
-func TestStrangerOnTheAddressIsAnErrorAndNotReadiness(t *testing.T) {
+func TestOtherProcessOnTheAddressIsAnErrorAndNotReadiness(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		port := freePort()
 		for _, address := range []string{portAddress(port), filepath.Join(w.dir, "a.sock")} {
-			stranger := must(net.Listen(toolctl.Address(address).Network(), address))
-			defer stranger.Close()
+			unrelated := must(net.Listen(toolctl.Address(address).Network(), address))
+			defer unrelated.Close()
 		}
 		onPort := []string{fmt.Sprint("port = ", port)}
 		if !w.native {
@@ -142,7 +142,7 @@ func TestStrangerOnTheAddressIsAnErrorAndNotReadiness(t *testing.T) {
 		}
 		for _, keys := range cases {
 			w.declare(keys...)
-			w.expect(w.try(w.backend.firstVerb()), 1, "another program")
+			w.expect(w.try(w.backend.firstCommand()), 1, "another program")
 		}
 		w.expectStarts(0)
 	})
@@ -186,11 +186,11 @@ func TestFailedDaemonClosesConnectionsAndKeepsItsSocket(t *testing.T) {
 		address := tcp()
 		w.declare(`sockets = { a = ` + quote(address) + ` }`)
 		w.arm()
-		repair := w.steer("fail", "broken")
+		repair := w.setControlFile("fail", "broken")
 		for range 30 {
 			conn, err := dial(address)
 			w.check(err)
-			if answer, err := converse(conn, "pid"); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+			if answer, err := roundTrip(conn, "pid"); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
 				w.Fatalf("the connection was not closed: %q, %v", answer, err)
 			}
 			conn.Close()

@@ -44,7 +44,7 @@ func (w *world) sshd() (ssh func(script string) *exec.Cmd) {
 	}
 }
 
-func TestDaemonOutlivesItsSSHLink(t *testing.T) {
+func TestDaemonOutlivesItsSSHConnection(t *testing.T) {
 	hostedAndNative(t, inProcess, func(w *world) {
 		w.declare(`port = "auto"`)
 		w.setenv("TOOLCTL_BACKEND=" + w.backend.name())

@@ -88,7 +88,7 @@ func TestMovedLinksAreFollowed(t *testing.T) {
 	})
 }
 
-func TestTemporaryProgramEarnsAWarning(t *testing.T) {
+func TestTemporaryProgramCausesAWarning(t *testing.T) {
 	on(t, []backend{installed, agent}, func(w *world) {
 		w.declare()
 		w.expect(capture(w.command(w.place("toolctl", "go-build1/exe/toolctl"), "install")), 0, "warning", "go run")
@@ -119,7 +119,7 @@ func TestWhenIdleWaitsForTheLastConnection(t *testing.T) {
 		address := w.declareIdle(`on_stale = "when-idle"`, `watch = ["config"]`)
 		w.up()
 		conn := must(dial(address))
-		must(converse(conn, "pid"))
+		must(roundTrip(conn, "pid"))
 		w.write("config", "b")
 		w.expect(w.try("start"), 0, "in use")
 		w.run("restart", "--if-stale")

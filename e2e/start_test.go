@@ -23,7 +23,7 @@ func (w *world) get(address string) {
 	}
 }
 
-func TestPythonServerIsStartedAdoptedRevivedAndStopped(t *testing.T) {
+func TestPythonServerIsStartedAdoptedRestartedAndStopped(t *testing.T) {
 	testenv.Need(t, "python3")
 	on(t, everywhere, func(w *world) {
 		w.write("toolctl.toml", `[daemon.d]
@@ -87,9 +87,9 @@ func TestEarlyExitIsReportedWithItsOwnOutput(t *testing.T) {
 			w.up()
 			w.run("stop")
 		}
-		w.steer("fail", "the first complaint")
+		w.setControlFile("fail", "the first complaint")
 		w.expect(w.try("start"), 1, "exited with status 3", "the first complaint")
-		repair := w.steer("fail", "the second complaint")
+		repair := w.setControlFile("fail", "the second complaint")
 		if r := w.expect(w.try("start"), 1, "exited with status 3", "the second complaint"); strings.Contains(r.stderr, "first complaint") {
 			w.Fatalf("an earlier attempt's output is shown: %s", r)
 		}
@@ -104,7 +104,7 @@ func TestEarlyExitIsReportedWithItsOwnOutput(t *testing.T) {
 func TestStartThatTimesOutLeavesNothing(t *testing.T) {
 	hostedAndNative(t, []backend{detached, transient, job}, func(w *world) {
 		w.declare(`start_timeout = "1s"`)
-		proceed := w.steer("stall", "")
+		proceed := w.setControlFile("stall", "")
 		w.expect(w.try("start"), 1, "not ready within 1s")
 		w.expectNoProgram()
 		proceed()

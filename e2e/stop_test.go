@@ -41,7 +41,7 @@ func (w *world) background(args ...string) (*exec.Cmd, func() result) {
 	return cmd, wait
 }
 
-func TestStopIsWhole(t *testing.T) {
+func TestStopEndsEveryProcess(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		w.declare(`port = "auto"`, `stop_timeout = "300ms"`)
 		st := w.up()
@@ -57,7 +57,7 @@ func TestStopIsWhole(t *testing.T) {
 				}
 			}()
 		}
-		w.steer("linger", "")
+		w.setControlFile("linger", "")
 		w.run("stop")
 		if w.expectNoProgram(); w.status().State != supervisor.Stopped {
 			w.Fatalf("%+v", w.status())
@@ -69,7 +69,7 @@ func TestRestartWaitsForASlowExit(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		w.declare(`stop_timeout = "2m"`, `start_timeout = "20s"`)
 		old := w.identify(w.up().PID)
-		proceed := w.steer("linger", "")
+		proceed := w.setControlFile("linger", "")
 		_, restart := w.background("restart")
 		w.await(supervisor.Restarting)
 		w.setenv("TOOLCTL_LOCK_TIMEOUT=1500ms")
@@ -94,7 +94,7 @@ func TestRestartSaysWhatItWaitsFor(t *testing.T) {
 	hostedAndNative(t, inProcess, func(w *world) {
 		w.declare(`stop_timeout = "2m"`)
 		w.up()
-		proceed, said := sync.OnceFunc(w.steer("linger", "")), ""
+		proceed, said := sync.OnceFunc(w.setControlFile("linger", "")), ""
 		client := w.client(func(_ *toolctl.Spec, opts *supervisor.Options) {
 			opts.Progress = func(waitingFor string) {
 				if said += waitingFor + "\n"; strings.Contains(waitingFor, "to stop") {
@@ -108,11 +108,11 @@ func TestRestartSaysWhatItWaitsFor(t *testing.T) {
 	})
 }
 
-func TestCallsEndWithTheirContextWhileTheDaemonLingers(t *testing.T) {
+func TestCallsEndWithTheirContextWhileTheDaemonIsSlowToExit(t *testing.T) {
 	hostedAndNative(t, inProcess, func(w *world) {
 		w.declare(`stop_timeout = "1h"`)
 		old := w.identify(w.up().PID)
-		defer w.steer("linger", "")()
+		defer w.setControlFile("linger", "")()
 		client := w.client()
 		for _, call := range []struct {
 			name string
@@ -153,10 +153,10 @@ func TestStopDoesNotWaitForAHolderThatNobodyReaps(t *testing.T) {
 	})
 }
 
-func TestWedgedOperationIsNamedAndKeepsItsLock(t *testing.T) {
+func TestHungOperationIsNamedAndKeepsItsLock(t *testing.T) {
 	on(t, []backend{detached}, func(w *world) {
 		w.declare()
-		proceed := w.steer("stall", "")
+		proceed := w.setControlFile("stall", "")
 		first, wait := w.background("start")
 		w.awaitJournal("start", 1)
 		w.freeze(first.Process.Pid)
@@ -173,7 +173,7 @@ func TestConcurrentRestartsCoalesce(t *testing.T) {
 	hostedAndNative(t, []backend{detached, installed}, func(w *world) {
 		w.declare(`stop_timeout = "1m"`)
 		w.up()
-		proceed := w.steer("linger", "")
+		proceed := w.setControlFile("linger", "")
 		var waits []func() result
 		for range 6 {
 			cmd, wait := w.background("restart")
@@ -200,12 +200,12 @@ func hasOpen(pid int, name string) error {
 	return nil
 }
 
-func TestStopAllFindsEveryInstanceAndBarsStarts(t *testing.T) {
+func TestStopAllFindsEveryInstanceAndBlocksStarts(t *testing.T) {
 	on(t, []backend{detached, transient}, func(w *world) {
 		w.declare(`stop_timeout = "1m"`)
 		w.up()
 		w.run("start", "adhoc", "--", "sleep", "600")
-		proceed := w.steer("linger", "")
+		proceed := w.setControlFile("linger", "")
 		project := w.dir
 		w.dir = w.root
 		_, stop := w.background("stop", "--all")
@@ -239,7 +239,7 @@ func TestOwnChildCanRestartTheDaemon(t *testing.T) {
 func TestInterruptedStartLeavesItStopped(t *testing.T) {
 	hostedAndNative(t, []backend{detached, transient, job}, func(w *world) {
 		w.declare()
-		proceed := w.steer("stall", "")
+		proceed := w.setControlFile("stall", "")
 		cmd, wait := w.background("start")
 		w.awaitJournal("start", 1)
 		w.check(cmd.Process.Signal(os.Interrupt))
@@ -255,7 +255,7 @@ func TestInterruptedStartLeavesItStopped(t *testing.T) {
 func TestProgramThatForksIntoTheBackgroundIsExplained(t *testing.T) {
 	on(t, everywhere, func(w *world) {
 		w.write("toolctl.toml", "[daemon.d]\nready = \"notify\"\ncommand = \"sleep 600 & echo $! >child\"")
-		w.expect(w.try(w.backend.firstVerb()), 1, "foreground")
+		w.expect(w.try(w.backend.firstCommand()), 1, "foreground")
 		child := strings.TrimSpace(string(must(os.ReadFile(filepath.Join(w.dir, "child")))))
 		if slices.Contains(strings.Fields(capture(w.command("ps", "-A", "-o", "pid=")).stdout), child) {
 			w.Fatal("the background process has leaked")
@@ -324,12 +324,12 @@ func TestSpawnedProcessIsLikeOneFromAShell(t *testing.T) {
 	})
 }
 
-func TestStopWaitsForTheExitOfADaemonThatEndedUnasked(t *testing.T) {
+func TestStopWaitsForADaemonThatIsExitingByItself(t *testing.T) {
 	t.Parallel()
 	each(t, []backend{detached}, true, func(w *world) {
 		w.declare(`stop_timeout = "2m"`, `start_timeout = "4m"`)
 		daemon := w.identify(w.up().PID)
-		proceed := w.steer("dawdle", "")
+		proceed := w.setControlFile("linger-late", "")
 		defer proceed()
 		w.check(daemon.Signal(syscall.SIGTERM))
 		w.await(supervisor.Stopped)
@@ -342,7 +342,7 @@ func TestStopWaitsForTheExitOfADaemonThatEndedUnasked(t *testing.T) {
 	})
 }
 
-func TestChildrenEndWithADaemonThatEndsUnasked(t *testing.T) {
+func TestChildrenEndWithADaemonThatExitsByItself(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare(`port = "auto"`, `stop_timeout = "300ms"`)
 		st := w.up()

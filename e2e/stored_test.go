@@ -23,7 +23,7 @@ import (
 )
 
 // testdata/v1 holds what version 1 of each format looks like. Users have such
-// files and such daemons, so it is never written anew: a later format gets a
+// files and such daemons, so it is never regenerated: a later format gets a
 // directory of its own.
 const (
 	v1   = "testdata/v1"
@@ -47,8 +47,8 @@ func covers(now, then any) bool {
 	return true
 }
 
-// expectUnderstood checks that a value that was read has lost no field of its JSON.
-func expectUnderstood[T any](t *testing.T, value T, stored []byte) {
+// expectDecoded checks that a value that was read has lost no field of its JSON.
+func expectDecoded[T any](t *testing.T, value T, stored []byte) {
 	t.Helper()
 	var now, then any
 	written := must(json.Marshal(value))
@@ -70,16 +70,16 @@ func TestVersion1FilesAreRead(t *testing.T) {
 		claim, _ := dir.Claim()
 		record, history := dir.Record(), must(dir.History())
 		launch.Format, claim.Format, record.Format = 1, 1, 1
-		expectUnderstood(t, launch, v1File("launch.json"))
-		expectUnderstood(t, claim, v1File("claim.json"))
-		expectUnderstood(t, record, v1File("record.json"))
+		expectDecoded(t, launch, v1File("launch.json"))
+		expectDecoded(t, claim, v1File("claim.json"))
+		expectDecoded(t, record, v1File("record.json"))
 		lines := bytes.Split(bytes.TrimSpace(v1File("history.jsonl")), []byte("\n"))
 		if len(history) != len(lines) || launch.Spec.ID() != v1ID {
 			t.Fatalf("%s: %d events of %d, of the instance %s", dir, len(history), len(lines), launch.Spec.ID())
 		}
 		for i, event := range history {
 			event.Format = 1
-			expectUnderstood(t, event, lines[i])
+			expectDecoded(t, event, lines[i])
 		}
 	}
 }
@@ -105,7 +105,7 @@ func TestVersion1StateOfAnEarlierBootIsTakenOver(t *testing.T) {
 	})
 }
 
-func TestVersion1LocksSayWhoHoldsThem(t *testing.T) {
+func TestVersion1LocksNameTheirHolder(t *testing.T) {
 	on(t, []backend{detached}, func(w *world) {
 		w.declare()
 		dir := instance.Dir(w.instanceDir())
@@ -151,7 +151,7 @@ func TestVersion1InstallsAreKnownAndRemoved(t *testing.T) {
 	})
 }
 
-func expectFramesUnderstood[M wire.Request | wire.Response](t *testing.T, name string) {
+func expectFramesDecoded[M wire.Request | wire.Response](t *testing.T, name string) {
 	for rest := v1File(name); len(rest) > 0; {
 		in := bytes.NewReader(rest)
 		message, err := wire.Receive[M](in)
@@ -159,17 +159,17 @@ func expectFramesUnderstood[M wire.Request | wire.Response](t *testing.T, name s
 			t.Fatal(err)
 		}
 		size := len(rest) - in.Len()
-		expectUnderstood(t, message, rest[4:size])
+		expectDecoded(t, message, rest[4:size])
 		rest = rest[size:]
 	}
 }
 
 func TestVersion1FramesAreRead(t *testing.T) {
-	expectFramesUnderstood[wire.Request](t, "client.frames")
-	expectFramesUnderstood[wire.Response](t, "daemon.frames")
+	expectFramesDecoded[wire.Request](t, "client.frames")
+	expectFramesDecoded[wire.Response](t, "daemon.frames")
 	for _, name := range []string{"keeper", "native", "refused", "handover"} {
-		expectFramesUnderstood[wire.Request](t, name+".client.frames")
-		expectFramesUnderstood[wire.Response](t, name+".daemon.frames")
+		expectFramesDecoded[wire.Request](t, name+".client.frames")
+		expectFramesDecoded[wire.Response](t, name+".daemon.frames")
 	}
 	refusals := bytes.NewReader(v1File("errors.daemon.frames"))
 	for _, code := range []wire.Code{wire.Failed, wire.Leaving} {
@@ -193,20 +193,20 @@ func TestVersion1ClientStopsTodaysDaemon(t *testing.T) {
 	})
 }
 
-// dialogue replays the requests of NAME.client.frames, to which a daemon of
+// recording replays the requests of NAME.client.frames, to which a daemon of
 // version 1 gave the answers in NAME.daemon.frames.
-type dialogue struct {
+type recording struct {
 	*world
 	conn              net.Conn
 	requests, answers io.Reader
 }
 
-func (w *world) dialogue(name string) dialogue {
-	return dialogue{w, w.control(), bytes.NewReader(v1File(name + ".client.frames")), bytes.NewReader(v1File(name + ".daemon.frames"))}
+func (w *world) recording(name string) recording {
+	return recording{w, w.control(), bytes.NewReader(v1File(name + ".client.frames")), bytes.NewReader(v1File(name + ".daemon.frames"))}
 }
 
-// gist is the part of an answer that is the same in every run.
-type gist struct {
+// frameSummary is the part of an answer that is the same in every run.
+type frameSummary struct {
 	Error  struct{ Code string }
 	Hello  struct{ Protocol int }
 	Status struct{ State string }
@@ -216,7 +216,7 @@ type gist struct {
 	Body any
 }
 
-func (d dialogue) next(r io.Reader) []byte {
+func (d recording) next(r io.Reader) []byte {
 	d.Helper()
 	var size uint32
 	d.check(binary.Read(r, binary.BigEndian, &size))
@@ -224,7 +224,7 @@ func (d dialogue) next(r io.Reader) []byte {
 }
 
 // say sends the next requests, which today's client has to know as ops.
-func (d dialogue) say(ops ...wire.Op) {
+func (d recording) say(ops ...wire.Op) {
 	d.Helper()
 	for _, op := range ops {
 		request := frame(string(d.next(d.requests)))
@@ -232,7 +232,7 @@ func (d dialogue) say(ops ...wire.Op) {
 			d.Fatalf("%q was %q in version 1", op, stored.Op)
 		}
 		must(d.conn.Write(request))
-		var got, want gist
+		var got, want frameSummary
 		now, then := d.next(d.conn), d.next(d.answers)
 		if err := errors.Join(json.Unmarshal(now, &got), json.Unmarshal(then, &want)); err != nil || !reflect.DeepEqual(got, want) {
 			d.Fatalf("%s is answered with\n%s\nand was with\n%s (%v)", request[4:], now, then, err)
@@ -246,7 +246,7 @@ func TestVersion1ClientWakesAndReloadsTodaysKeeper(t *testing.T) {
 		w.write("conf", "")
 		w.arm()
 		w.await(supervisor.Listening)
-		d := w.dialogue("keeper")
+		d := w.recording("keeper")
 		d.say(wire.OpHello, wire.OpStatus, wire.OpWake)
 		w.await(supervisor.Ready)
 		d.say(wire.OpAwait, wire.OpKey, wire.OpReload, wire.OpStream)
@@ -259,11 +259,11 @@ func TestVersion1ClientUsesTodaysNativeDaemon(t *testing.T) {
 		w.native = true
 		w.declare()
 		w.up()
-		user := w.dialogue("native")
+		user := w.recording("native")
 		user.say(wire.OpHello, wire.OpCall, wire.OpCall, wire.OpCall)
-		w.dialogue("refused").say(wire.OpHello, wire.OpCall, wire.OpShutdown)
+		w.recording("refused").say(wire.OpHello, wire.OpCall, wire.OpShutdown)
 		user.say(wire.OpStream)
-		if name := must(converse(user.conn, "name")); name != "stream" {
+		if name := must(roundTrip(user.conn, "name")); name != "stream" {
 			w.Fatalf("the stream says %q", name)
 		}
 	})
@@ -274,7 +274,7 @@ func TestVersion1ClientTakesTodaysSockets(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare(`sockets = { a = "a.sock" }`)
 		process := w.identify(holder(w.up()))
-		d := w.dialogue("handover")
+		d := w.recording("handover")
 		d.say(wire.OpHello, wire.OpSockets)
 		must(d.conn.Write([]byte{0}))
 		set := must(sockets.Receive(d.conn.(*net.UnixConn)))

@@ -75,8 +75,9 @@ func (w *world) expectNoProgram() {
 	}
 }
 
-// steer creates one of the witness's steering files, and returns its removal.
-func (w *world) steer(name, content string) (undo func()) {
+// setControlFile creates one of the witness's control files, and returns a function that removes
+// it.
+func (w *world) setControlFile(name, content string) (undo func()) {
 	path := filepath.Join(w.root, name)
 	w.check(os.WriteFile(path, []byte(content), 0o600))
 	return func() { os.Remove(path) }
@@ -146,8 +147,8 @@ func dial(address string) (net.Conn, error) {
 	return conn, err
 }
 
-// converse sends the witness one line, and returns its answer.
-func converse(conn net.Conn, line string) (string, error) {
+// roundTrip sends the witness one line, and returns its answer.
+func roundTrip(conn net.Conn, line string) (string, error) {
 	if _, err := fmt.Fprintln(conn, line); err != nil {
 		return "", err
 	}
@@ -155,14 +156,14 @@ func converse(conn net.Conn, line string) (string, error) {
 	return strings.TrimSpace(answer), err
 }
 
-// tell is converse over a new connection.
+// tell is roundTrip over a new connection.
 func tell(address, line string) (string, error) {
 	conn, err := dial(address)
 	if err != nil {
 		return "", err
 	}
 	defer conn.Close()
-	return converse(conn, line)
+	return roundTrip(conn, line)
 }
 
 // ask is tell, which has to succeed.
@@ -187,8 +188,8 @@ type traffic struct {
 	refused, failed []error
 }
 
-// hammer keeps two clients connecting until stop is called.
-func hammer(address string) (stop func() traffic) {
+// startTraffic keeps two clients connecting until stop is called.
+func startTraffic(address string) (stop func() traffic) {
 	var (
 		mu      sync.Mutex
 		seen    traffic
@@ -201,7 +202,7 @@ func hammer(address string) (stop func() traffic) {
 				conn, refusal := dial(address)
 				var failure error
 				if refusal == nil {
-					_, failure = converse(conn, "pid")
+					_, failure = roundTrip(conn, "pid")
 					if tcp, ok := conn.(*net.TCPConn); ok {
 						_ = tcp.SetLinger(0) // or the ports run out
 					}

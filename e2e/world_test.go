@@ -26,7 +26,7 @@ import (
 type backend string
 
 const (
-	detached  backend = "detached"  // with no manager in sight
+	detached  backend = "detached"  // with no service manager
 	transient backend = "transient" // systemd
 	installed backend = "installed" // systemd
 	job       backend = "launchd"
@@ -36,12 +36,12 @@ const (
 var (
 	// Installed agents have tests of their own. They differ little from jobs
 	// otherwise, and join every test only when TOOLCTL_TEST_AGENTS is set.
-	everywhere = append([]backend{detached, transient, installed, job}, agentsIfAsked()...)
+	everywhere = append([]backend{detached, transient, installed, job}, optionalAgents()...)
 	managed    = []backend{transient, installed, job, agent}
 	systemd    = []backend{transient, installed}
 )
 
-func agentsIfAsked() []backend {
+func optionalAgents() []backend {
 	if os.Getenv("TOOLCTL_TEST_AGENTS") == "" {
 		return nil
 	}
@@ -61,8 +61,8 @@ func (b backend) name() string {
 
 func (b backend) installs() bool { return b == installed || b == agent }
 
-// firstVerb is the command that first brings up a daemon without sockets.
-func (b backend) firstVerb() string {
+// firstCommand is the command that first brings up a daemon without sockets.
+func (b backend) firstCommand() string {
 	if b.installs() {
 		return "install"
 	}
@@ -70,7 +70,7 @@ func (b backend) firstVerb() string {
 }
 
 // world is a project directory with a state directory of its own. When its test
-// ends, it checks that there was never a twin, and that a stop leaves nothing.
+// ends, it checks that two programs never ran at once, and that a stop leaves nothing.
 type world struct {
 	*testing.T
 	backend backend
@@ -154,8 +154,8 @@ func (w *world) finish() {
 			w.try("uninstall", st.Name)
 		}
 	}
-	if twins := w.journal("twin"); len(twins) > 0 {
-		w.Errorf("two programs ran at once: %v", twins)
+	if duplicates := w.journal("duplicate"); len(duplicates) > 0 {
+		w.Errorf("two programs ran at once: %v", duplicates)
 	}
 	w.expectNoProgram()
 }
@@ -281,8 +281,8 @@ func (w *world) launchctl(args ...string) string {
 	return w.expect(capture(launchdtest.Command(w.env, args...)), 0).stdout
 }
 
-// inDesktop returns launchctl's name for the login's domain, or for a job in it.
-func inDesktop(label ...string) string {
+// guiTarget returns launchctl's name for the login's domain, or for a job in it.
+func guiTarget(label ...string) string {
 	return strings.Join(append([]string{"gui", strconv.Itoa(os.Getuid())}, label...), "/")
 }
 

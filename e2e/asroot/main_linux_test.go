@@ -77,7 +77,7 @@ func newProject(t *testing.T, key string, flags ...string) *project {
 	p.declare()
 	t.Cleanup(func() {
 		p.try(owner, "stop")
-		if journal, _ := os.ReadFile(filepath.Join(p.dir, "journal")); strings.Contains(string(journal), "twin") {
+		if journal, _ := os.ReadFile(filepath.Join(p.dir, "journal")); strings.Contains(string(journal), "duplicate") {
 			t.Errorf("two programs ran at once:\n%s", journal)
 		}
 	})

@@ -61,7 +61,7 @@ func TestAnotherUserCannotUseADaemon(t *testing.T) {
 			}
 		}
 
-		// With the modes out of the way, the daemon still asks who is there.
+		// Even with open file modes, the daemon checks the peer's user.
 		for _, path := range []string{p.state, filepath.Dir(string(dir)), string(dir)} {
 			p.check(os.Chmod(path, 0o755))
 		}
@@ -143,7 +143,7 @@ func TestAnotherUsersDirectoryIsRefused(t *testing.T) {
 func TestAnotherUserCannotImpersonateADaemon(t *testing.T) {
 	isolated(t, func(p *project) {
 		// So deep that the control socket lies in /tmp, where its name is free for
-		// anyone once the daemon has crashed and /tmp has been swept.
+		// anyone once the daemon has crashed and /tmp has been cleaned.
 		p.state = filepath.Join(p.dir, strings.Repeat("deep", 30))
 		p.run("start")
 		record := p.instance().Record()

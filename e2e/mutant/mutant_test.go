@@ -30,8 +30,8 @@ func TestWitnessCatchesMutants(t *testing.T) {
 		edits   []edit
 		verdict string
 	}{
-		"no gate": {[]edit{
-			// Whoever finds the gate taken goes on, with a lock that is its alone.
+		"no instance lock": {[]edit{
+			// A process that finds the instance lock held continues with a private lock.
 			{"internal/host/gate.go", "anchor, err := lock.TakeAnchor(dir.Anchor())",
 				"anchor, err := lock.TakeAnchor(dir.Anchor()); if err != nil { anchor, err = lock.TakeAnchor(instance.NewID()) }"},
 			{"internal/host/gate.go", "fresh, err := lock.Try(dir.Gate())",
@@ -41,7 +41,7 @@ func TestWitnessCatchesMutants(t *testing.T) {
 			{"internal/sys/proc/id.go", "st.start != id.Start", "false"},
 			{"internal/sys/proc/group.go", "leader.start != g.Leader.Start", "leader.start == 0"},
 			{"internal/sys/proc/group.go", "st.start != g.Leader.Start", "false"},
-		}, "a stranger was signalled"},
+		}, "an unrelated process was signalled"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -52,7 +52,7 @@ func TestWitnessCatchesMutants(t *testing.T) {
 			}
 			ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 			defer cancel()
-			// The long run ends at the first harm that it sees.
+			// The long run ends at the first failed check.
 			cmd := exec.CommandContext(ctx, chaos, "-test.run=^TestChaos$/^detached$")
 			cmd.Env = append(os.Environ(), "TESTENV_BIN="+bin, "TOOLCTL_TEST_LONG=1")
 			if out, err := cmd.CombinedOutput(); err == nil || !strings.Contains(string(out), mutant.verdict) {

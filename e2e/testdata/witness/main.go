@@ -1,6 +1,6 @@
 // Command witness is the program that the end-to-end tests keep running, hosted
 // or native. It trusts nothing of toolctl's: it holds a lock of its own, and
-// writes "start PID", "end PID", "reload PID" and "twin PID" to its own journal.
+// writes "start PID", "end PID", "reload PID" and "duplicate PID" to its own journal.
 //
 // It answers lines on each of its sockets, or else on $PORT:
 //
@@ -8,14 +8,14 @@
 //	name                                     the socket that the line came on
 //	do ID                                    journals "did ID", and answers its pid
 //	count                                    reads to the end, and answers how much
-//	hang                                     stops answering and feeding its watchdog
+//	hang                                     stops answering and sending WATCHDOG=1
 //	exit N, say TEXT, notify TEXT, run ARGV  exits, prints, notifies, starts a child
 //	GET ...                                  HTTP: 200, or 500 while a file "sick" exists
 //
-// Files in its directory steer the next launch: "fail" makes it print the file
+// Files in its directory control the next launch: "fail" makes it print the file
 // and exit 3, "stall" keeps it from getting ready until the file is gone, and
 // "linger" keeps it from exiting after SIGTERM until that file is gone.
-// "dawdle" does the same to a native one that has let go of its gate.
+// "linger-late" does the same to a native one that has released its instance lock.
 package main
 
 import (
@@ -65,7 +65,7 @@ func main() {
 	}
 	if *native {
 		status := runNative()
-		waitOut("dawdle")
+		waitOut("linger-late")
 		os.Exit(status)
 	}
 	runHosted()
@@ -89,7 +89,7 @@ func journal(event string) {
 func begin() {
 	lockFile = must(os.OpenFile(filepath.Join(*dir, "lock"), os.O_RDWR|os.O_CREATE, 0o600))
 	if syscall.FcntlFlock(lockFile.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK}) != nil {
-		journal("twin")
+		journal("duplicate")
 	}
 	journal("start")
 	fmt.Println("witness", os.Getpid(), "has started")

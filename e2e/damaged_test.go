@@ -26,8 +26,8 @@ func TestStopRemovesWhatAKilledWriterLeft(t *testing.T) {
 	})
 }
 
-// The files are as they are when a holder is suspended just after it has taken the gate.
-func TestStopEndsAFrozenHolderThatHasNotSignedTheGate(t *testing.T) {
+// The files are as they are when a holder is suspended just after it has taken the instance lock.
+func TestStopEndsAFrozenHolderThatHasNotWrittenItsPID(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare()
 		frozen, dir := w.freeze(holder(w.up())), instance.Dir(w.instanceDir())
@@ -38,7 +38,7 @@ func TestStopEndsAFrozenHolderThatHasNotSignedTheGate(t *testing.T) {
 	})
 }
 
-func TestDamagedRecordIsRestoredUnasked(t *testing.T) {
+func TestDaemonRestoresItsDamagedRecord(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare()
 		pid, dir := holder(w.up()), instance.Dir(w.instanceDir())

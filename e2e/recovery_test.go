@@ -61,7 +61,7 @@ func TestDegradedDaemonRecoversWithoutARestart(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare(`port = "auto"`, `health = { http = "/", every = "20ms", timeout = "10s", failures = 100000 }`)
 		w.up()
-		cure := w.steer("sick", "")
+		cure := w.setControlFile("sick", "")
 		w.await(supervisor.Degraded)
 		w.expect(w.try("status", "d"), 3, "degraded")
 		cure()
@@ -75,7 +75,7 @@ func TestCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
 		address := tcp()
 		w.declare(`sockets = { a = ` + quote(address) + ` }`)
 		w.up()
-		repair := w.steer("fail", "broken")
+		repair := w.setControlFile("fail", "broken")
 		_, _ = tell(address, "exit 7")
 		if st := w.await(supervisor.Failed); !strings.Contains(st.Reason, "status 3") || st.Restarts != 6 {
 			w.Fatalf("%+v", st)
@@ -98,7 +98,7 @@ func TestNativeCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
 		// launchd restarts an agent that waits for connections only at the next one.
 		w.declare(`sockets = { a = `+quote(address)+` }`, `autostart = "login"`)
 		pid := w.up().PID
-		repair := w.steer("fail", "broken")
+		repair := w.setControlFile("fail", "broken")
 		w.kill(pid)
 		w.awaitStatus("failed for good", func(st supervisor.Status) bool {
 			return st.State == supervisor.Failed && strings.Contains(st.Reason, "crash loop")
@@ -129,7 +129,7 @@ func TestRestartPolicies(t *testing.T) {
 	}
 }
 
-func TestKilledKeeperTakesItsProgramAlong(t *testing.T) {
+func TestProgramEndsWhenItsKeeperIsKilled(t *testing.T) {
 	on(t, everywhere, func(w *world) {
 		w.declare(`port = "auto"`)
 		st := w.up()
@@ -146,7 +146,7 @@ func TestKilledKeeperTakesItsProgramAlong(t *testing.T) {
 	})
 }
 
-func TestKilledNativeDaemonFreesItsGateAlthoughItsChildLives(t *testing.T) {
+func TestKilledNativeDaemonReleasesItsLockAlthoughItsChildLives(t *testing.T) {
 	t.Parallel()
 	each(t, []backend{detached}, true, func(w *world) {
 		w.declare(`port = "auto"`, `sockets = { a = "a.sock" }`)
@@ -174,7 +174,7 @@ func TestManagerReplacesAKilledNativeDaemonAndItsChild(t *testing.T) {
 	})
 }
 
-func TestFrozenDaemonIsUnresponsiveAndGetsNoTwin(t *testing.T) {
+func TestFrozenDaemonIsUnresponsiveAndIsNotStartedTwice(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		w.declare(`sockets = { a = "a.sock" }`)
 		st := w.up()
@@ -238,7 +238,7 @@ func TestStartReplacesAFrozenDaemonThatHasAHealthCheck(t *testing.T) {
 	})
 }
 
-// holder returns the pid of the process that holds the gate.
+// holder returns the pid of the process that holds the instance lock.
 func holder(st supervisor.Status) int {
 	if st.KeeperPID != 0 {
 		return st.KeeperPID

@@ -73,7 +73,8 @@ func (w *world) expectNothingLeft(addresses ...string) {
 			w.Fatalf("a stop has left the file %s", address)
 		}
 	}
-	// A process that has lost the gate, and a unit that has ended, go a moment later.
+	// A process that did not get the instance lock, and a unit that has ended, disappear a moment
+	// later.
 	testenv.Eventually(w, "nothing is left", func() error {
 		if left := append(w.processes(), w.loadedUnits()...); len(left) > 0 {
 			return fmt.Errorf("%q", left)
@@ -82,10 +83,10 @@ func (w *world) expectNothingLeft(addresses ...string) {
 	})
 }
 
-// expectNoTwin checks that no program has ever found another one running.
-func (w *world) expectNoTwin() {
+// expectNoDuplicate checks that no program has ever found another one running.
+func (w *world) expectNoDuplicate() {
 	w.Helper()
-	if twins := w.journal("twin"); len(twins) > 0 {
-		w.Fatalf("two programs ran at once: %v", twins)
+	if duplicates := w.journal("duplicate"); len(duplicates) > 0 {
+		w.Fatalf("two programs ran at once: %v", duplicates)
 	}
 }

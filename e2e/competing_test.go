@@ -16,13 +16,13 @@ import (
 )
 
 // Or the spawn, once it got going, would bring the daemon back after a stop.
-func TestClaimOutlastsARivalsReadiness(t *testing.T) {
+func TestClaimIsKeptWhenAnotherDaemonBecomesReady(t *testing.T) {
 	t.Parallel()
 	each(t, []backend{detached}, true, func(w *world) {
 		w.write("late", fmt.Sprintf("#!/bin/sh\nwhile [ -n \"$%s\" ] && [ -e %s ]; do sleep 0.02; done\nexec %s \"$@\"\n",
 			instance.EnvSpawn, filepath.Join(w.root, "hold"), testenv.Bin("witness")))
 		w.write("toolctl.toml", w.witness("d", []string{"./late"}, `start_timeout = "2m"`))
-		proceed, dir := w.steer("hold", ""), instance.Dir(w.instanceDir())
+		proceed, dir := w.setControlFile("hold", ""), instance.Dir(w.instanceDir())
 		defer proceed()
 		_, start := w.background("start")
 		var claim instance.Claim
@@ -33,13 +33,13 @@ func TestClaimOutlastsARivalsReadiness(t *testing.T) {
 			return nil
 		})
 		_, byHand := w.background("run", "d")
-		rival := w.await(supervisor.Ready).PID
-		w.run("history", "d") // which gives the start the time to go too far
+		competitor := w.await(supervisor.Ready).PID
+		w.run("history", "d") // gives a faulty start the time to return early
 		if _, open := dir.Claim(); !open {
 			w.Fatal("the claim was released while its process lives")
 		}
 		proceed()
-		if w.expect(start(), 0, fmt.Sprint("pid ", rival)); claim.Process.Alive() {
+		if w.expect(start(), 0, fmt.Sprint("pid ", competitor)); claim.Process.Alive() {
 			w.Fatal("the start has left its spawn running")
 		}
 		w.run("stop")
@@ -48,8 +48,9 @@ func TestClaimOutlastsARivalsReadiness(t *testing.T) {
 	})
 }
 
-// A unit's process that has lost the gate lingers, and its manager counts that as started.
-func TestStartOutlastsAUnitThatHasLostTheGate(t *testing.T) {
+// A unit's process that did not get the instance lock stays for a second, and its manager counts
+// that as started.
+func TestStartSucceedsWhenAUnitLosesTheInstanceLock(t *testing.T) {
 	hostedAndNative(t, []backend{installed, agent}, func(w *world) {
 		w.declare(`start_timeout = "2m"`)
 		unit, dir := w.up().Unit, instance.Dir(w.instanceDir())
@@ -58,11 +59,11 @@ func TestStartOutlastsAUnitThatHasLostTheGate(t *testing.T) {
 			w.check(errors.Join(first.Signal(syscall.SIGTERM), first.Wait(w.Context()))) // a stop would unload a launchd job
 			w.await(supervisor.Stopped)
 			_, byHand := w.background("run", "d")
-			rival := w.identify(holder(w.await(supervisor.Ready)))
+			competitor := w.identify(holder(w.await(supervisor.Ready)))
 			loser := w.startThroughManager(unit)
 			_ = loser.Signal(syscall.SIGSTOP) // on a slow machine it may have left
 			if verb == "start" {
-				w.check(rival.Signal(syscall.SIGKILL))
+				w.check(competitor.Signal(syscall.SIGKILL))
 				byHand()
 			}
 			_, call := w.background(verb)
@@ -86,8 +87,8 @@ func TestStartOutlastsAUnitThatHasLostTheGate(t *testing.T) {
 func (w *world) startThroughManager(unit string) proc.ID {
 	var pid string
 	if w.backend == agent {
-		pid = w.launchctl("kickstart", "-p", inDesktop(unit))
-		w.run("history", "d") // which gives it the time to reach the gate
+		pid = w.launchctl("kickstart", "-p", guiTarget(unit))
+		w.run("history", "d") // which gives it the time to try the instance lock
 	} else {
 		w.systemctl("start", unit)
 		pid = w.systemctl("show", "--value", "-p", "MainPID", unit)
@@ -102,7 +103,7 @@ func TestSuccessorWaitsForTheExitOfADaemonThatWasRunByHand(t *testing.T) {
 		w.declare(`stop_timeout = "2m"`, `start_timeout = "4m"`)
 		_, ended := w.background("run", "d")
 		first, dir := w.identify(w.await(supervisor.Ready).PID), instance.Dir(w.instanceDir())
-		proceed := w.steer("dawdle", "")
+		proceed := w.setControlFile("linger-late", "")
 		defer proceed()
 		w.check(first.Signal(syscall.SIGTERM))
 		w.await(supervisor.Stopped)
@@ -113,7 +114,7 @@ func TestSuccessorWaitsForTheExitOfADaemonThatWasRunByHand(t *testing.T) {
 			}
 			return nil
 		})
-		w.run("history", "d") // which gives it the time to go too far
+		w.run("history", "d") // gives a faulty start the time to launch early
 		w.expectStarts(1)
 		proceed()
 		w.expect(ended(), 0)
