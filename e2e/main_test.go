@@ -14,10 +14,10 @@ func TestMain(m *testing.M) {
 	if err := flag.Set("test.parallel", "6"); err != nil {
 		panic(err)
 	}
-	testenv.Main(m,
+	testenv.Main(m, append(releasedPrograms(),
 		testenv.Program{Name: "toolctl", Package: "./cmd/toolctl"},
 		testenv.Program{Name: "witness", Package: "./testdata/witness"},
 		testenv.Program{Name: "witness2", Package: "./testdata/witness", Flags: []string{"-ldflags=-X main.build=2"}},
 		testenv.Program{Name: "launchctl", Package: "./internal/testing/testenv/launchctl"},
-	)
+	)...)
 }

@@ -79,6 +79,8 @@ type world struct {
 	// root holds dir, which is the project, state, and the witness's own files.
 	root, dir, state string
 	env              []string
+	// toolctl is the binary that try runs.
+	toolctl string
 }
 
 // on runs a test in parallel on each of the backends.
@@ -110,7 +112,7 @@ func each(t *testing.T, backends []backend, native bool, test func(*world)) {
 
 func newWorld(t *testing.T, b backend) *world {
 	root := must(filepath.EvalSymlinks(testenv.ShortDir(t)))
-	w := &world{T: t, backend: b, root: root, dir: filepath.Join(root, "p"), state: filepath.Join(root, "s")}
+	w := &world{T: t, backend: b, root: root, dir: filepath.Join(root, "p"), state: filepath.Join(root, "s"), toolctl: testenv.Bin("toolctl")}
 	for _, dir := range []string{"p", "run", "home"} {
 		w.check(os.Mkdir(filepath.Join(root, dir), 0o700))
 	}
@@ -246,7 +248,7 @@ func capture(cmd *exec.Cmd) result {
 
 // try runs toolctl.
 func (w *world) try(args ...string) result {
-	return capture(w.command(testenv.Bin("toolctl"), args...))
+	return capture(w.command(w.toolctl, args...))
 }
 
 // run runs toolctl, which has to succeed.

@@ -7,6 +7,7 @@ jobs:
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v4
+        with: { fetch-depth: 0 } # the tests build the last release
       - uses: actions/setup-go@v5
         with: { go-version: "1.26" }
       - run: sudo -E env "PATH=$PATH" .ci/run
@@ -22,6 +23,7 @@ jobs:
     runs-on: macos-latest
     steps:
       - uses: actions/checkout@v4
+        with: { fetch-depth: 0 } # the tests build the last release
       - uses: actions/setup-go@v5
         with: { go-version: "1.26" }
       # Without CI, a test that needs the stand-in or systemd may skip.

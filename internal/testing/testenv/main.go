@@ -1,6 +1,7 @@
 package testenv
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -25,6 +26,8 @@ type Program struct {
 	// Package is an import path, or a directory relative to the test's package
 	// or else to the module's root.
 	Package string
+	// Dir, if set, is the root of another module to build Package in.
+	Dir string
 	// Flags are added to "go build".
 	Flags []string
 }
@@ -109,8 +112,8 @@ func build(dir string, programs []Program) error {
 		path := filepath.Join(dir, p.Name)
 		cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-race=false", "-ldflags=-w", "-o", path}, p.Flags, []string{p.Package})...)
 		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
-		if _, err := os.Stat(p.Package); err != nil {
-			cmd.Dir = Root()
+		if _, err := os.Stat(p.Package); err != nil || p.Dir != "" {
+			cmd.Dir = cmp.Or(p.Dir, Root())
 		}
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("build %s: %w\n%s", p.Package, err, out)
