@@ -2,8 +2,9 @@ GO ?= go
 
 .PHONY: build demo test test-macos chaos lint bench
 
+# The tag leaves out a Markdown renderer that toolctl does not use, and its start-up time.
 build:
-	CGO_ENABLED=0 $(GO) build -o bin/toolctl ./cmd/toolctl
+	CGO_ENABLED=0 $(GO) build -tags urfave_cli_no_docs -o bin/toolctl ./cmd/toolctl
 
 # Starts a daemon, kills it, sees it come back, and stops it.
 demo: build

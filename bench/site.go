@@ -109,7 +109,7 @@ func (s *site) build(ctx context.Context) error {
 		return err
 	}
 	for dir, packages := range map[string][]string{".": {"./cmd/toolctl"}, "bench": {".", "./programs/..."}} {
-		args := []string{"build", "-trimpath", "-buildvcs=false", "-ldflags", "-s -w", "-o", s.dir + "/bin/"}
+		args := []string{"build", "-trimpath", "-buildvcs=false", "-tags", "urfave_cli_no_docs", "-ldflags", "-s -w", "-o", s.dir + "/bin/"}
 		cmd := exec.CommandContext(ctx, "go", append(args, packages...)...)
 		cmd.Dir = filepath.Join(s.source, dir)
 		cmd.Env = append(os.Environ(), "CGO_ENABLED=0", "GOAMD64=v1", "GOARM64=v8.0", "GOWORK=off", "GOFLAGS=-mod=readonly")

@@ -29,10 +29,11 @@ buildGo126Module {
   };
 
   # "nix/vendor-hash --update" rewrites this line.
-  vendorHash = "sha256-qujKuKE/AhVhNcJ5h4wn29Chm8eedErqPuIsIGfNhNI=";
+  vendorHash = "sha256-Tp3ECXcEVKD8PxwrMl3swV0Vbz/thquT/gi1nmzwlOA=";
 
   subPackages = [ "cmd/toolctl" ];
   env.CGO_ENABLED = 0;
+  tags = [ "urfave_cli_no_docs" ];
   ldflags = [
     "-s"
     "-w"

@@ -3,6 +3,7 @@ package cli
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,56 +16,57 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
-	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
 func (in *invocation) check(ctx context.Context) error {
-	c, err := in.declared()
+	_, daemons, err := in.selected()
 	if err != nil {
 		return err
 	}
-	daemons, err := c.chosen()
-	if err != nil {
-		return err
+	var failures []error
+	for _, d := range daemons {
+		failures = append(failures, in.report(in.cannot("launch", d, in.checkOne(ctx, d))))
 	}
-	return in.inTurn("launch", daemons, func(d *daemon) error {
-		if err := d.Check(); err != nil {
-			return err
-		}
-		rendered, err := d.Render(in.manager())
-		if err != nil {
-			return fmt.Errorf("%s would refuse it: %w", in.manager(), err)
-		}
-		doubts := watchDoubts(ctx, d.Spec().Watch)
-		if len(d.Spec().Systemd) > 0 && in.manager() == spawn.Systemd {
-			doubts = append(doubts, systemdDoubts(ctx, rendered)...)
-		}
-		for _, doubt := range doubts {
-			in.warn("%s: %s", d.label, doubt)
-		}
-		in.result("%s: ok", d.label)
-		return nil
-	})
+	return errors.Join(failures...)
 }
 
-// watchDoubts names the patterns that match nothing or cannot be read. They are
-// no errors: a file may be yet to come.
-func watchDoubts(ctx context.Context, patterns []string) (doubts []string) {
+func (in *invocation) checkOne(ctx context.Context, d *daemon) error {
+	if err := d.Check(); err != nil {
+		return err
+	}
+	rendered, err := d.Render(in.manager())
+	if err != nil {
+		return fmt.Errorf("%s would refuse it: %w", in.manager(), err)
+	}
+	warnings := watchWarnings(ctx, d.Spec().Watch)
+	if len(d.Spec().Systemd) > 0 && filepath.Ext(rendered[0].Name) == ".service" {
+		warnings = append(warnings, systemdWarnings(ctx, rendered)...)
+	}
+	for _, warning := range warnings {
+		in.warn("%s: %s", d.label, warning)
+	}
+	in.result("%s: ok", d.label)
+	return nil
+}
+
+// watchWarnings names the patterns that match nothing or cannot be read. They are
+// not errors: a file may be created later.
+func watchWarnings(ctx context.Context, patterns []string) (warnings []string) {
 	for _, pattern := range patterns {
 		key := stalekey.Compute(ctx, stalekey.Input{Spec: toolctl.Spec{Watch: []string{pattern}}})
 		if i := slices.IndexFunc(key.Parts, func(p stalekey.Part) bool { return p.Error != "" }); i >= 0 {
-			doubts = append(doubts, "watch: "+key.Parts[i].Error)
+			warnings = append(warnings, "watch: "+key.Parts[i].Error)
 		} else if key.Watched[pattern] == 0 {
-			doubts = append(doubts, "watch: "+pattern+" matches no file; check its spelling, unless the file comes later")
+			warnings = append(warnings, "watch: "+pattern+" matches no file; check its spelling, unless the file comes later")
 		}
 	}
-	return doubts
+	return warnings
 }
 
-// systemdDoubts returns what systemd-analyze, if it is installed, holds against a
+// systemdWarnings returns what systemd-analyze, if it is installed, reports about a
 // service and its sockets. Only systemd knows which directives its version takes.
-func systemdDoubts(ctx context.Context, rendered []units.File) (doubts []string) {
+func systemdWarnings(ctx context.Context, rendered []units.File) (warnings []string) {
 	analyze, err := exec.LookPath("systemd-analyze")
 	if err != nil {
 		return nil
@@ -77,7 +79,7 @@ func systemdDoubts(ctx context.Context, rendered []units.File) (doubts []string)
 	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
 	verify := exec.CommandContext(ctx, analyze, "--user", "--man=no", "verify")
-	// It plays a manager, which needs a runtime directory and must not share the real one's.
+	// It acts as a manager, which needs a runtime directory and must not share the real one's.
 	verify.Env = append(os.Environ(), "XDG_RUNTIME_DIR="+dir, "SYSTEMD_LOG_LEVEL=info", "SYSTEMD_LOG_TARGET=console")
 	verify.WaitDelay = time.Second
 	for _, file := range rendered {
@@ -89,19 +91,19 @@ func systemdDoubts(ctx context.Context, rendered []units.File) (doubts []string)
 	}
 	out, err := verify.CombinedOutput()
 	for line := range strings.Lines(string(out)) {
-		if doubt := complaint(strings.TrimSpace(line), rendered); doubt != "" {
-			doubts = append(doubts, doubt)
+		if warning := rewordVerifyLine(strings.TrimSpace(line), rendered); warning != "" {
+			warnings = append(warnings, warning)
 		}
 	}
-	if err != nil && len(doubts) == 0 {
+	if err != nil && len(warnings) == 0 {
 		return []string{fmt.Sprintf("its systemd settings are unchecked: systemd-analyze: %v: %s", err, bytes.TrimSpace(out))}
 	}
-	return doubts
+	return warnings
 }
 
-// complaint rewords a line of systemd-analyze about one of the files, with the
+// rewordVerifyLine rewords a line of systemd-analyze about one of the files, with the
 // directive in place of its line number. For any other line it returns "".
-func complaint(line string, rendered []units.File) string {
+func rewordVerifyLine(line string, rendered []units.File) string {
 	if message, ok := strings.CutPrefix(line, rendered[0].Name+": "); ok {
 		return "systemd says: " + message
 	}

@@ -8,7 +8,7 @@ import (
 	"github.com/toolctl-dev/toolctl/units"
 )
 
-func FuzzComplaint(f *testing.F) {
+func FuzzRewordVerifyLine(f *testing.F) {
 	rendered := []units.File{
 		{Name: "d.service", Content: []byte("[Service]\nNice=high\nColour=red\n")},
 		{Name: "d.a.socket", Content: []byte("[Socket]\nBacklog=many\n")},
@@ -20,10 +20,10 @@ func FuzzComplaint(f *testing.F) {
 	f.Add("/tmp/d.service:2: is in the message", true, uint8(2))
 	f.Add("just past the end", false, uint8(4))
 	f.Fuzz(func(t *testing.T, message string, socket bool, number uint8) {
-		if got := complaint(message, rendered); got != "" && !strings.Contains(message, "d.service:") && !strings.Contains(message, "d.a.socket:") {
+		if got := rewordVerifyLine(message, rendered); got != "" && !strings.Contains(message, "d.service:") && !strings.Contains(message, "d.a.socket:") {
 			t.Errorf("%q is about neither file, and gives %q", message, got)
 		}
-		if got := complaint("d.service: "+message, rendered); got != "systemd says: "+message {
+		if got := rewordVerifyLine("d.service: "+message, rendered); got != "systemd says: "+message {
 			t.Errorf("%q about the whole service gives %q", message, got)
 		}
 		file := rendered[0]
@@ -37,7 +37,7 @@ func FuzzComplaint(f *testing.F) {
 			}
 		}
 		line := fmt.Sprintf("/tmp/toolctl-check1/%s:%d: %s", file.Name, number, message)
-		if got := complaint(line, rendered); got != want {
+		if got := rewordVerifyLine(line, rendered); got != want {
 			t.Errorf("%q gives %q, want %q", line, got, want)
 		}
 	})

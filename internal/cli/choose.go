@@ -50,10 +50,20 @@ func (c *catalog) chosen() ([]*daemon, error) {
 	return nil, c.nothingDeclared()
 }
 
-// chosenOrLost is chosen, with the daemons that the manifest has lost.
-func (c *catalog) chosenOrLost() ([]*daemon, error) {
+// selected reads the manifests, and returns the chosen daemons.
+func (in *invocation) selected() (*catalog, []*daemon, error) {
+	c, err := in.declared()
+	if err != nil {
+		return nil, nil, err
+	}
+	daemons, err := c.chosen()
+	return c, daemons, err
+}
+
+// chosenOrRemoved is chosen, with the daemons that were removed from the manifest.
+func (c *catalog) chosenOrRemoved() ([]*daemon, error) {
 	if len(c.args) > 0 {
-		return c.named(c.recall)
+		return c.named(c.lookupOrStored)
 	}
 	daemons, err := c.openAll(c.set.Nearest())
 	if err != nil {
@@ -64,7 +74,7 @@ func (c *catalog) chosenOrLost() ([]*daemon, error) {
 		return nil, err
 	}
 	if len(daemons) > 0 && !c.flags.kill {
-		others = slices.DeleteFunc(others, (*daemon).bygone)
+		others = slices.DeleteFunc(others, (*daemon).removedAndStopped)
 	}
 	inProject := c.project() != ""
 	for _, d := range others {
@@ -83,10 +93,10 @@ func (c *catalog) chosenOrLost() ([]*daemon, error) {
 	return daemons, nil
 }
 
-// bygone reports whether nothing is left of d but the record of a daemon that
+// removedAndStopped reports whether nothing is left of d but the record of a daemon that
 // was once declared.
-func (d *daemon) bygone() bool {
-	if d.doubt == nil {
+func (d *daemon) removedAndStopped() bool {
+	if d.manifestErr == nil {
 		return false
 	}
 	status, err := d.Status(context.Background())
@@ -114,10 +124,10 @@ func (c *catalog) withNeeds(daemons []*daemon) ([]*daemon, error) {
 	return daemons, nil
 }
 
-// everywhere returns the instances of every project, each with the Spec that its
+// allInstances returns the instances of every project, each with the Spec that its
 // manifest declares now.
-func (c *catalog) everywhere() ([]*daemon, error) {
-	all, err := supervisor.List(app, c.options(c.command.name, ""))
+func (c *catalog) allInstances() ([]*daemon, error) {
+	all, err := supervisor.List(app, c.options(c.command.Name, ""))
 	if err != nil {
 		return nil, err
 	}
@@ -145,9 +155,9 @@ func (c *catalog) everywhere() ([]*daemon, error) {
 			manifests[file] = m
 		}
 		if m.err != nil {
-			d.doubt = m.err
+			d.manifestErr = m.err
 		} else if now, ok := m.set.Lookup(spec.Name); !ok || now.Spec.Project != spec.Project {
-			d.doubt = undeclared(d)
+			d.manifestErr = undeclared(d)
 		} else if daemons[i], err = c.open(now, d.label); err != nil {
 			return nil, err
 		}
@@ -168,7 +178,7 @@ func tilde(path string) string {
 func (c *catalog) visible(all bool) ([]*daemon, error) {
 	list := c.undeclaredHere
 	if all {
-		list = c.everywhere
+		list = c.allInstances
 	}
 	daemons, err := list()
 	if err != nil {

@@ -6,12 +6,12 @@ package cli
 
 import (
 	"context"
-	"math"
 	"os"
 	"os/signal"
-	"runtime"
 	"sync"
 	"syscall"
+
+	"github.com/urfave/cli/v2"
 )
 
 // app is the application that owns the daemons of manifests and ad hoc starts.
@@ -20,94 +20,91 @@ const app = "toolctl"
 // invocation is one run of the program.
 type invocation struct {
 	*console
-	command command
+	app     *cli.App
+	command *cli.Command // without a name if none was given
 	flags   flagValues
 	args    []string
 	// argv is what follows "--", for a command that takes a program. It is nil
 	// without the "--".
 	argv []string
-	// turn keeps a result of several lines together.
-	turn sync.Mutex
+	// block keeps a result of several lines together.
+	block sync.Mutex
 }
 
 // Main runs the command that args name, and returns the status to exit with.
 func Main(args []string) int {
-	growStack(args)
 	in := &invocation{console: &console{}}
 	if status, ok := in.runLaunched(args); ok {
 		return status
 	}
-	err := in.parse(args)
-	if err == nil {
-		err = in.command.run(in, in.context())
+	in.app = in.newApp()
+	return in.finish(in.execute(args))
+}
+
+func (in *invocation) newApp() *cli.App {
+	cli.HelpFlag = nil // the library's own would take "web" in "logs web -h" for a help topic
+	cli.HelpPrinter = in.printTemplate
+	a := &cli.App{
+		Name: app, Usage: "run background daemons under systemd, launchd or neither",
+		Commands: in.commands(), HideHelp: true, CustomAppHelpTemplate: "overview.tmpl",
+		Flags:  append([]cli.Flag{toggle(&in.flags.version, "version", "Print the version.")}, in.flags.common()...),
+		Action: in.action(in.topLevel, defaultSignals), OnUsageError: in.usageError,
+		ExitErrHandler: func(*cli.Context, error) {}, // finish reports the error, and main exits
+		Writer:         in.console,
 	}
-	return in.finish(err)
-}
-
-// growStack has the runtime enlarge the stack once, while it is shallow. Each
-// later doubling would read the tables of every function on it, and the page
-// faults of that are felt in a warm start.
-//
-//go:noinline
-func growStack(args []string) {
-	if len(args) > math.MaxInt32 { // never, so the frame is not even touched
-		var frame [24 << 10]byte
-		runtime.KeepAlive(&frame)
+	for _, c := range a.Commands {
+		c.Flags = append(c.Flags, in.flags.common()...)
+		c.HideHelp, c.CustomHelpTemplate, c.OnUsageError = true, "command.tmpl", in.usageError
 	}
+	return a
 }
 
-// context ends at the first signal that asks the program to. The second one has
-// its usual effect.
-func (in *invocation) context() context.Context {
-	if in.command.signals == untouched {
-		return context.Background()
-	}
-	ctx, cancel := context.WithCancel(context.Background())
-	if in.command.name == "start" {
-		return lazyContext{ctx, sync.OnceFunc(func() { in.takeSignals(cancel) })}
-	}
-	in.takeSignals(cancel)
-	return ctx
-}
-
-// lazyContext takes the signals only once something waits on it, as a start does
-// before it changes anything. That spares a start that adopts a thread.
-type lazyContext struct {
-	context.Context
-	arm func()
-}
-
-func (c lazyContext) Done() <-chan struct{} {
-	c.arm()
-	return c.Context.Done()
-}
-
-func (in *invocation) takeSignals(cancel context.CancelFunc) {
-	asked := make(chan os.Signal, 1)
-	for _, sig := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
-		if !signal.Ignored(sig) { // as under nohup
-			signal.Notify(asked, sig)
+// action adapts a command's function to the library.
+func (in *invocation) action(run func(context.Context) error, signals signalPolicy) cli.ActionFunc {
+	return func(c *cli.Context) error {
+		if in.args = c.Args().Slice(); in.flags.help {
+			return in.showHelp(in.command.Name)
 		}
-	}
-	if in.command.signals == seeThrough {
-		// Caught, because children would inherit its being ignored.
-		signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
-	}
-	go func() {
-		defer cancel()
-		<-asked
-		signal.Stop(asked)
-		if in.command.signals == seeThrough {
-			in.note("interrupted; waiting for a known state (interrupt again to exit at once)")
+		if err := in.checkUsage(); err != nil {
+			return err
 		}
-	}()
+		return run(in.signalContext(c.Context, signals))
+	}
 }
 
 // signalPolicy says what signals do to a command.
 type signalPolicy int
 
 const (
-	untouched  signalPolicy = iota
-	cancelling              // an interrupt ends its context
-	seeThrough              // that, and a closed output does not end it half-way
+	defaultSignals    signalPolicy = iota
+	cancelOnInterrupt              // an interrupt ends its context
+	finishOnInterrupt              // that, and a closed output does not end it half-way
 )
+
+// signalContext ends at the first signal that asks the program to. The second one
+// has its usual effect.
+func (in *invocation) signalContext(ctx context.Context, policy signalPolicy) context.Context {
+	if policy == defaultSignals {
+		return ctx
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	received := make(chan os.Signal, 1)
+	for _, sig := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
+		if !signal.Ignored(sig) { // as under nohup
+			signal.Notify(received, sig)
+		}
+	}
+	if policy == finishOnInterrupt {
+		// Caught, because children would inherit its being ignored.
+		signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	}
+	go func() {
+		defer cancel()
+		<-received
+		signal.Stop(received)
+		if policy == finishOnInterrupt {
+			in.note("interrupted; waiting for a known state (interrupt again to exit at once)")
+		}
+	}()
+	return ctx
+}

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -49,21 +50,63 @@ func TestManualHasEveryFieldAndVariable(t *testing.T) {
 	}
 }
 
-func TestHelpFitsAndHasExamples(t *testing.T) {
-	pages := []string{overview(screen{})}
-	for _, c := range listedCommands() {
-		if pages = append(pages, c.help(screen{})); len(c.examples) == 0 {
-			t.Errorf("%s has no example", c.name)
+func newInvocation() *invocation {
+	in := &invocation{console: &console{}}
+	in.app = in.newApp()
+	return in
+}
+
+func markdown() string { return renderTemplate(screen{}, "manual.md.tmpl", newInvocation().app) }
+
+// parse runs a command line up to the command's own work.
+func parse(line string) (*invocation, error) {
+	in := newInvocation()
+	for _, c := range in.app.Commands {
+		c.Action = in.action(func(context.Context) error { return nil }, defaultSignals)
+	}
+	return in, in.execute(strings.Fields(line))
+}
+
+func TestSpellings(t *testing.T) {
+	for _, line := range []string{
+		"logs -f -n 5 a b", "logs a -f b --lines 5", "logs -fn5 a b", "logs a b -fn 5", "logs a -fn=5 b", "-f logs --lines=5 a b",
+		"logs -n 1 --lines 5 -f --follow a b", "logs --follow=true -n5 a -- b", "logs -f=false a -fn5 b",
+	} {
+		in, err := parse(line)
+		if err != nil || in.flags != (flagValues{follow: true, lines: "5"}) || !slices.Equal(in.args, []string{"a", "b"}) {
+			t.Errorf("%s: %v, %+v, %q", line, err, in.flags, in.args)
 		}
-		for _, e := range c.examples {
-			if line, ok := strings.CutPrefix(e.line, "toolctl "); ok && !strings.ContainsAny(line, "|&>") {
-				if err := (&invocation{console: &console{}}).parse(strings.Fields(line)); err != nil {
-					t.Errorf("%s: %v", e.line, err)
+	}
+	in, err := parse("--config -x start help --ready=log:a=b -- sh -c -- --help")
+	if err != nil || in.flags != (flagValues{config: "-x", ready: "log:a=b"}) || !slices.Equal(in.args, []string{"help"}) || len(in.argv) != 4 {
+		t.Errorf("%v, %+v, %q, %q", err, in.flags, in.args, in.argv)
+	}
+	if in, err := parse("logs -- -f"); err != nil || in.flags.follow || !slices.Equal(in.args, []string{"-f"}) {
+		t.Errorf("%v, %+v, %q", err, in.flags, in.args)
+	}
+	for _, line := range []string{"logs -n", "logs a --lines", "logs -fx", "logs ---", "logs --=", "logs -=", "status --json=maybe", "-- start", "doctor a"} {
+		if _, err := parse(line); err == nil || statusFor(err) != exitUsage {
+			t.Errorf("%s: %v", line, err)
+		}
+	}
+}
+
+func TestHelpFitsAndHasExamples(t *testing.T) {
+	a := newInvocation().app
+	pages := renderTemplate(screen{}, "overview.tmpl", a)
+	for _, c := range a.VisibleCommands() {
+		if pages += renderTemplate(screen{}, "command.tmpl", c); c.UsageText == "" {
+			t.Errorf("%s has no example", c.Name)
+		}
+		for example := range strings.Lines(c.UsageText) {
+			if line, ok := strings.CutPrefix(example, "toolctl "); ok && !strings.ContainsAny(line, "|&>") {
+				if _, err := parse(line); err != nil {
+					t.Errorf("%s: %v", example, err)
 				}
 			}
 		}
 	}
-	for line := range strings.SplitSeq(strings.Join(pages, ""), "\n") {
+	for line := range strings.SplitSeq(pages, "\n") {
 		if len(line) > 80 {
 			t.Errorf("wider than 80 columns: %s", line)
 		}
@@ -86,24 +129,24 @@ func TestTable(t *testing.T) {
 	}
 }
 
-func TestTameKeepsColoursAlone(t *testing.T) {
+func TestSanitizeKeepsOnlyColours(t *testing.T) {
 	const line = "\x1b[1;31mred\tand\x1b[2J"
-	if got := tame(line, true); !strings.HasPrefix(got, "\x1b[1;31mred\tand\\") || !strings.HasSuffix(got, "[2J\x1b[0m") {
+	if got := sanitize(line, true); !strings.HasPrefix(got, "\x1b[1;31mred\tand\\") || !strings.HasSuffix(got, "[2J\x1b[0m") {
 		t.Errorf("with colours: %q", got)
 	}
-	if got := tame(line, false); !strings.HasPrefix(got, "red\tand\\") {
+	if got := sanitize(line, false); !strings.HasPrefix(got, "red\tand\\") {
 		t.Errorf("without colours: %q", got)
 	}
 }
 
-func FuzzTame(f *testing.F) {
+func FuzzSanitize(f *testing.F) {
 	for _, seed := range []string{"plain", "\x1b]0;title\a", "\x1b[31m\x1b[", "\x9b2J\r\b", "\x1b\x1b[m\t"} {
 		f.Add(seed)
 	}
 	colours := regexp.MustCompile("\x1b\\[[0-9;:]*m|\t")
 	f.Fuzz(func(t *testing.T, line string) {
-		if got := tame(line, true); slices.ContainsFunc([]rune(colours.ReplaceAllString(got, "")), unicode.IsControl) {
-			t.Errorf("tame(%q) = %q", line, got)
+		if got := sanitize(line, true); slices.ContainsFunc([]rune(colours.ReplaceAllString(got, "")), unicode.IsControl) {
+			t.Errorf("sanitize(%q) = %q", line, got)
 		}
 	})
 }

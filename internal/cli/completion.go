@@ -2,21 +2,19 @@ package cli
 
 import (
 	"context"
-	"embed"
 	"slices"
 	"strings"
+
+	"github.com/urfave/cli/v2"
 )
 
-//go:embed completions
-var scripts embed.FS
-
 func (in *invocation) completion(context.Context) error {
-	script, err := scripts.ReadFile("completions/toolctl." + in.args[0])
+	script, err := assets.ReadFile("completions/toolctl." + in.args[0])
 	in.print(string(script))
 	return err
 }
 
-// complete prints what the last word may become, one a line with a description
+// complete prints the completions of the last word, one a line with a description
 // after a tab, or ":files" to leave it to the shell.
 func (in *invocation) complete(context.Context) error {
 	var words []string
@@ -44,53 +42,34 @@ func (in *invocation) complete(context.Context) error {
 }
 
 func (in *invocation) candidates(before []string, current string) (candidates []string, files bool) {
-	c := topLevel()
-	if name, rest := splitCommand(before); name != "" {
-		var err error
-		if c, err = findCommand(name); err != nil {
-			return nil, false
-		}
-		before = rest
+	before, err := in.selectCommand(before)
+	if err != nil || slices.Contains(before, "--") {
+		return nil, err == nil
 	}
-	flags := in.flags.flagsOf(c)
-	var given []string
-	for i := 0; i < len(before); i++ {
-		j := slices.IndexFunc(flags, func(f flag) bool { return slices.Contains(f.spellings(), before[i]) })
-		switch {
-		case before[i] == "--":
-			return nil, true
-		case j < 0:
-			given = append(given, before[i])
-		case flags[j].to == nil:
-		case i == len(before)-1:
-			return flags[j].choices, flags[j].value == "FILE" || flags[j].value == "DIR"
-		default:
-			i++
-			*flags[j].to = before[i] // --config decides which daemons there are
+	w := rearrange(in.command.Flags, before)
+	for _, flag := range w.flags {
+		if file, ok := strings.CutPrefix(flag, "--config="); ok {
+			in.flags.config = file // it decides which daemons there are
 		}
 	}
-	switch {
+	switch kind, _, most := operands(in.command); {
+	case w.incomplete != nil:
+		return w.incomplete.choices, w.incomplete.placeholder == "FILE" || w.incomplete.placeholder == "DIR"
 	case strings.HasPrefix(current, "-"):
-		for _, f := range flags {
-			candidates = append(candidates, "--"+f.name+"\t"+f.usage)
+		for _, f := range in.command.Flags {
+			candidates = append(candidates, "--"+f.Names()[0]+"\t"+f.(cli.DocGenerationFlag).GetUsage())
 		}
-	case c.name == "" || c.operand == commandName && len(given) == 0:
-		for _, c := range listedCommands() {
-			candidates = append(candidates, c.name+"\t"+c.summary)
+	case in.command.Name == "" || kind == "COMMAND" && len(w.operands) == 0:
+		for _, c := range in.app.VisibleCommands() {
+			candidates = append(candidates, c.Name+"\t"+c.Usage)
 		}
-	case len(given) >= c.max && c.max != many:
-	case c.operand == daemonNames:
-		candidates = slices.DeleteFunc(in.known().names(), func(name string) bool { return slices.Contains(given, name) })
+	case len(w.operands) >= most:
+	case kind == "NAME":
+		candidates = slices.DeleteFunc(in.known().names(), func(name string) bool { return slices.Contains(w.operands, name) })
+	case kind == "PATH" || kind == "FILE":
+		files = true
 	default:
-		return c.choices, c.operand == fileName
+		candidates = strings.Split(kind, "|")
 	}
-	return candidates, false
-}
-
-// listedCommands returns those that are not hidden.
-func listedCommands() (all []command) {
-	for _, g := range groups() {
-		all = append(all, g.commands()...)
-	}
-	return slices.DeleteFunc(all, func(c command) bool { return c.hidden })
+	return candidates, files
 }

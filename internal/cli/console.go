@@ -99,7 +99,7 @@ func printJSON[T any](c *console, values []T, compact bool) error {
 	if err := encoder.Encode(append([]T{}, values...)); err != nil {
 		return err
 	}
-	// The encoder lets through some characters that drive a terminal.
+	// The encoder lets through some characters that control a terminal.
 	for _, r := range encoded.String() {
 		if r >= 0x7f && (unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r)) {
 			fmt.Fprintf(&safe, `\u%04x`, r)
@@ -139,7 +139,7 @@ func (c *console) warn(format string, args ...any) {
 
 func (c *console) logger() *slog.Logger { return slog.New(warnings{to: c.warn}) }
 
-// warnings is a [slog.Handler] that words the libraries' warnings as lines.
+// warnings is a [slog.Handler] that prints the libraries' warnings as lines.
 type warnings struct {
 	to    func(format string, args ...any)
 	attrs string

@@ -20,12 +20,12 @@ import (
 // daemon is one that a command acts on.
 type daemon struct {
 	*supervisor.Supervisor
-	// label is its name, with its project if the name alone does not lead to it.
+	// label is its name, with its project if the name alone is ambiguous.
 	label string
 	// needed says that it was not asked for, and that another needs it.
 	needed bool
-	// doubt says why its Spec is that of its last start, not its manifest's.
-	doubt error
+	// manifestErr says why its Spec is that of its last start, not its manifest's.
+	manifestErr error
 }
 
 func identity(spec toolctl.Spec) toolctl.Need {
@@ -44,17 +44,11 @@ func (d *daemon) commandLine(verb string) string {
 	return text.Shell(words...)
 }
 
-// selfPath spares each of a thousand daemons a search of PATH.
-var selfPath struct {
-	once sync.Once
-	path string
-}
-
 // self returns the path of this program. If it is empty, the library looks for a keeper.
-func self() string {
-	selfPath.once.Do(func() { selfPath.path, _ = supervisor.Self() })
-	return selfPath.path
-}
+var self = sync.OnceValue(func() string {
+	path, _ := supervisor.Self()
+	return path
+})
 
 // options are those of the Supervisor of the daemon with that label.
 func (in *invocation) options(label, file string) supervisor.Options {
@@ -73,7 +67,7 @@ func (in *invocation) open(d manifest.Daemon, label string) (*daemon, error) {
 type catalog struct {
 	*invocation
 	set *manifest.Set
-	// broken is the fault in a manifest. The set is then empty.
+	// broken is the error in a manifest. The set is then empty.
 	broken error
 }
 
@@ -83,8 +77,7 @@ func (in *invocation) declared() (*catalog, error) {
 	return &catalog{invocation: in, set: set}, err
 }
 
-// known is for a command that has to reach a running daemon whatever has
-// happened to its manifest.
+// known is declared for a command that has to work even if a manifest is broken.
 func (in *invocation) known() *catalog {
 	c, err := in.declared()
 	if err != nil {
@@ -105,8 +98,8 @@ func (c *catalog) lookup(name string) (*daemon, error) {
 	return d, err
 }
 
-// recall is lookup, and also finds a daemon that its manifest has lost.
-func (c *catalog) recall(name string) (*daemon, error) {
+// lookupOrStored is lookup, and also finds a daemon that was removed from its manifest.
+func (c *catalog) lookupOrStored(name string) (*daemon, error) {
 	declared, isDeclared := c.set.Lookup(name)
 	if isDeclared && declared.Spec.Project != "" {
 		return c.open(declared, name)
@@ -121,7 +114,7 @@ func (c *catalog) recall(name string) (*daemon, error) {
 			return nil, err
 		}
 		if d != nil {
-			c.suspect(d)
+			c.warnUndeclared(d)
 			return d, nil
 		}
 	}
@@ -131,17 +124,17 @@ func (c *catalog) recall(name string) (*daemon, error) {
 	return c.lookup(name)
 }
 
-// suspect warns that d is known only from its last start.
-func (c *catalog) suspect(d *daemon) {
+// warnUndeclared warns that d is known only from its last start.
+func (c *catalog) warnUndeclared(d *daemon) {
 	switch {
 	case c.broken != nil:
 		c.warn("%v", c.broken)
 		if d.Manifest() != "" {
-			d.doubt = c.broken
+			d.manifestErr = c.broken
 		}
 	case d.Manifest() != "":
-		d.doubt = undeclared(d)
-		c.warn("%v; going by its last start", d.doubt)
+		d.manifestErr = undeclared(d)
+		c.warn("%v; using the settings of its last start", d.manifestErr)
 	}
 }
 
@@ -199,9 +192,9 @@ func (c *catalog) project() string {
 }
 
 // undeclaredHere returns the instances of this project and of the user that no
-// manifest declares: the ad hoc ones, and those that a manifest has lost.
+// manifest declares: the ad hoc ones, and those removed from a manifest.
 func (c *catalog) undeclaredHere() ([]*daemon, error) {
-	all, err := supervisor.List(app, c.options(c.command.name, ""))
+	all, err := supervisor.List(app, c.options(c.command.Name, ""))
 	scopes := append(c.projects(), "")
 	var found []*daemon
 	for _, s := range all {
@@ -209,7 +202,7 @@ func (c *catalog) undeclaredHere() ([]*daemon, error) {
 		if _, declared := c.set.Lookup(spec.Name); !declared && slices.Contains(scopes, spec.Project) {
 			d := &daemon{Supervisor: s, label: spec.Name}
 			if d.Manifest() != "" {
-				d.doubt = cmp.Or(c.broken, undeclared(d))
+				d.manifestErr = cmp.Or(c.broken, undeclared(d))
 			}
 			found = append(found, d)
 		}
@@ -217,7 +210,7 @@ func (c *catalog) undeclaredHere() ([]*daemon, error) {
 	return found, err
 }
 
-// names returns every name that leads to a daemon.
+// names returns the name of every daemon that a command can find.
 func (c *catalog) names() []string {
 	var names []string
 	for _, d := range c.set.All() {
@@ -232,7 +225,7 @@ func (c *catalog) names() []string {
 
 func (c *catalog) unknownName(name string) error {
 	names := c.names()
-	all, _ := supervisor.List(app, c.options(c.command.name, "")) // only for the hint
+	all, _ := supervisor.List(app, c.options(c.command.Name, "")) // only for the hint
 	elsewhere := slices.IndexFunc(all, func(s *supervisor.Supervisor) bool { return s.Spec().Name == name && s.Spec().Project != "" })
 	switch {
 	case elsewhere >= 0 && !slices.Contains(names, name):

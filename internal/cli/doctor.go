@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/toolctl-dev/toolctl/internal/cli/doctor"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
@@ -11,15 +12,15 @@ import (
 
 func (in *invocation) doctor(ctx context.Context) error {
 	c := in.known()
-	patient := doctor.Patient{App: app, Backend: spawn.Backend(in.flags.backend), ManifestFault: c.broken}
+	input := doctor.Input{App: app, Backend: spawn.Backend(in.flags.backend), ManifestErr: c.broken}
 	daemons, err := c.visible(true)
-	patient.ListFault = err
-	for _, s := range look(ctx, daemons) {
-		patient.Daemons = append(patient.Daemons, doctor.Daemon{
-			Supervisor: s.daemon.Supervisor, Label: s.daemon.label, Seen: s.Status, Fault: s.err, Command: s.daemon.commandLine,
+	input.ListErr = err
+	for _, s := range observe(ctx, daemons) {
+		input.Daemons = append(input.Daemons, doctor.Daemon{
+			Supervisor: s.daemon.Supervisor, Label: s.daemon.label, Observed: s.Status, Err: s.err, Command: s.daemon.commandLine,
 		})
 	}
-	findings := doctor.Examine(ctx, patient)
+	findings := doctor.Examine(ctx, input)
 	if in.flags.json {
 		if err := printJSON(in.console, findings, false); err != nil {
 			return err
@@ -27,10 +28,8 @@ func (in *invocation) doctor(ctx context.Context) error {
 	} else {
 		in.printFindings(findings)
 	}
-	for _, f := range findings {
-		if f.Level == doctor.Problem {
-			return exitFailed
-		}
+	if slices.ContainsFunc(findings, func(f doctor.Finding) bool { return f.Level == doctor.Problem }) {
+		return exitFailed
 	}
 	return nil
 }

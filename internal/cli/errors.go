@@ -21,7 +21,7 @@ type exitStatus int
 const (
 	exitFailed exitStatus = 1
 	exitUsage  exitStatus = 2 // bad usage, a bad manifest or an unknown name
-	exitNo     exitStatus = 3 // what status or stale was asked about is not well
+	exitNo     exitStatus = 3 // status: it is not ready; stale: it is stale
 )
 
 func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)) }
@@ -30,7 +30,7 @@ func (s exitStatus) Error() string { return fmt.Sprintf("exit status %d", int(s)
 type problem struct {
 	status exitStatus
 	err    error
-	log    []string // the daemon's own last words
+	log    []string // the daemon's last lines of output
 	hint   string
 }
 
@@ -38,7 +38,7 @@ func (p *problem) Error() string { return p.err.Error() }
 func (p *problem) Unwrap() error { return p.err }
 
 func (in *invocation) misuse(format string, args ...any) *problem {
-	help := strings.TrimSpace("toolctl help " + in.command.name)
+	help := strings.TrimSpace("toolctl help " + in.command.Name)
 	return &problem{status: exitUsage, err: fmt.Errorf(format, args...), hint: `see "` + help + `"`}
 }
 
@@ -50,13 +50,13 @@ func unknown(kind, name string, known []string, hint string) *problem {
 	return &problem{status: exitUsage, err: fmt.Errorf("there is no %s named %q", kind, name), hint: hint}
 }
 
-// cannot words the failure of an operation on a daemon. It passes nil through.
+// cannot describes the failure of an operation on a daemon. It passes nil through.
 func (in *invocation) cannot(verb string, d *daemon, err error) error {
 	if err == nil {
 		return nil
 	}
 	if errors.Is(err, context.Canceled) {
-		err = interruption(d)
+		err = interruptedError(d)
 	}
 	p := &problem{status: statusFor(err), err: fmt.Errorf("cannot %s %s: %w", verb, d.label, err)}
 	if failed, ok := errors.AsType[*supervisor.StartError](err); ok {
@@ -77,13 +77,13 @@ func (in *invocation) cannot(verb string, d *daemon, err error) error {
 	case errors.Is(err, supervisor.ErrNotRunning):
 		p.hint = `start it with "` + d.commandLine("start") + `"`
 	case claimed:
-		p.hint = `"toolctl doctor" shows whether that process still lives`
+		p.hint = `"toolctl doctor" shows whether that process is still running`
 	}
 	return p
 }
 
-// interruption says which state an interrupted operation has left.
-func interruption(d *daemon) error {
+// interruptedError says which state an interrupted operation has left.
+func interruptedError(d *daemon) error {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
 	status, err := d.Status(ctx)
@@ -122,7 +122,7 @@ func (c *console) report(err error) error {
 		fmt.Fprintf(&b, "%s %s\n", c.stderr().paint(red, "toolctl:"), text.Printable(message))
 	}
 	for _, line := range p.log {
-		fmt.Fprintf(&b, "  %s %s\n", c.stderr().paint(dim, "|"), tame(line, false))
+		fmt.Fprintf(&b, "  %s %s\n", c.stderr().paint(dim, "|"), sanitize(line, false))
 	}
 	if p.hint != "" {
 		fmt.Fprintf(&b, "toolctl: hint: %s\n", text.Printable(p.hint))
@@ -144,7 +144,7 @@ func messages(err error) []string {
 	return all
 }
 
-// finish reports what has not been, and returns the status to exit with.
+// finish reports err, and returns the status to exit with.
 func (c *console) finish(err error) int {
 	c.mu.Lock()
 	c.clearLive()

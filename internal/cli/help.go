@@ -2,18 +2,22 @@ package cli
 
 import (
 	"context"
-	"fmt"
+	"embed"
+	"io"
 	"runtime/debug"
+	"slices"
+	"strconv"
 	"strings"
+	"text/template"
+
+	"github.com/urfave/cli/v2"
 )
 
 // version is set by a package's build, with -ldflags -X.
 var version string
 
-const (
-	tagline   = "run background daemons under systemd, launchd or neither"
-	helpWidth = 79
-)
+//go:embed templates completions
+var assets embed.FS
 
 func (in *invocation) printVersion(context.Context) error {
 	v := version
@@ -24,72 +28,73 @@ func (in *invocation) printVersion(context.Context) error {
 	return nil
 }
 
-func (in *invocation) showHelp(name string) error {
-	if name == "" {
-		in.print(overview(in.stdout()))
-		return nil
+// topLevel is what runs without a command.
+func (in *invocation) topLevel(ctx context.Context) error {
+	if in.flags.version {
+		return in.printVersion(ctx)
 	}
-	c, err := findCommand(name)
-	if err == nil {
-		in.print(c.help(in.stdout()))
-	}
-	return err
+	in.writeErr(renderTemplate(in.stderr(), "overview.tmpl", in.app))
+	return exitUsage
 }
 
-func overview(s screen) string {
-	var b strings.Builder
-	fmt.Fprintf(&b, "toolctl: %s\n\n%s toolctl COMMAND [NAME...] [FLAG...]\n", tagline, s.paint(bold, "Usage:"))
-	for _, g := range groups() {
-		fmt.Fprintf(&b, "\n%s\n", s.paint(bold, g.title+":"))
-		for _, c := range g.commands() {
-			if !c.hidden {
-				fmt.Fprintf(&b, "  %-12s%s\n", c.name, c.summary)
-			}
-		}
+func (in *invocation) help(context.Context) error { return in.showHelp(strings.Join(in.args, "")) }
+
+func (in *invocation) showHelp(name string) error {
+	c := cli.NewContext(in.app, nil, nil)
+	if name == "" {
+		return cli.ShowAppHelp(c)
 	}
-	b.WriteString("\nNew here? Run \"toolctl init\", then \"toolctl start\".\n\"toolctl --version\" prints the version.\n")
+	if _, err := in.findCommand(name); err != nil {
+		return err
+	}
+	return cli.ShowCommandHelp(c, name)
+}
+
+// printTemplate is the library's HelpPrinter. It is given a template's file name.
+func (in *invocation) printTemplate(_ io.Writer, name string, data any) {
+	in.print(renderTemplate(in.stdout(), name, data))
+}
+
+func renderTemplate(s screen, name string, data any) string {
+	var b strings.Builder
+	t := template.Must(template.New(name).Funcs(template.FuncMap{
+		"bold":     func(words string) string { return s.paint(bold, words) },
+		"dim":      func(words string) string { return s.paint(dim, words) },
+		"markdown": strings.NewReplacer("*", `\*`, "$", `\$`, "~", `\~`).Replace,
+		"ownFlags": func(c *cli.Command) []cli.Flag { return c.Flags[:len(c.Flags)-len(new(flagValues).common())] },
+		"common":   new(flagValues).common,
+		"synopses": synopses, "paragraphs": paragraphs, "spelling": spelling,
+		"wrap": wrap, "join": strings.Join, "lines": strings.Lines, "trim": strings.TrimSpace, "hasPrefix": strings.HasPrefix,
+	}).ParseFS(assets, "templates/"+name))
+	if err := t.Execute(&b, data); err != nil {
+		panic(err) // the templates are built in, and tests render each
+	}
 	return b.String()
 }
 
 // synopses returns each form of the command.
-func (c command) synopses() []string {
-	if len(c.usage) == 0 {
-		return []string{"toolctl " + c.name}
-	}
-	var all []string
-	for _, form := range c.usage {
-		all = append(all, "toolctl "+c.name+" "+form)
+func synopses(c *cli.Command) (all []string) {
+	for form := range strings.SplitSeq(c.ArgsUsage, "\n") {
+		all = append(all, strings.TrimSpace(app+" "+c.Name+" "+form))
 	}
 	return all
 }
 
-func (c command) paragraphs() []string {
-	all := strings.Split(c.about, "\n")
-	if c.alias != "" {
-		all = append(all, fmt.Sprintf("%q is another name for it.", c.alias))
+func paragraphs(c *cli.Command) []string {
+	all := strings.Split(c.Description, "\n")
+	if len(c.Aliases) > 0 {
+		all = append(all, strconv.Quote(c.Aliases[0])+" is another name for it.")
 	}
 	return all
 }
 
-func (f flag) synopsis() string {
-	return strings.TrimSpace(strings.Join(f.spellings(), ", ") + " " + f.value)
-}
-
-func (c command) help(s screen) string {
-	var b strings.Builder
-	fmt.Fprintf(&b, "%s.\n\n%s %s\n", c.summary, s.paint(bold, "Usage:"), strings.Join(c.synopses(), "\n       "))
-	for _, paragraph := range c.paragraphs() {
-		fmt.Fprintf(&b, "\n%s\n", wrap(paragraph, "", "", helpWidth))
+// spelling writes a flag as "-n, --lines N".
+func spelling(f cli.Flag) string {
+	names := f.Names()
+	slices.SortStableFunc(names, func(a, b string) int { return min(len(a), 2) - min(len(b), 2) })
+	var placeholder string
+	if option, ok := f.(*optionFlag); ok {
+		placeholder = " " + option.placeholder
 	}
-	fmt.Fprintf(&b, "\n%s\n", s.paint(bold, "Flags:"))
-	for _, f := range new(flagValues).flagsOf(c) {
-		b.WriteString(wrap(f.usage, fmt.Sprintf("  %-17s", f.synopsis()), strings.Repeat(" ", 19), helpWidth) + "\n")
-	}
-	if len(c.examples) > 0 {
-		fmt.Fprintf(&b, "\n%s\n", s.paint(bold, "Examples:"))
-	}
-	for _, e := range c.examples {
-		fmt.Fprintf(&b, "  %s\n  %s\n", s.paint(dim, "# "+e.does), e.line)
-	}
-	return b.String()
+	return cli.FlagNamePrefixer(names, "") + placeholder
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
-// eventLine words a change of state, with its time in the given layout.
+// eventLine formats a change of state, with its time in the given layout.
 func (in *invocation) eventLine(e supervisor.Event, layout, label string) string {
 	screen := in.stdout()
 	line := screen.paint(dim, e.Time.Local().Format(layout)) + "  "
@@ -33,7 +33,7 @@ func (in *invocation) history(context.Context) error {
 	if err != nil {
 		return err
 	}
-	d, err := in.known().recall(in.args[0])
+	d, err := in.known().lookupOrStored(in.args[0])
 	if err != nil {
 		return err
 	}

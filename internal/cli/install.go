@@ -17,11 +17,7 @@ import (
 )
 
 func (in *invocation) install(ctx context.Context) error {
-	c, err := in.declared()
-	if err != nil {
-		return err
-	}
-	daemons, err := c.chosen()
+	c, daemons, err := in.selected()
 	if err == nil {
 		daemons, err = c.withNeeds(daemons)
 	}
@@ -39,8 +35,8 @@ func (in *invocation) install(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		in.changed(d, installed.Changed)
-		in.outcome(d, installed.Result)
+		in.printChanges(d, installed.Changed)
+		in.printResult(d, installed.Result)
 		return nil
 	})
 }
@@ -59,7 +55,7 @@ func (in *invocation) installSystem(ctx context.Context, daemons []*daemon) erro
 			}
 			in.preview(d, installed.Paths, rendered)
 		} else {
-			in.changed(d, installed.Paths)
+			in.printChanges(d, installed.Paths)
 		}
 		for _, note := range installed.Notes {
 			in.note("%s: %s", d.label, note)
@@ -72,8 +68,8 @@ func (in *invocation) systemRequest(d *daemon) sysinit.Request {
 	return sysinit.Request{Spec: d.Spec(), Manifest: d.Manifest(), Keeper: self(), User: in.flags.user, DryRun: in.flags.dryRun}
 }
 
-// changed lists the files that an install has written or removed.
-func (in *invocation) changed(d *daemon, paths []string) {
+// printChanges lists the files that an install has written or removed.
+func (in *invocation) printChanges(d *daemon, paths []string) {
 	for _, path := range paths {
 		switch info, err := os.Lstat(path); {
 		case err != nil:
@@ -104,8 +100,8 @@ func (in *invocation) previewInstall(ctx context.Context, d *daemon) error {
 
 // preview shows the paths that an install would change, with their contents.
 func (in *invocation) preview(d *daemon, paths []string, rendered []units.File) {
-	in.turn.Lock()
-	defer in.turn.Unlock()
+	in.block.Lock()
+	defer in.block.Unlock()
 	if len(paths) == 0 {
 		in.result("%s: already installed; nothing would change", d.label)
 	}
@@ -155,7 +151,7 @@ func (in *invocation) manager() spawn.Backend {
 
 func (in *invocation) uninstall(ctx context.Context) error {
 	c := in.known()
-	daemons, err := c.chosenOrLost()
+	daemons, err := c.chosenOrRemoved()
 	if err != nil && in.flags.system && len(in.args) > 0 {
 		daemons, err = c.named(c.systemService)
 	}
@@ -170,16 +166,16 @@ func (in *invocation) uninstall(ctx context.Context) error {
 		if err == nil && len(removed) == 0 {
 			in.result("%s: not installed", d.label)
 		} else if err == nil {
-			in.state(d, supervisor.Stopped, " (uninstalled)")
+			in.printState(d, supervisor.Stopped, " (uninstalled)")
 		}
 		return err
 	})
 }
 
 // systemService names a system service that no manifest declares any more. Its
-// state lies with its own account, so the caller's says nothing of it.
+// state is in its own account's directory, which the caller cannot search.
 func (c *catalog) systemService(name string) (*daemon, error) {
-	if d, err := c.recall(name); err == nil {
+	if d, err := c.lookupOrStored(name); err == nil {
 		return d, nil
 	}
 	spec := toolctl.Spec{App: app, Name: name, Project: c.project(), Command: []string{"unknown"}}

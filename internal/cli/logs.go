@@ -16,7 +16,7 @@ func (in *invocation) logs(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	daemons, err := in.known().chosenOrLost()
+	daemons, err := in.known().chosenOrRemoved()
 	if err != nil {
 		return err
 	}
@@ -56,7 +56,7 @@ func (in *invocation) logs(ctx context.Context) error {
 // longestLine is where a line that does not end is broken.
 const longestLine = 64 << 10
 
-// lineWriter passes on whole lines, each after a prefix, and tamed if they go to
+// lineWriter passes on whole lines, each after a prefix, and sanitized if they go to
 // a terminal.
 type lineWriter struct {
 	to      io.Writer
@@ -75,7 +75,7 @@ func (w *lineWriter) Write(p []byte) (int, error) {
 		}
 		out, w.pending = append(out, w.prefix...), rest
 		if w.screen.width > 0 {
-			line = []byte(tame(strings.TrimSuffix(string(line), "\r"), w.screen.colour))
+			line = []byte(sanitize(strings.TrimSuffix(string(line), "\r"), w.screen.colour))
 		}
 		out = append(append(out, line...), '\n')
 	}
@@ -89,9 +89,9 @@ func (w *lineWriter) flush() {
 	}
 }
 
-// tame makes a line of a log safe for a terminal. Tabs pass, and colour codes
+// sanitize makes a line of a log safe for a terminal. Tabs pass, and colour codes
 // pass or are dropped; any other control is written out.
-func tame(line string, colours bool) string {
+func sanitize(line string, colours bool) string {
 	var b strings.Builder
 	coloured := false
 	for line != "" {

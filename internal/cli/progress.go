@@ -74,7 +74,7 @@ func (c *console) showWait(w *wait) {
 	}
 }
 
-// clearLive is for the holder of mu.
+// clearLive erases the progress line. The caller holds mu.
 func (c *console) clearLive() {
 	if c.live {
 		fmt.Fprint(os.Stderr, "\r\x1b[K")

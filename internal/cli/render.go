@@ -25,11 +25,7 @@ func (in *invocation) filesOf(d *daemon) ([]units.File, error) {
 }
 
 func (in *invocation) render(context.Context) error {
-	c, err := in.declared()
-	if err != nil {
-		return err
-	}
-	daemons, err := c.chosen()
+	_, daemons, err := in.selected()
 	if err != nil {
 		return err
 	}

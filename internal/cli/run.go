@@ -25,7 +25,7 @@ func (in *invocation) runLaunched(args []string) (status int, ok bool) {
 	if !launched || dir == "" {
 		return 0, false
 	}
-	return in.finish(in.keep(context.Background(), args[1], keeper.Request{Dir: dir, Launched: true})), true
+	return in.finish(in.runKeeper(context.Background(), args[1], keeper.Request{Dir: dir, Launched: true})), true
 }
 
 func (in *invocation) run(ctx context.Context) error {
@@ -33,7 +33,7 @@ func (in *invocation) run(ctx context.Context) error {
 	dir, launched := keeper.Launched(name)
 	req := keeper.Request{Dir: dir, Launched: launched}
 	if launched && dir != "" && in.flags.config == "" {
-		return in.keep(ctx, name, req)
+		return in.runKeeper(ctx, name, req)
 	}
 	c, err := in.declared()
 	var d *daemon
@@ -42,7 +42,7 @@ func (in *invocation) run(ctx context.Context) error {
 	}
 	if err != nil && launched && dir != "" {
 		in.warn("%v; running %s as it was last started", err, name)
-		return in.keep(ctx, name, req)
+		return in.runKeeper(ctx, name, req)
 	} else if err != nil {
 		return err
 	}
@@ -57,7 +57,7 @@ func (in *invocation) run(ctx context.Context) error {
 			return err
 		}
 	}
-	return in.keep(ctx, name, req)
+	return in.runKeeper(ctx, name, req)
 }
 
 func underLaunchd() bool {
@@ -76,9 +76,9 @@ func (c *catalog) startNeeds(ctx context.Context, d *daemon) error {
 	})
 }
 
-// keep turns this process into the daemon. From here on the keeper owns its
+// runKeeper turns this process into the daemon. From here on the keeper owns its
 // signals and its children.
-func (in *invocation) keep(ctx context.Context, name string, req keeper.Request) error {
+func (in *invocation) runKeeper(ctx context.Context, name string, req keeper.Request) error {
 	req.Self, req.Stdout = self(), os.Stdout
 	req.Logger = slog.New(warnings{to: func(format string, args ...any) { in.note("warning: "+format, args...) }})
 	status, err := keeper.Main(ctx, req)
@@ -88,7 +88,7 @@ func (in *invocation) keep(ctx context.Context, name string, req keeper.Request)
 	case errors.Is(err, keeper.ErrUnbound):
 		in.note("%s has ended: %v", name, err)
 		if os.Getenv(instance.EnvManager) != "" {
-			in.disarm(ctx, req.Dir)
+			in.closeSockets(ctx, req.Dir)
 		}
 	case err != nil && req.Launched && recorded(req.Dir):
 	case err != nil:
@@ -101,7 +101,7 @@ func (in *invocation) keep(ctx context.Context, name string, req keeper.Request)
 }
 
 // recorded reports whether a failure is in the record, and saying it again would
-// only put it among the program's own last words in the log.
+// only put it among the program's own output in the log.
 func recorded(dir instance.Dir) bool {
 	record := dir.Record()
 	stderr, errStderr := os.Stderr.Stat()
@@ -109,9 +109,9 @@ func recorded(dir instance.Dir) bool {
 	return record.State == instance.Failed && record.Holder.PID == os.Getpid() && errStderr == nil && errLog == nil && os.SameFile(stderr, log)
 }
 
-// disarm has the manager close the sockets of a daemon whose project is gone.
+// closeSockets has the manager close the sockets of a daemon whose project is gone.
 // The manager ends this process along with them.
-func (in *invocation) disarm(ctx context.Context, dir instance.Dir) {
+func (in *invocation) closeSockets(ctx context.Context, dir instance.Dir) {
 	launch, ok := dir.Launch()
 	if !ok || len(launch.Spec.Sockets) == 0 {
 		return
@@ -123,6 +123,6 @@ func (in *invocation) disarm(ctx context.Context, dir instance.Dir) {
 		err = s.Stop(ctx)
 	}
 	if err != nil {
-		in.warn(`its sockets may still be armed: %v; "toolctl prune" clears them`, err)
+		in.warn(`its sockets may still be listening: %v; "toolctl prune" clears them`, err)
 	}
 }

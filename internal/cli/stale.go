@@ -15,7 +15,7 @@ func (in *invocation) stale(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	seen, failure := in.survey(ctx, daemons)
+	seen, failure := in.observeAndReport(ctx, daemons)
 	if in.flags.json {
 		failure = errors.Join(failure, printJSON(in.console, statuses(seen), false))
 	} else {
@@ -23,13 +23,13 @@ func (in *invocation) stale(ctx context.Context) error {
 			in.explainStaleness(ctx, s)
 		}
 	}
-	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, func(s sighting) bool { return s.Stale == supervisor.Stale }) {
+	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, func(s observation) bool { return s.Stale == supervisor.Stale }) {
 		return exitNo
 	}
 	return failure
 }
 
-func (in *invocation) explainStaleness(ctx context.Context, s sighting) {
+func (in *invocation) explainStaleness(ctx context.Context, s observation) {
 	screen := in.stdout()
 	verdict := screen.paint(yellow, string(s.Stale))
 	switch s.Stale {

@@ -31,7 +31,7 @@ func (in *invocation) start(ctx context.Context) error {
 		daemons, err = c.chosen()
 	}
 	if err == nil && in.flags.lazy {
-		daemons, err = in.armable(daemons)
+		daemons, err = in.withSockets(daemons)
 	}
 	if err == nil {
 		daemons, err = c.withNeeds(daemons)
@@ -41,14 +41,14 @@ func (in *invocation) start(ctx context.Context) error {
 	}
 	return in.each("start", daemons, needsFirst, func(d *daemon) error {
 		if in.flags.lazy && len(d.Spec().Sockets) > 0 {
-			return in.announce(ctx, d, d.Arm)
+			return in.runAndPrint(ctx, d, d.Arm)
 		}
-		return in.announce(ctx, d, d.Start)
+		return in.runAndPrint(ctx, d, d.Start)
 	})
 }
 
-// armable returns the daemons that have sockets. One that was named must.
-func (in *invocation) armable(daemons []*daemon) ([]*daemon, error) {
+// withSockets returns the daemons that have sockets. One that was named must.
+func (in *invocation) withSockets(daemons []*daemon) ([]*daemon, error) {
 	const hint = `declare "sockets" in the manifest, or leave out --lazy`
 	var with []*daemon
 	for _, d := range daemons {
@@ -79,7 +79,7 @@ func (c *catalog) adHoc() ([]*daemon, error) {
 	}
 	dir, err := os.Getwd()
 	if err != nil {
-		return nil, fmt.Errorf("cannot start %s: the current directory cannot be had: %w", name, err)
+		return nil, fmt.Errorf("cannot start %s: the current directory is not available: %w", name, err)
 	}
 	spec := toolctl.Spec{App: app, Name: name, Command: c.argv, Dir: dir}
 	if c.flags.port != "" {
@@ -109,65 +109,61 @@ func (in *invocation) restart(ctx context.Context) error {
 	}
 	return in.each("restart", daemons, needsFirst, func(d *daemon) error {
 		switch {
-		case d.doubt != nil && in.flags.ifStale:
-			in.warn("%s is left alone: %v", d.label, d.doubt)
+		case d.manifestErr != nil && in.flags.ifStale:
+			in.warn("%s is left alone: %v", d.label, d.manifestErr)
 			return nil
-		case d.doubt != nil:
-			return fmt.Errorf("it is left alone: %w", d.doubt)
+		case d.manifestErr != nil:
+			return fmt.Errorf("it is left alone: %w", d.manifestErr)
 		case d.needed:
-			return in.announce(ctx, d, d.Start)
+			return in.runAndPrint(ctx, d, d.Start)
 		case in.flags.ifStale:
-			return in.announce(ctx, d, d.RestartIfStale)
+			return in.runAndPrint(ctx, d, d.RestartIfStale)
 		}
-		return in.announce(ctx, d, d.Restart)
+		return in.runAndPrint(ctx, d, d.Restart)
 	})
 }
 
 func (in *invocation) restartable(ctx context.Context) ([]*daemon, error) {
 	if in.flags.all {
-		all, err := in.known().everywhere()
+		all, err := in.known().allInstances()
 		if err != nil {
 			return nil, err
 		}
 		var running []*daemon
-		for _, l := range look(ctx, all) {
-			// An armed socket gains only from new settings.
+		for _, l := range observe(ctx, all) {
+			// A daemon that only listens is restarted only for new settings.
 			if l.err != nil || l.State != supervisor.Stopped && l.State != supervisor.Failed && (l.State != supervisor.Listening || in.flags.ifStale) {
 				running = append(running, l.daemon)
 			}
 		}
 		return running, nil
 	}
-	c, err := in.declared()
-	if err != nil {
-		return nil, err
-	}
-	daemons, err := c.chosen()
+	c, daemons, err := in.selected()
 	if err != nil || in.flags.ifStale {
 		return daemons, err
 	}
 	if daemons, err = c.withNeeds(daemons); err != nil {
 		return nil, err
 	}
-	// A need that serves is not touched, even if it is stale.
-	return slices.DeleteFunc(daemons, func(d *daemon) bool { return d.needed && serves(ctx, d) }), nil
+	// A running need is not restarted, even if it is stale.
+	return slices.DeleteFunc(daemons, func(d *daemon) bool { return d.needed && isServing(ctx, d) }), nil
 }
 
-func serves(ctx context.Context, d *daemon) bool {
+func isServing(ctx context.Context, d *daemon) bool {
 	status, err := d.Status(ctx)
 	return err == nil && (status.State == supervisor.Ready || status.State == supervisor.Degraded)
 }
 
-// announce runs a start or a restart, and prints its outcome.
-func (in *invocation) announce(ctx context.Context, d *daemon, operate func(context.Context) (supervisor.Result, error)) error {
+// runAndPrint runs a start or a restart, and prints its outcome.
+func (in *invocation) runAndPrint(ctx context.Context, d *daemon, operate func(context.Context) (supervisor.Result, error)) error {
 	result, err := operate(ctx)
 	if err == nil {
-		in.outcome(d, result)
+		in.printResult(d, result)
 	}
 	return err
 }
 
-func (in *invocation) outcome(d *daemon, result supervisor.Result) {
+func (in *invocation) printResult(d *daemon, result supervisor.Result) {
 	status := result.Status
 	var facts []string
 	if status.PID != 0 {
@@ -190,7 +186,7 @@ func (in *invocation) outcome(d *daemon, result supervisor.Result) {
 	case supervisor.Skipped:
 		rest += " (left alone)"
 	case supervisor.Restarted:
-		if in.command.name == "restart" && !in.flags.ifStale {
+		if in.command.Name == "restart" && !in.flags.ifStale {
 			rest += " (restarted)"
 		} else {
 			rest += " (restarted: " + result.Reason + ")"
@@ -198,14 +194,14 @@ func (in *invocation) outcome(d *daemon, result supervisor.Result) {
 	case supervisor.Reported:
 		rest += " (stale, and kept: " + result.Reason + ")"
 	}
-	in.state(d, status.State, rest)
+	in.printState(d, status.State, rest)
 	if result.Action == supervisor.Reported && len(status.StaleReasons) > 0 {
 		in.warn(`%s is stale: %s; "%s" replaces it`, d.label, strings.Join(status.StaleReasons, "; "), d.commandLine("restart"))
 	}
 }
 
-// state prints the line that ends an operation on d.
-func (in *invocation) state(d *daemon, state supervisor.State, rest string) {
+// printState prints the line that ends an operation on d.
+func (in *invocation) printState(d *daemon, state supervisor.State, rest string) {
 	in.print(text.Printable(d.label) + ": " + in.stdout().paint(colourOf(state), text.Printable(string(state))) + text.Printable(rest) + "\n")
 }
 
@@ -229,7 +225,7 @@ func (in *invocation) stop(ctx context.Context) error {
 	if in.flags.all {
 		return in.stopAll(ctx)
 	}
-	daemons, err := in.known().chosenOrLost()
+	daemons, err := in.known().chosenOrRemoved()
 	if err != nil {
 		return err
 	}
@@ -240,7 +236,7 @@ func (in *invocation) stop(ctx context.Context) error {
 		}
 		err := stop(ctx)
 		if err == nil {
-			in.state(d, supervisor.Stopped, "")
+			in.printState(d, supervisor.Stopped, "")
 		}
 		return err
 	})
@@ -257,14 +253,14 @@ func (in *invocation) stopAll(ctx context.Context) error {
 	if errors.Is(err, context.Canceled) {
 		return &problem{status: exitFailed, err: errors.New("cannot stop all daemons: interrupted"), hint: `"toolctl status --all" shows which still run`}
 	} else if err == nil {
-		in.state(&daemon{label: label}, supervisor.Stopped, "")
+		in.printState(&daemon{label: label}, supervisor.Stopped, "")
 	}
 	return err
 }
 
 func (in *invocation) reload(ctx context.Context) error {
 	c := in.known()
-	daemons, err := c.named(c.recall)
+	daemons, err := c.named(c.lookupOrStored)
 	if err != nil {
 		return err
 	}

@@ -13,25 +13,25 @@ import (
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
-// sighting is a daemon's status, or why it has none.
-type sighting struct {
+// observation is a daemon's status, or why it has none.
+type observation struct {
 	daemon *daemon
 	supervisor.Status
 	err error
 }
 
-func sight(d *daemon, status supervisor.Status, err error) sighting {
-	if d.doubt != nil && status.Stale != "" {
-		status.Stale, status.StaleReasons = supervisor.StaleUnknown, []string{d.doubt.Error()}
+func newObservation(d *daemon, status supervisor.Status, err error) observation {
+	if d.manifestErr != nil && status.Stale != "" {
+		status.Stale, status.StaleReasons = supervisor.StaleUnknown, []string{d.manifestErr.Error()}
 	}
-	return sighting{d, status, err}
+	return observation{d, status, err}
 }
 
-func look(ctx context.Context, daemons []*daemon) []sighting {
-	seen := make([]sighting, len(daemons))
-	concurrently(len(daemons), atOnce, func(i int) {
+func observe(ctx context.Context, daemons []*daemon) []observation {
+	seen := make([]observation, len(daemons))
+	concurrently(len(daemons), maxParallel, func(i int) {
 		status, err := daemons[i].Status(ctx)
-		seen[i] = sight(daemons[i], status, err)
+		seen[i] = newObservation(daemons[i], status, err)
 	})
 	return seen
 }
@@ -40,11 +40,11 @@ func look(ctx context.Context, daemons []*daemon) []sighting {
 func (in *invocation) shown() ([]*daemon, error) {
 	c := in.known()
 	if len(in.args) > 0 {
-		return c.named(c.recall)
+		return c.named(c.lookupOrStored)
 	}
 	daemons, err := c.visible(in.flags.all)
 	if !in.flags.all {
-		daemons = slices.DeleteFunc(daemons, (*daemon).bygone)
+		daemons = slices.DeleteFunc(daemons, (*daemon).removedAndStopped)
 	}
 	if err == nil && c.broken != nil {
 		if len(daemons) == 0 && !in.flags.all {
@@ -55,11 +55,11 @@ func (in *invocation) shown() ([]*daemon, error) {
 	return daemons, err
 }
 
-// survey looks at the daemons, and reports those that it cannot see.
-func (in *invocation) survey(ctx context.Context, daemons []*daemon) (seen []sighting, failure error) {
-	for _, s := range look(ctx, daemons) {
+// observeAndReport reads each status, and reports those that cannot be read.
+func (in *invocation) observeAndReport(ctx context.Context, daemons []*daemon) (seen []observation, failure error) {
+	for _, s := range observe(ctx, daemons) {
 		if s.err != nil {
-			failure = in.report(in.cannot("look at", s.daemon, s.err))
+			failure = in.report(in.cannot("read the status of", s.daemon, s.err))
 		} else {
 			seen = append(seen, s)
 		}
@@ -70,7 +70,7 @@ func (in *invocation) survey(ctx context.Context, daemons []*daemon) (seen []sig
 	return seen, failure
 }
 
-func statuses(seen []sighting) []supervisor.Status {
+func statuses(seen []observation) []supervisor.Status {
 	all := make([]supervisor.Status, len(seen))
 	for i, s := range seen {
 		all[i] = s.Status
@@ -86,7 +86,7 @@ func (in *invocation) status(ctx context.Context) error {
 	if in.flags.watch && len(daemons) > 0 {
 		return in.watch(ctx, daemons)
 	}
-	seen, failure := in.survey(ctx, daemons)
+	seen, failure := in.observeAndReport(ctx, daemons)
 	if in.flags.json {
 		failure = errors.Join(failure, printJSON(in.console, statuses(seen), in.flags.watch))
 	} else if len(seen) > 0 {
@@ -99,14 +99,14 @@ func (in *invocation) status(ctx context.Context) error {
 			}
 		}
 	}
-	down := func(s sighting) bool { return s.State != supervisor.Ready && s.State != supervisor.Listening }
+	down := func(s observation) bool { return s.State != supervisor.Ready && s.State != supervisor.Listening }
 	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, down) {
 		return exitNo
 	}
 	return failure
 }
 
-func (in *invocation) statusTable(seen []sighting) string {
+func (in *invocation) statusTable(seen []observation) string {
 	screen := in.stdout()
 	header := []string{"NAME", "STATE", "PID", "SINCE", "BACKEND", "INSTALLED", "STALE", "ADDRESS"}
 	if in.flags.all && screen.width == 0 {
@@ -131,7 +131,7 @@ func (in *invocation) statusTable(seen []sighting) string {
 	return strings.Join(tables, "\n")
 }
 
-func statusRow(s sighting) row {
+func statusRow(s observation) row {
 	var pid, since, installed string
 	if s.PID != 0 {
 		pid = strconv.Itoa(s.PID)
@@ -150,8 +150,8 @@ func statusRow(s sighting) row {
 		{text: s.Name}, {string(s.State), colourOf(s.State)}, {text: pid}, {text: since}, {text: string(s.Backend)}, {text: installed},
 		staleness, {text: strings.Join(addresses(s.daemon.Spec(), s.Status), ",")},
 	}}
-	endedUnasked := s.State == supervisor.Stopped && s.LastExit != "" && strings.Contains(s.Reason, s.LastExit)
-	if colourOf(s.State) == red || s.State == supervisor.Degraded || endedUnasked {
+	exitedByItself := s.State == supervisor.Stopped && s.LastExit != "" && strings.Contains(s.Reason, s.LastExit)
+	if colourOf(s.State) == red || s.State == supervisor.Degraded || exitedByItself {
 		r.notes = append(r.notes, s.Reason)
 	}
 	if s.Restarts > 0 && s.PID != 0 {

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"unicode"
 
+	"golang.org/x/text/width"
+
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
@@ -20,7 +22,7 @@ type row struct {
 }
 
 // table aligns rows under a header, and leaves out columns that are empty
-// throughout on a terminal. There the last column also gives way to fit; a pipe
+// throughout on a terminal. There the last column is also clipped to fit; a pipe
 // gets every column in full, and no notes, so that it can be cut into fields.
 func (s screen) table(header []string, rows []row) string {
 	widths := make([]int, len(header))
@@ -67,13 +69,9 @@ func (s screen) table(header []string, rows []row) string {
 // columns estimates how much of a terminal's line s takes.
 func columns(s string) (n int) {
 	for _, r := range s {
-		switch {
-		case r < 0x300:
-			n++
-		case unicode.Is(unicode.Mn, r):
-		case unicode.In(r, unicode.Han, unicode.Hangul, unicode.Hiragana, unicode.Katakana) || r >= 0x1f300:
+		if kind := width.LookupRune(r).Kind(); kind == width.EastAsianWide || kind == width.EastAsianFullwidth {
 			n += 2
-		default:
+		} else if !unicode.Is(unicode.Mn, r) {
 			n++
 		}
 	}

@@ -84,8 +84,8 @@ func (in *invocation) key(ctx context.Context) error {
 }
 
 func (in *invocation) spawn(ctx context.Context) error {
-	if len(in.args) > 0 || len(in.argv) == 0 {
-		return in.misuse(`give a command after "--": toolctl spawn -- CMD`)
+	if len(in.argv) == 0 {
+		return in.misuse(`give a command after "--": toolctl spawn -- CMD...`)
 	}
 	worker, err := spawn.Start(ctx, spawn.Command{Argv: in.argv, Output: in.flags.log, Backend: spawn.Backend(in.flags.backend), Logger: in.logger()})
 	if err != nil {

@@ -17,7 +17,7 @@ func (in *invocation) watch(ctx context.Context, daemons []*daemon) error {
 	var mu sync.Mutex
 	var first sync.WaitGroup // no change is shown until each has been seen once
 	first.Add(len(daemons))
-	seen, missing := make([]sighting, len(daemons)), len(daemons)
+	seen, missing := make([]observation, len(daemons)), len(daemons)
 	concurrently(len(daemons), len(daemons), func(i int) {
 		arrived := sync.OnceFunc(first.Done)
 		defer arrived()
@@ -28,7 +28,7 @@ func (in *invocation) watch(ctx context.Context, daemons []*daemon) error {
 			}
 			mu.Lock()
 			isFirst := seen[i].daemon == nil
-			if seen[i] = sight(daemons[i], status, nil); isFirst {
+			if seen[i] = newObservation(daemons[i], status, nil); isFirst {
 				missing--
 			}
 			switch {

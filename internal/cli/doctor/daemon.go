@@ -15,8 +15,8 @@ const maxSocketPath = 103
 
 func (e *examination) daemon(d Daemon) {
 	spec, dir := d.Spec(), instance.Dir(d.Dir())
-	if d.Fault != nil {
-		e.found("state", Problem, d.Command("status"), "%s cannot be looked at: %v", d.Label, d.Fault)
+	if d.Err != nil {
+		e.found("state", Problem, d.Command("status"), "the status of %s cannot be read: %v", d.Label, d.Err)
 		return
 	}
 	if spec.Project != "" && !exists(spec.Project) {
@@ -31,16 +31,16 @@ func (e *examination) daemon(d Daemon) {
 		return
 	}
 	e.program(d, dir)
-	switch d.Seen.State {
+	switch d.Observed.State {
 	case supervisor.Failed:
-		e.found("state", Problem, d.Command("logs")+"; "+d.Command("start"), "%s has failed: %s", d.Label, d.Seen.Reason)
+		e.found("state", Problem, d.Command("logs")+"; "+d.Command("start"), "%s has failed: %s", d.Label, d.Observed.Reason)
 	case supervisor.Unresponsive, supervisor.Incompatible:
-		e.found("state", Problem, d.Command("restart"), "%s is %s: %s", d.Label, d.Seen.State, d.Seen.Reason)
+		e.found("state", Problem, d.Command("restart"), "%s is %s: %s", d.Label, d.Observed.State, d.Observed.Reason)
 	case supervisor.Degraded:
-		e.found("state", Warning, d.Command("restart"), "%s is degraded: %s", d.Label, d.Seen.Reason)
+		e.found("state", Warning, d.Command("restart"), "%s is degraded: %s", d.Label, d.Observed.Reason)
 	}
-	if d.Seen.Stale == supervisor.Stale {
-		e.found("stale", Warning, d.Command("restart"), "%s is stale: %s", d.Label, strings.Join(d.Seen.StaleReasons, "; "))
+	if d.Observed.Stale == supervisor.Stale {
+		e.found("stale", Warning, d.Command("restart"), "%s is stale: %s", d.Label, strings.Join(d.Observed.StaleReasons, "; "))
 	}
 }
 
@@ -49,10 +49,10 @@ func (e *examination) program(d Daemon, dir instance.Dir) {
 	launch, _ := dir.Launch()
 	err := d.Check()
 	switch {
-	case d.Seen.Installed && launch.Keeper != "" && !exists(launch.Keeper):
+	case d.Observed.Installed && launch.Keeper != "" && !exists(launch.Keeper):
 		e.found("programs", Problem, d.Command("install"), "the unit of %s runs %s, which has vanished", d.Label, launch.Keeper)
 	case err == nil:
-	case d.Seen.Installed:
+	case d.Observed.Installed:
 		e.found("programs", Problem, d.Command("uninstall"), "%s is installed and cannot launch: %v", d.Label, err)
 	case d.Manifest() != "":
 		e.found("programs", Warning, "${EDITOR:-vi} "+text.Shell(d.Manifest()), "%s cannot launch: %v", d.Label, err)
@@ -69,8 +69,8 @@ func (e *examination) sockets(d Daemon, dir instance.Dir) {
 				"the path of %s's socket %s has %d bytes, and not every client can use more than %d", d.Label, name, len(address), maxSocketPath)
 		}
 	}
-	if control := dir.Record().Control; d.Seen.PID != 0 && control != "" && filepath.Dir(control) != string(dir) {
+	if control := dir.Record().Control; d.Observed.PID != 0 && control != "" && filepath.Dir(control) != string(dir) {
 		e.found("sockets", Warning, "export "+instance.EnvStateDir+"=~/.state",
-			"the state directory of %s is too long a path for a socket, so its own is in %s, which may get swept; stop it before you move the directory", d.Label, filepath.Dir(control))
+			"the state directory of %s is too long a path for a socket, so its socket is in %s, which the system may clean; stop it before you move the directory", d.Label, filepath.Dir(control))
 	}
 }

@@ -29,49 +29,49 @@ type Finding struct {
 	Fix string `json:"fix,omitempty"`
 }
 
-// Patient is what is examined.
-type Patient struct {
+// Input is what is examined.
+type Input struct {
 	App string
 	// Backend is the one that was asked for, if any.
 	Backend spawn.Backend
 	Daemons []Daemon
-	// ManifestFault and ListFault say why Daemons may be incomplete.
-	ManifestFault, ListFault error
+	// ManifestErr and ListErr say why Daemons may be incomplete.
+	ManifestErr, ListErr error
 }
 
 // Daemon is one that is declared, or has an instance.
 type Daemon struct {
 	*supervisor.Supervisor
 	Label string
-	// Seen is its status, unless Fault says why it has none.
-	Seen  supervisor.Status
-	Fault error
+	// Observed is its status, unless Err says why it has none.
+	Observed supervisor.Status
+	Err      error
 	// Command returns the command line that applies a verb to it.
 	Command func(verb string) string
 }
 
 type examination struct {
-	Patient
+	Input
 	findings []Finding
 }
 
 // Examine runs every check.
-func Examine(ctx context.Context, p Patient) []Finding {
+func Examine(ctx context.Context, p Input) []Finding {
 	ctx, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
-	e := &examination{Patient: p}
+	e := &examination{Input: p}
 	e.manager(ctx)
 	e.backend(ctx)
 	e.directories()
-	if p.ManifestFault != nil {
-		e.found("manifest", Problem, editCommand(p.ManifestFault), "%v", p.ManifestFault)
+	if p.ManifestErr != nil {
+		e.found("manifest", Problem, editCommand(p.ManifestErr), "%v", p.ManifestErr)
 	}
 	before := len(e.findings)
 	for _, d := range p.Daemons {
 		e.daemon(d)
 	}
-	if len(e.findings) == before && p.ListFault == nil {
-		e.found("daemons", OK, "", "%d examined, with no fault", len(p.Daemons))
+	if len(e.findings) == before && p.ListErr == nil {
+		e.found("daemons", OK, "", "%d examined, and nothing is wrong", len(p.Daemons))
 	}
 	return e.findings
 }

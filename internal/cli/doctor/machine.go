@@ -45,7 +45,7 @@ func (e *examination) manager(ctx context.Context) {
 		e.found("bus", OK, "", "there is no user bus; toolctl reaches the manager without one")
 	}
 	if sdunit.Lingers() {
-		e.found("linger", OK, "", "units go on after the last logout")
+		e.found("linger", OK, "", "units keep running after the last logout")
 	} else {
 		e.found("linger", Warning, "loginctl enable-linger", "units end at the last logout, and do not start at boot")
 	}
@@ -61,7 +61,7 @@ func (e *examination) launchd(ctx context.Context) {
 	e.found("manager", OK, "", "launchd answers in %s", client.Domain())
 	dir := filepath.Join(files.Home(), "Library", "LaunchAgents")
 	for _, name := range matching(dir, e.App+".*.plist") {
-		if label := strings.TrimSuffix(name, ".plist"); !e.knows(label) && e.ListFault == nil {
+		if label := strings.TrimSuffix(name, ".plist"); !e.knows(label) && e.ListErr == nil {
 			fix := text.Shell("launchctl", "bootout", client.Domain()+"/"+label) + "; " + text.Shell("rm", filepath.Join(dir, name))
 			e.found("units", Warning, fix, "%s belongs to no daemon that is known here", label)
 		}
@@ -83,7 +83,7 @@ func (e *examination) units(ctx context.Context, manager *sdunit.Manager) {
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
 		status, err := manager.Status(ctx, name)
-		if err != nil || e.knows(name) || e.ListFault != nil || status.Load == "not-found" && status.Active == "inactive" {
+		if err != nil || e.knows(name) || e.ListErr != nil || status.Load == "not-found" && status.Active == "inactive" {
 			continue
 		}
 		group := []string{name}
@@ -102,13 +102,13 @@ func (e *examination) units(ctx context.Context, manager *sdunit.Manager) {
 			fix := "systemctl --user disable --now " + text.Shell(group...) + " && " + text.Shell(remove...) + " && systemctl --user daemon-reload"
 			e.found("units", Warning, fix, "%s belongs to no daemon that is known here", name)
 		case state != "":
-			e.found("units", Warning, "systemctl --user stop "+text.Shell(group...), "%s has lost its state directory", name)
+			e.found("units", Warning, "systemctl --user stop "+text.Shell(group...), "the state directory of %s no longer exists", name)
 		}
 	}
 }
 
 func (e *examination) knows(unit string) bool {
-	return slices.ContainsFunc(e.Daemons, func(d Daemon) bool { return d.Seen.Unit == unit || units.Name(d.Spec()) == unit })
+	return slices.ContainsFunc(e.Daemons, func(d Daemon) bool { return d.Observed.Unit == unit || units.Name(d.Spec()) == unit })
 }
 
 func (e *examination) backend(ctx context.Context) {
@@ -153,15 +153,15 @@ func (e *examination) directories() {
 	}
 	switch {
 	case len(e.findings) > before:
-	case e.ListFault != nil:
-		e.found("daemons", Problem, "env | grep ^TOOLCTL_", "they cannot be listed: %v", e.ListFault)
+	case e.ListErr != nil:
+		e.found("daemons", Problem, "env | grep ^TOOLCTL_", "the daemons cannot be listed: %v", e.ListErr)
 	default:
 		e.found("directories", OK, "", "state is private, in %s", root)
 	}
 }
 
-func editCommand(fault error) string {
-	if bad, ok := errors.AsType[*manifest.Error](fault); ok {
+func editCommand(err error) string {
+	if bad, ok := errors.AsType[*manifest.Error](err); ok {
 		return "${EDITOR:-vi} " + text.Shell(bad.File)
 	}
 	return "toolctl check"

@@ -42,7 +42,7 @@ let
 
     # It compiles nothing, and insists that the package asks for what the test has built.
     buildGo126Module =
-      { pname, version, src, vendorHash, subPackages, env, ldflags, doCheck, nativeBuildInputs, postInstall, meta }:
+      { pname, version, src, vendorHash, subPackages, tags, env, ldflags, doCheck, nativeBuildInputs, postInstall, meta }:
       assert env.CGO_ENABLED == 0 && subPackages == [ built.package ] && builtins.elem built.ldflag ldflags;
       runCommand "${pname}-${version}" { inherit version src nativeBuildInputs; } ''
         test -f "$src/go.mod"
