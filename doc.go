@@ -1,7 +1,7 @@
-// Package toolctl describes background daemons. A [Spec] is the one
-// description of a daemon, and every other package consumes it:
+// Package toolctl describes background daemons. A [Spec] describes one daemon, and every other
+// package takes it:
 //
-//   - daemon runs inside a daemon: the gate, sockets, readiness and teardown.
+//   - daemon runs inside a daemon: the instance lock, sockets, readiness and teardown.
 //   - daemon/store keeps a daemon's durable state.
 //   - supervisor runs inside a client: connect-or-spawn, stop, restart, watch.
 //   - supervisor/spawn starts processes that outlive their caller.

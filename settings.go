@@ -28,7 +28,7 @@ const (
 // Autostart says when an installed daemon starts.
 type Autostart string
 
-// The moments of an automatic start.
+// The values of Autostart.
 const (
 	AutostartSocket Autostart = "socket" // at the first connection
 	AutostartLogin  Autostart = "login"  // at install and at each login
@@ -44,7 +44,7 @@ const (
 	RestartNever     RestartPolicy = "never"
 )
 
-// StalePolicy says what a start does when a restart would gain something.
+// StalePolicy says what a start does with a daemon whose program or settings have changed.
 type StalePolicy string
 
 // The policies for a stale daemon.
@@ -54,12 +54,12 @@ const (
 	StaleReport   StalePolicy = "report"    // keep it, and say so
 )
 
-// ProbeKind is a way to learn that a program serves.
+// ProbeKind is a way to check that a program is ready.
 type ProbeKind string
 
 // The probes.
 const (
-	ProbeStarted ProbeKind = "started" // it runs and has settled
+	ProbeStarted ProbeKind = "started" // it runs and has finished loading
 	ProbeNotify  ProbeKind = "notify"  // it sent READY=1 to NOTIFY_SOCKET
 	ProbePort    ProbeKind = "port"    // its Port accepts a connection
 	ProbeHTTP    ProbeKind = "http"    // a GET of the path in Target gives 2xx or 3xx
@@ -68,7 +68,7 @@ const (
 	ProbeCommand ProbeKind = "command" // Command exits with status 0
 )
 
-// Probe is one test of whether a program serves.
+// Probe is one check of whether a program is ready.
 type Probe struct {
 	Kind ProbeKind `json:"kind"`
 	// Target is the request path of ProbeHTTP, the absolute path of ProbeSocket,
@@ -92,7 +92,7 @@ type Health struct {
 	Failures int `json:"failures,omitempty"`
 }
 
-// Key says what stands for the program in the staleKey. The zero Key selects
+// Key says how the staleKey identifies the program. The zero Key selects
 // the program's contents, and for a program in the Nix store its closure.
 type Key struct {
 	// Entry narrows a store program's own package to the executable and the
@@ -118,7 +118,7 @@ type Log struct {
 	Keep int `json:"keep,omitempty"`
 }
 
-// Contract is the version of what a client and a daemon say to each other.
+// Contract is the version of the requests that a client sends to a daemon.
 type Contract struct {
 	Major int `json:"major"`
 	Minor int `json:"minor"`

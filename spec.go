@@ -18,9 +18,9 @@ import (
 // value of every other field selects its default. Paths are absolute.
 type Spec struct {
 	// App is the application that owns the daemon. It prefixes units, labels
-	// and the state directory, and bounds stop-all and prune.
+	// and the state directory, and limits the scope of stop-all and prune.
 	App string `json:"app"`
-	// Name tells the application's daemons apart: up to 64 ASCII letters,
+	// Name is unique among the application's daemons: up to 64 ASCII letters,
 	// digits, '_' and '-', starting with a letter or digit.
 	Name string `json:"name"`
 	// Project gives the daemon one instance per directory, which ends when the
@@ -55,12 +55,12 @@ type Spec struct {
 	// AutostartSocket with Sockets, and AutostartLogin without.
 	Autostart Autostart `json:"autostart,omitempty"`
 
-	// Ready says when a hosted program serves. Zero selects ProbePort with a
-	// Port, and ProbeStarted without. A native daemon says so itself.
+	// Ready says when a hosted program is ready. Zero selects ProbePort with a
+	// Port, and ProbeStarted without. A native daemon reports it itself.
 	Ready Probe `json:"ready,omitzero"`
 	// Health is checked while the daemon runs. Zero checks nothing.
 	Health Health `json:"health,omitzero"`
-	// Watchdog is the time within which WATCHDOG=1 must recur. Zero is off.
+	// Watchdog is the time within which WATCHDOG=1 must be sent again. Zero is off.
 	Watchdog time.Duration `json:"watchdog,omitempty"`
 	// Restart says which exits are followed by a restart.
 	Restart RestartPolicy `json:"restart,omitempty"`
@@ -75,9 +75,9 @@ type Spec struct {
 	// Contract is the version of the application's own requests. A client with
 	// the zero Contract accepts any daemon.
 	Contract Contract `json:"contract,omitzero"`
-	// Key says what stands for the program in the staleKey.
+	// Key says how the staleKey identifies the program.
 	Key Key `json:"key,omitzero"`
-	// Watch lists files, directories and globs whose contents join the staleKey.
+	// Watch lists files, directories and globs whose contents are part of the staleKey.
 	Watch []string `json:"watch,omitempty"`
 	// OnStale says what a start does with a stale daemon.
 	OnStale StalePolicy `json:"on_stale,omitempty"`

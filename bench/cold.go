@@ -32,7 +32,7 @@ func (c cycle) trial() (float64, error) {
 	if pid, err := c.pid(); err == nil {
 		return 0, fmt.Errorf("process %d answers before a cold start", pid)
 	}
-	time.Sleep(20 * time.Millisecond) // a manager is still clearing away the last trial's unit
+	time.Sleep(20 * time.Millisecond) // the manager is still removing the last trial's unit
 	took, err := c.start()
 	if err != nil {
 		return 0, err
@@ -138,8 +138,8 @@ func (l *lab) execCycle(command []string, pid func() (int, error)) cycle {
 	return cycle{start, pid, terminate}
 }
 
-// coldNativeDetached compares with a bare exec of the same daemon. That takes
-// its gate and writes its records too, so a plain program shows the floor.
+// coldNativeDetached compares with a bare exec of the same daemon. That also takes its lock and
+// writes its records, so a plain program shows the minimum.
 func coldNativeDetached(l *lab) ([]row, error) {
 	plain := l.service("plain")
 	m, err := l.medians(coldRounds,

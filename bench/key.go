@@ -26,7 +26,7 @@ func warmKey(l *lab) ([]row, error) {
 		if err := errors.Join(os.WriteFile(s.command[0], repeatTo(code, sizes[name]), 0o700), l.declare(name, s.command, `ready = "notify"`)); err != nil {
 			return nil, err
 		}
-		trials = append(trials, s.undisturbed(command(l.program("toolctl"), "start", name)))
+		trials = append(trials, s.expectSameProcess(command(l.program("toolctl"), "start", name)))
 	}
 	syscall.Sync()
 	if _, _, err := l.toolctl("start", "--backend", "detached"); err != nil {

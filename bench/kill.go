@@ -9,8 +9,8 @@ const (
 	// killsPerDaemon stays below systemd's start limit, and the number of kills
 	// after which a keeper backs off.
 	killsPerDaemon = 4
-	// ripeAge is when s6 restarts a service at once; a younger one waits.
-	ripeAge = 1200 * time.Millisecond
+	// s6MinUptime is the uptime after which s6 restarts a service without a pause.
+	s6MinUptime = 1200 * time.Millisecond
 )
 
 // killed times from SIGKILL until a new process answers a client that tries
@@ -74,8 +74,8 @@ func killing(s service, renew func() error) trial {
 				return 0, err
 			}
 		}
-		// Every kill meets a machine that has been idle for a moment.
-		time.Sleep(max(ripeAge-time.Since(born), 100*time.Millisecond))
+		// The machine is idle for a moment before each kill.
+		time.Sleep(max(s6MinUptime-time.Since(born), 100*time.Millisecond))
 		pid, err := s.pid()
 		if err != nil {
 			return 0, err

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -14,10 +15,11 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/toolctl-dev/toolctl/bench/turns"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
-// A lab is the inside of a session. What it starts ends with the session.
+// A lab is a benchmark's environment inside a session. What it starts ends with the session.
 type lab struct {
 	dir, bin string
 	runs     int // zero leaves it to each benchmark
@@ -132,3 +134,15 @@ func awaitExit(pid int) error {
 		return nil
 	})
 }
+
+type trial = turns.Trial
+
+// medians runs the trials for so many rounds, unless the user has asked for another number.
+func (l *lab) medians(rounds int, trials ...trial) ([]float64, error) {
+	return turns.Medians(cmp.Or(l.runs, rounds), trials...)
+}
+
+func milliseconds(d time.Duration) float64 { return d.Seconds() * 1e3 }
+func microseconds(d time.Duration) float64 { return d.Seconds() * 1e6 }
+
+func megabytesPerSecond(size int, d time.Duration) float64 { return float64(size) / 1e6 / d.Seconds() }

@@ -60,7 +60,7 @@ func main() {
 	if dir := os.Getenv(labVariable); dir != "" {
 		err = measure(chosen[0], dir, *runs)
 	} else {
-		err = conduct(chosen, *runs)
+		err = runAll(chosen, *runs)
 	}
 	if err != nil {
 		exit(1, err)
@@ -72,8 +72,8 @@ func exit(status int, err error) {
 	os.Exit(status)
 }
 
-// conduct runs each benchmark in a session of its own, and prints the table.
-func conduct(chosen []benchmark, runs int) (err error) {
+// runAll runs each benchmark in a session of its own, and prints the table.
+func runAll(chosen []benchmark, runs int) (err error) {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	defer stop()
 	if err := findPeers(chosen); err != nil {

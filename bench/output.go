@@ -60,10 +60,10 @@ func printing(s service, current string, older ...string) trial {
 		if _, err := askPID(conn); err != nil {
 			return 0, err
 		}
-		if err := await(func() error { return holdBytes(files, size) }); err != nil {
+		if err := await(func() error { return checkBytes(files, size) }); err != nil {
 			return 0, err
 		}
-		return megabytesPerSecond(size, time.Since(began)), holdLines(files, size/lineSize)
+		return megabytesPerSecond(size, time.Since(began)), checkLines(files, size/lineSize)
 	}
 }
 
@@ -81,7 +81,7 @@ func emptyLog(current string, older []string) error {
 	return err
 }
 
-func holdBytes(files []string, want int64) error {
+func checkBytes(files []string, want int64) error {
 	var got int64
 	for _, path := range files {
 		if info, err := os.Stat(path); err == nil {
@@ -94,7 +94,7 @@ func holdBytes(files []string, want int64) error {
 	return nil
 }
 
-func holdLines(files []string, want int) error {
+func checkLines(files []string, want int) error {
 	line, got := []byte(strings.Repeat("x", lineSize-1)+"\n"), 0
 	for _, path := range files {
 		data, err := os.ReadFile(path)

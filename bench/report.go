@@ -17,12 +17,12 @@ type row struct {
 }
 
 // A target bounds the ratio or, if Absolute, our own figure. The zero target
-// marks a row that is only there to be known.
+// marks a row that only informs.
 type target struct {
 	Relation string
 	Bound    float64
 	Absolute bool
-	// Aim marks a hope rather than a promise.
+	// Aim marks a goal that is not a requirement.
 	Aim bool
 }
 

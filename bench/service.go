@@ -63,8 +63,8 @@ func (s service) successor(old int) (pid int, err error) {
 	return pid, err
 }
 
-// undisturbed wraps a trial that must leave the running service as it is.
-func (s service) undisturbed(work trial) trial {
+// expectSameProcess wraps a trial that must leave the running service as it is.
+func (s service) expectSameProcess(work trial) trial {
 	return func() (float64, error) {
 		before, err := s.pid()
 		if err != nil {

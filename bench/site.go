@@ -85,7 +85,7 @@ func newSite(ctx context.Context) (*site, error) {
 	return s, err
 }
 
-// asRoot leaves the caller's environment behind, lest it tune one side.
+// asRoot drops the caller's environment, which could favour one side.
 func (s *site) asRoot(ctx context.Context, args ...string) *exec.Cmd {
 	argv := slices.Concat(s.sudo, []string{"env", "-i", "PATH=" + systemPath}, args)
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)

@@ -11,7 +11,7 @@ import (
 
 // statusAll has both commands report on the very same daemons, each a sleep in a
 // transient unit. systemctl is given their names and prints three properties;
-// we find them on disk, shake hands with each and check its staleKey. The two
+// we find them on disk, do a handshake with each and check its staleKey. The two
 // sizes cannot take turns, since the larger holds the smaller.
 func statusAll(l *lab) ([]row, error) {
 	const few, many = 100, 1000
@@ -35,7 +35,7 @@ func (l *lab) statusOf(running, n, rounds int) ([]float64, error) {
 	var names []string
 	for i := running; i < n; i++ {
 		name := fmt.Sprint("d", i)
-		// The probe spares the set-up a wait for each program to settle.
+		// With the probe, the set-up does not wait for each program to settle.
 		if err := l.declare(name, []string{"/bin/sleep", "infinity"}, `ready = { command = ["true"] }`, `start_timeout = "5m"`); err != nil {
 			return nil, err
 		}

@@ -9,7 +9,7 @@ import (
 // store sets targets beside the rows of package storebench, which has the method.
 func store(l *lab) ([]row, error) {
 	targets := []target{
-		atLeast(2), // bbolt's Batch as it comes
+		atLeast(2), // bbolt's Batch with its defaults
 		{},         // tuned to the number of writers
 		atMost(1.3),
 		limit(10),

@@ -25,8 +25,8 @@ func warmStart(l *lab) ([]row, error) {
 		return nil, err
 	}
 	m, err := l.medians(300,
-		ours.undisturbed(command(l.program("toolctl"), "start", "ours")),
-		theirs.undisturbed(command(systemctl.path, "--user", "start", "theirs")),
+		ours.expectSameProcess(command(l.program("toolctl"), "start", "ours")),
+		theirs.expectSameProcess(command(systemctl.path, "--user", "start", "theirs")),
 		command(l.program("empty")))
 	if err != nil {
 		return nil, err

@@ -88,7 +88,7 @@ func newChaos(w *world) *chaos {
 	w.Cleanup(func() {
 		_, _ = unrelated.Process.Kill(), unrelated.Wait()
 		if w.Failed() {
-			w.Logf("TOOLCTL_TEST_SEED=%d; the last storm:\n%s", seed(w.T), strings.Join(c.trace, "\n"))
+			w.Logf("TOOLCTL_TEST_SEED=%d; the last round:\n%s", seed(w.T), strings.Join(c.trace, "\n"))
 			c.killRemaining()
 		}
 	})

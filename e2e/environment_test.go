@@ -284,7 +284,7 @@ func TestUnrelatedProcessInARecordIsNotSignalled(t *testing.T) {
 					w.Fatalf("%s: %+v", record, st)
 				}
 				if w.run(verb); !id.Alive() {
-					w.Fatalf("%s has ended a unrelated, given %s", verb, record)
+					w.Fatalf("%s has ended an unrelated process, given %s", verb, record)
 				}
 			}
 		}

@@ -73,7 +73,7 @@ func newJob(id int) job {
 	}
 }
 
-// openJobs opens a store that takes no checkpoint unasked.
+// openJobs opens a store that takes no automatic checkpoint.
 func openJobs(dir string) (*store.Store[jobs, job], error) {
 	return store.Open(context.Background(), dir, (*jobs).apply, store.Options{CheckpointBytes: -1})
 }

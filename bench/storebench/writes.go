@@ -30,7 +30,7 @@ func concurrently(writers, each int, write func(i int) error) error {
 	return errors.Join(errs...)
 }
 
-// manyWriters compares durable appends with bbolt's Batch. As it comes, Batch
+// manyWriters compares durable appends with bbolt's Batch. By default, Batch
 // waits 10 ms for more writers than there are, so it is also measured with its
 // batch size set to their number.
 func manyWriters(dir string, n sizes) ([]Row, error) {

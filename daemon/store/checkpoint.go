@@ -6,13 +6,13 @@ import (
 )
 
 // Checkpoint writes a snapshot of the state and drops from the log the events
-// that it covers. Writes go on meanwhile, but for two pauses: while the state is
+// that it covers. Writes go on meanwhile, except for two pauses: while the state is
 // encoded, and while the log is swapped. A checkpoint that fails loses nothing.
 //
 // The store does this by itself as the log grows; see [Options].
 func (s *Store[S, E]) Checkpoint() error {
 	s.mu.Lock()
-	err := s.refusal
+	err := s.writeErr
 	if err == nil {
 		s.busy.Add(1)
 		defer s.busy.Done()
@@ -69,8 +69,8 @@ func (s *Store[S, E]) checkpoint() error {
 func (s *Store[S, E]) capture() (snap snapshot, offset int64, err error) {
 	s.logMu.Lock()
 	defer s.logMu.Unlock()
-	if s.tainted {
-		return snap, 0, errImpure
+	if s.applyPanicked {
+		return snap, 0, errApplyPanicked
 	}
 	state, err := encode(&s.durable.state)
 	s.stateBytes = int64(len(state))

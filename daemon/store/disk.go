@@ -56,8 +56,8 @@ func lockDisk(dir string, step stepFunc) (*disk, error) {
 	return d, nil
 }
 
-// makeDir creates dir and its parents durably: a synced log is of no use in a
-// directory that a power cut takes away.
+// makeDir creates dir and its parents durably: a synced log is useless if a power cut loses its
+// directory.
 func (d *disk) makeDir(dir string) error {
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) {
 		return err
@@ -78,7 +78,7 @@ func (d *disk) errGone(name string) error {
 	return fmt.Errorf("%s was deleted or replaced while in use; reopen the store", d.path(name))
 }
 
-// checkLock fails if the lock file is gone, since another writer may be in.
+// checkLock fails if the lock file is gone, since another writer may then have opened the store.
 func (d *disk) checkLock() error {
 	if !d.lock.Intact() {
 		return d.errGone(lockName)
@@ -135,10 +135,10 @@ func (d *disk) replace(name string, content io.Reader) error {
 	return d.syncDir()
 }
 
-// setAside copies name to name.bak, and moves earlier copies on to .bak.2 and
-// .bak.3. The original stays until its replacement is ready, so that a crash in
-// mid-repair brings the same report again and not an empty store.
-func (d *disk) setAside(name string) error {
+// backUp copies name to name.bak, and moves earlier copies on to .bak.2 and .bak.3. The original
+// stays until its replacement is ready, so that after a crash during a repair Open reports the same
+// damage, and does not find an empty store.
+func (d *disk) backUp(name string) error {
 	original, err := os.Open(d.path(name))
 	if err != nil {
 		return err

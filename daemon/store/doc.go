@@ -1,7 +1,7 @@
 // Package store keeps a daemon's state across crashes, as a log of events and
 // a snapshot.
 //
-// The caller brings a state type, an event type and a function that applies an
+// The caller supplies a state type, an event type and a function that applies an
 // event to the state. The store owns the state, and promises:
 //
 //   - A write that returned nil survives a crash or a power cut.

@@ -9,8 +9,8 @@ import (
 	"unicode/utf8"
 )
 
-// encoding/json drops unexported fields and rewrites invalid UTF-8 without a
-// word. In a store that is data lost, so this file turns both into errors.
+// encoding/json drops unexported fields and rewrites invalid UTF-8 silently. In a store that is
+// data loss, so this file turns both into errors.
 
 // encode returns the JSON for *v, on one line.
 func encode[T any](v *T) ([]byte, error) {
@@ -24,7 +24,7 @@ func encode[T any](v *T) ([]byte, error) {
 	return data, err
 }
 
-// encodesItself reports whether t answers for its own JSON.
+// encodesItself reports whether t has its own JSON or text encoding.
 func encodesItself(t reflect.Type) bool {
 	p := reflect.PointerTo(t)
 	return p.Implements(reflect.TypeFor[json.Marshaler]()) || p.Implements(reflect.TypeFor[encoding.TextMarshaler]())
@@ -38,7 +38,7 @@ func visible(f reflect.StructField) bool {
 	return f.IsExported() || f.Anonymous && f.Type.Kind() == reflect.Struct
 }
 
-// checkType refuses a type of which JSON would not bring back every part.
+// checkType refuses a type that would lose data in a JSON round trip.
 func checkType(t reflect.Type) error {
 	return checkParts(t, t.String(), map[reflect.Type]bool{})
 }

@@ -16,8 +16,8 @@ const formatVersion = 1
 // Every line, in every version, is a JSON object that opens with the checksum
 // of the rest of the line.
 const (
-	sealFormat = `{"crc":"%08x",`
-	sealLen    = len(`{"crc":"00000000",`)
+	checksumFormat = `{"crc":"%08x",`
+	checksumLen    = len(`{"crc":"00000000",`)
 )
 
 // A record is a line of the log: the header, which has a version, or the
@@ -30,31 +30,31 @@ type record[E any] struct {
 	Events []E    `json:"events"`
 }
 
-// appendSealed appends a line with the given members, which end in the
+// appendChecksummed appends a line with the given members, which end in the
 // object's closing brace.
-func appendSealed(dst, members []byte) []byte {
-	dst = fmt.Appendf(dst, sealFormat, crc32.ChecksumIEEE(members))
+func appendChecksummed(dst, members []byte) []byte {
+	dst = fmt.Appendf(dst, checksumFormat, crc32.ChecksumIEEE(members))
 	return append(append(dst, members...), '\n')
 }
 
-// sealed reports whether line, without its newline, matches its checksum.
-func sealed(line []byte) bool {
-	if len(line) <= sealLen {
+// checksumMatches reports whether line, without its newline, matches its checksum.
+func checksumMatches(line []byte) bool {
+	if len(line) <= checksumLen {
 		return false
 	}
-	var seal [sealLen]byte
-	return bytes.HasPrefix(line, fmt.Appendf(seal[:0], sealFormat, crc32.ChecksumIEEE(line[sealLen:])))
+	var prefix [checksumLen]byte
+	return bytes.HasPrefix(line, fmt.Appendf(prefix[:0], checksumFormat, crc32.ChecksumIEEE(line[checksumLen:])))
 }
 
 func appendHeader(dst []byte, after uint64) []byte {
-	return appendSealed(dst, fmt.Appendf(nil, `"version":%d,"after":%d}`, formatVersion, after))
+	return appendChecksummed(dst, fmt.Appendf(nil, `"version":%d,"after":%d}`, formatVersion, after))
 }
 
 // appendRecord appends a line for the result of encodeEvents.
 func appendRecord(dst []byte, seq uint64, events []byte) []byte {
 	members := append(make([]byte, 0, len(events)+32), `"seq":`...)
 	members = append(strconv.AppendUint(members, seq, 10), ',')
-	return appendSealed(dst, append(members, events[1:]...))
+	return appendChecksummed(dst, append(members, events[1:]...))
 }
 
 // encodeEvents returns a record that lacks its number and its checksum.
@@ -73,15 +73,15 @@ func encodeEvents[E any](events []E) ([]byte, error) {
 	return append(out, "]}"...), nil
 }
 
-// parseRecord decodes a line. Events that do not fit E are a misfit, not an
-// error, and come back as so many zero values: the line may not be needed.
-func parseRecord[E any](line []byte) (rec record[E], misfit, err error) {
-	if misfit = json.Unmarshal(line, &rec); misfit == nil {
+// parseRecord decodes a line. If the events do not decode as E, it sets typeErr and not err, and
+// returns zero values for them: the line may not be needed.
+func parseRecord[E any](line []byte) (rec record[E], typeErr, err error) {
+	if typeErr = json.Unmarshal(line, &rec); typeErr == nil {
 		return rec, nil, nil
 	}
 	var raw record[json.RawMessage]
 	err = json.Unmarshal(line, &raw)
-	return record[E]{raw.Version, raw.After, raw.Seq, make([]E, len(raw.Events))}, misfit, err
+	return record[E]{raw.Version, raw.After, raw.Seq, make([]E, len(raw.Events))}, typeErr, err
 }
 
 // checkVersion refuses a file that a newer build wrote. That is not damage,

@@ -15,9 +15,9 @@ type logFile struct {
 	id   fs.FileInfo
 	size int64 // where the durable records end
 
-	// unsettled means that the file may hold bytes beyond size, or that its
-	// name may not be durable. Nothing is appended until that is put right.
-	unsettled bool
+	// dirty means that the file may hold bytes beyond size, or that its
+	// name may not be durable. Nothing is appended until settle has fixed that.
+	dirty bool
 }
 
 // adopt continues the existing log, whose whole records end at size.
@@ -30,7 +30,7 @@ func (l *logFile) adopt(size int64) (err error) {
 	}
 	// Even with no torn tail: a writer that was killed before its fsync leaves
 	// records that can be read and are not yet durable.
-	l.size, l.unsettled = size, true
+	l.size, l.dirty = size, true
 	return l.settle()
 }
 
@@ -50,8 +50,8 @@ func (l *logFile) append(lines []byte) error {
 	}
 	if err != nil {
 		// A second fsync would prove nothing: the kernel may have marked the
-		// pages clean. The bytes are taken back instead.
-		l.unsettled = true
+		// pages clean. The bytes are truncated instead.
+		l.dirty = true
 		_ = l.settle() // tried again by the next append, and by Close
 		return err
 	}
@@ -70,7 +70,7 @@ func (l *logFile) checkName() error {
 
 // settle makes the log on the disk end at size.
 func (l *logFile) settle() error {
-	if !l.unsettled {
+	if !l.dirty {
 		return nil
 	}
 	err := l.disk.checkLock()
@@ -83,7 +83,7 @@ func (l *logFile) settle() error {
 	if err == nil {
 		err = l.disk.syncDir()
 	}
-	l.unsettled = err != nil
+	l.dirty = err != nil
 	return err
 }
 
@@ -118,7 +118,7 @@ func (l *logFile) restart(seq uint64, offset int64) error {
 		l.file = f
 	}
 	err = l.disk.syncDir()
-	l.unsettled = err != nil
+	l.dirty = err != nil
 	return err
 }
 

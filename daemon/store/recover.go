@@ -15,7 +15,7 @@ import (
 )
 
 // recover rebuilds the durable state and readies the log for appends. It reads
-// everything before it changes anything, so that a refusal leaves the files as
+// everything before it changes anything, so that a writeErr leaves the files as
 // they were, and the next Open refuses too.
 func (s *Store[S, E]) recover(ctx context.Context) error {
 	r := replay[S, E]{store: s}
@@ -53,7 +53,7 @@ func (s *Store[S, E]) repair(loss *Loss, damage map[string]Damage) error {
 		if damage[name].Backup == "" {
 			continue
 		}
-		if err := s.disk.setAside(name); err != nil {
+		if err := s.disk.backUp(name); err != nil {
 			return err
 		}
 	}
@@ -158,12 +158,12 @@ func (r *replay[S, E]) readLog(ctx context.Context) error {
 	}
 }
 
-// readTail judges the bytes after the last newline. A crash leaves the start
+// readTail checks the bytes after the last newline. A crash leaves the start
 // of a line there, perhaps padded with zeros, but never a whole line that ends
 // in some other byte.
 func (r *replay[S, E]) readTail(n int, tail []byte) {
 	r.torn = len(tail)
-	if last := len(tail) - 1; last > 0 && tail[last] != 0 && sealed(tail[:last]) {
+	if last := len(tail) - 1; last > 0 && tail[last] != 0 && checksumMatches(tail[:last]) {
 		r.note(logName, r.end, fmt.Sprintf("line %d does not end in a newline", n))
 		r.maybeMore = true
 	}
@@ -175,11 +175,11 @@ func (r *replay[S, E]) readTail(n int, tail []byte) {
 // readLine applies line n if it holds the next events. Reading goes on past a
 // fault: to count what is lost, and because the snapshot may cover the fault.
 func (r *replay[S, E]) readLine(n int, line []byte) error {
-	if r.maybeMore = !sealed(line); r.maybeMore {
+	if r.maybeMore = !checksumMatches(line); r.maybeMore {
 		r.note(logName, r.end, fmt.Sprintf("line %d does not match its checksum", n))
 		return nil
 	}
-	rec, misfit, err := parseRecord[E](line)
+	rec, typeErr, err := parseRecord[E](line)
 	if err != nil {
 		err = fmt.Errorf("line %d of %s: %w", n, logName, err)
 	}
@@ -209,8 +209,8 @@ func (r *replay[S, E]) readLine(n int, line []byte) error {
 	r.last = max(r.last, last)
 	switch {
 	case rec.Seq == durable.seq+1:
-		if misfit != nil {
-			return fmt.Errorf("line %d of %s does not fit this build's event type; use the build that wrote it: %w", n, logName, misfit)
+		if typeErr != nil {
+			return fmt.Errorf("line %d of %s does not fit this build's event type; use the build that wrote it: %w", n, logName, typeErr)
 		}
 		r.store.advance(durable, rec.Events)
 	case repeated || last > durable.seq:

@@ -45,9 +45,9 @@ func TestLogCutAtAnyByte(t *testing.T) {
 	}
 }
 
-// refusal returns the Loss with which dir is refused, and checks that the
-// refusal changed nothing.
-func refusal(t *testing.T, dir string) *Loss {
+// openLoss returns the Loss with which dir is refused, and checks that the
+// failed Open changed nothing.
+func openLoss(t *testing.T, dir string) *Loss {
 	t.Helper()
 	before := readImage(t, dir)
 	_, err := open(t.Context(), dir, push, manual, noSync)
@@ -56,7 +56,7 @@ func refusal(t *testing.T, dir string) *Loss {
 		t.Fatalf("got %v, want a Loss", err)
 	}
 	if !reflect.DeepEqual(readImage(t, dir), before) {
-		t.Fatal("a refusal changed the files")
+		t.Fatal("a failed Open changed the files")
 	}
 	return loss
 }
@@ -67,7 +67,7 @@ func TestAnyChangedByteOfTheLogIsReported(t *testing.T) {
 	for i := range log {
 		im[logName] = slices.Clone(log)
 		im[logName][i] ^= 1
-		loss := refusal(t, im.write(t))
+		loss := openLoss(t, im.write(t))
 		line := bytes.Count(log[:i], []byte("\n")) // the header is line 0
 		kept := uint64(line + 1)
 		if line == 0 && log[i] != '\n' {
@@ -123,7 +123,7 @@ func TestDamageIsReportedAndSetAside(t *testing.T) {
 			im := build(t, 2, 6)
 			c.damage(im)
 			dir := im.write(t)
-			loss := refusal(t, dir)
+			loss := openLoss(t, dir)
 			if loss.Error() != c.report || loss.Kept != uint64(c.kept) {
 				t.Errorf("kept %d: %v\nwant %d: %s", loss.Kept, loss, c.kept, c.report)
 			}
@@ -157,7 +157,7 @@ func TestTheThreeNewestBackupsAreKept(t *testing.T) {
 
 func sealLines(members ...string) (out []byte) {
 	for _, m := range members {
-		out = appendSealed(out, []byte(m))
+		out = appendChecksummed(out, []byte(m))
 	}
 	return out
 }
@@ -231,7 +231,7 @@ func FuzzOpen(f *testing.F) {
 		if seal { // so that the fuzzer gets past the checksums
 			im = image{logName: {}, snapshotName: packedLine(t, string(snap))}
 			for members := range bytes.SplitSeq(log, []byte("\n")) {
-				im[logName] = appendSealed(im[logName], members)
+				im[logName] = appendChecksummed(im[logName], members)
 			}
 		}
 		if len(snap) == 0 {

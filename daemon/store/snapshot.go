@@ -22,7 +22,7 @@ type snapshot struct {
 }
 
 func writeSnapshot[S any](d *disk, snap snapshot) error {
-	line := appendSealed(nil, fmt.Appendf(nil, `"version":%d,"seq":%d,"state":%s}`, formatVersion, snap.Seq, snap.State))
+	line := appendChecksummed(nil, fmt.Appendf(nil, `"version":%d,"seq":%d,"state":%s}`, formatVersion, snap.Seq, snap.State))
 	// It is about to become the only copy of what it covers.
 	var check struct {
 		State S `json:"state"`
@@ -58,7 +58,7 @@ func parseSnapshot(packed []byte) (snap snapshot, damage string, err error) {
 	if err != nil {
 		return snap, "it does not decompress: " + err.Error(), nil
 	}
-	if !sealed(bytes.TrimSuffix(line, []byte("\n"))) {
+	if !checksumMatches(bytes.TrimSuffix(line, []byte("\n"))) {
 		return snap, "it does not match its checksum", nil
 	}
 	if err = json.Unmarshal(line, &snap); err != nil {

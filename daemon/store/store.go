@@ -12,7 +12,7 @@ import (
 
 var (
 	// ErrLocked means that the directory is open in another process, or in this one.
-	ErrLocked = errors.New("it is already open; stop the process that uses it")
+	ErrLocked = errors.New("store is already open; stop the process that uses it")
 	// ErrClosed is the error of a write or a checkpoint after Close.
 	ErrClosed = errors.New("store is closed")
 )
@@ -32,7 +32,7 @@ type Options struct {
 	// whichever is larger. A negative value leaves checkpoints to the caller.
 	CheckpointBytes int64
 
-	// Logger hears of repairs and of failed background checkpoints. Nil
+	// Logger gets repairs and failed background checkpoints. Nil
 	// discards them.
 	Logger *slog.Logger
 }
@@ -41,7 +41,7 @@ type Options struct {
 // of events of type E. It is safe for concurrent use. The functions passed to
 // Open, View and Update must not call its methods.
 //
-// Writes take no context: an fsync cannot be called off, and a caller that left
+// Writes take no context: an fsync cannot be cancelled, and a caller that left
 // early would not know whether its events were stored.
 type Store[S, E any] struct {
 	apply func(*S, E)
@@ -57,17 +57,17 @@ type Store[S, E any] struct {
 	failedAt      int64 // the log's size when a checkpoint last failed, until one succeeds
 	stateBytes    int64 // the size of the state when it was last encoded
 	checkpointing bool  // a background checkpoint is under way
-	tainted       bool  // apply panicked halfway through the durable state
+	applyPanicked bool  // apply panicked halfway through the durable state
 
 	// There are two copies of the state. Update decides on the draft, which
 	// includes the writes that still wait for the disk, so that updates can
 	// share an fsync. View reads the durable one, and so never waits for the disk.
 
-	mu      sync.Mutex
-	draft   *version[S] // nil after a failure; the next write copies durable
-	filling *batch[E]   // the batch that a new write joins, if any
-	newest  *batch[E]   // the last batch that the draft includes, if any
-	refusal error       // why no more writes are taken
+	mu       sync.Mutex
+	draft    *version[S] // nil after a failure; the next write copies durable
+	filling  *batch[E]   // the batch that a new write joins, if any
+	newest   *batch[E]   // the last batch that the draft includes, if any
+	writeErr error       // why no more writes are taken
 
 	viewMu  sync.RWMutex
 	durable version[S] // changed under both logMu and viewMu
@@ -90,7 +90,7 @@ type version[S any] struct {
 // but the state: put times and random ids in the event. If it panics, the
 // panic reaches the writer and the event is not stored.
 //
-// Open refuses types that JSON would not bring back whole, such as a struct
+// Open refuses types that JSON would not restore completely, such as a struct
 // with an unexported field. Its error can match [ErrLocked], a [*Loss], or
 // [errors.ErrUnsupported] if the files are in a newer format.
 func Open[S, E any](ctx context.Context, dir string, apply func(*S, E), opts Options) (*Store[S, E], error) {
@@ -147,13 +147,11 @@ func (s *Store[S, E]) View(read func(S)) {
 
 // Close waits for the writes and checkpoints under way, and frees the
 // directory for another writer. Calling it again is harmless.
-func (s *Store[S, E]) Close() error {
-	return s.close()
-}
+func (s *Store[S, E]) Close() error { return s.close() }
 
 func (s *Store[S, E]) shutDown() error {
 	s.mu.Lock()
-	s.refusal = ErrClosed
+	s.writeErr = ErrClosed
 	s.mu.Unlock()
 	s.busy.Wait()
 	err := s.log.settle()

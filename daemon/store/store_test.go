@@ -182,7 +182,7 @@ func TestAnImpureApplyStopsTheStore(t *testing.T) {
 	dir, calls := newDir(t), 0
 	s, err := Open(t.Context(), dir, func(s *[]int, n int) { calls++; push(s, n/(2-calls)) }, manual)
 	must(t, err)
-	if !panics(func() { _ = s.Append(1) }) || !errors.Is(s.Append(2), errImpure) || !errors.Is(s.Checkpoint(), errImpure) {
+	if !panics(func() { _ = s.Append(1) }) || !errors.Is(s.Append(2), errApplyPanicked) || !errors.Is(s.Checkpoint(), errApplyPanicked) {
 		t.Error("the store went on with half a state")
 	}
 	must(t, s.Close())

@@ -7,7 +7,7 @@ import (
 	"fmt"
 )
 
-var errImpure = errors.New("apply panicked on an event that it had accepted; make it depend on its arguments alone, and reopen the store")
+var errApplyPanicked = errors.New("apply panicked on an event that it had accepted; make it depend on its arguments alone, and reopen the store")
 
 // A batch is the writes that share one fsync. The writer that starts a batch
 // also commits it, so a lone writer never waits for another goroutine.
@@ -81,8 +81,8 @@ func (s *Store[S, E]) write(decide func(S) (change[E], error)) error {
 	return cmp.Or(b.err, err)
 }
 
-// enqueue adds a decision to the draft. It returns the batch on which the
-// outcome rests, if there is one, and whether this call started that batch.
+// enqueue adds a decision to the draft. It returns the batch that the result depends on, if there
+// is one, and whether this call started that batch.
 func (s *Store[S, E]) enqueue(decide func(S) (change[E], error)) (b *batch[E], started bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -126,8 +126,8 @@ func (s *Store[S, E]) awaitDraft() error {
 		<-done
 		s.mu.Lock()
 	}
-	if s.refusal != nil || s.draft != nil {
-		return s.refusal
+	if s.writeErr != nil || s.draft != nil {
+		return s.writeErr
 	}
 	return s.copyDurable()
 }
@@ -168,9 +168,9 @@ func (s *Store[S, E]) commit(b *batch[E]) {
 		b.err = fmt.Errorf("cannot append to the store in %s: %w", s.disk.dir, err)
 		return
 	}
-	b.err, s.tainted = errImpure, true // these stay if apply panics
+	b.err, s.applyPanicked = errApplyPanicked, true // these stay if apply panics
 	s.publish(b.events)
-	b.err, s.tainted = nil, false
+	b.err, s.applyPanicked = nil, false
 	s.checkpointIfDue()
 }
 
@@ -180,7 +180,7 @@ func (s *Store[S, E]) publish(events []E) {
 	s.advance(&s.durable, events)
 }
 
-// finish retires b. If it failed, so does all that was decided on top of it.
+// finish ends b. If it failed, the later writes that depend on it fail too.
 func (s *Store[S, E]) finish(b *batch[E]) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -194,7 +194,7 @@ func (s *Store[S, E]) finish(b *batch[E]) {
 		s.filling.err = b.err
 	}
 	s.draft, s.filling, s.newest = nil, nil, nil
-	if s.tainted {
-		s.refusal = cmp.Or(s.refusal, b.err)
+	if s.applyPanicked {
+		s.writeErr = cmp.Or(s.writeErr, b.err)
 	}
 }

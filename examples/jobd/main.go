@@ -25,7 +25,7 @@ const usage = `usage: jobd COMMAND
   wait ID              wait for a job, and exit with its status
   logs [--path] ID     print its output, or the file that holds it
   cancel ID            end a job and all that it has started
-  orphans              show running workers that no job accounts for
+  orphans              show running workers that belong to no job
   status               show the daemon
   stop [--kill]        stop the daemon; jobs run on, unless --kill
   install, uninstall   run the daemon from each login, or no longer
@@ -70,7 +70,7 @@ func run(ctx context.Context, args []string) error {
 	spec := toolctl.Spec{
 		App: "jobd", Name: "runner", Description: "jobd, the background job runner",
 		Command: []string{self, "daemon"}, Native: true,
-		PassEnv: []string{"TOOLCTL_BACKEND"}, // so that it goes for the jobs too
+		PassEnv: []string{"TOOLCTL_BACKEND"}, // so that it applies to the jobs too
 		Version: version, Contract: toolctl.Contract{Major: 1}, Key: toolctl.Key{Value: key},
 	}
 	if args[0] == "daemon" {

@@ -1,4 +1,4 @@
-// Package api is what jobd's client and daemon say to each other. Every request
+// Package api holds the messages between jobd's client and daemon. Every request
 // can be sent twice without harm.
 package api
 
@@ -23,7 +23,7 @@ type Submission struct {
 	Env   [][]byte `json:"env"`
 }
 
-// State is where a job is in its life.
+// State is a job's state.
 type State string
 
 // The states.
@@ -56,7 +56,7 @@ type Job struct {
 // Over reports whether the job has ended, in whatever way.
 func (j Job) Over() bool { return j.State != Queued && j.State != Running }
 
-// Orphan is a running worker that no job accounts for, as after the loss of the store.
+// Orphan is a running worker that belongs to no job, as after the loss of the store.
 type Orphan struct {
 	Name    string    `json:"name"`
 	PID     int       `json:"pid"`

@@ -21,7 +21,7 @@ const (
 	keptJobs    = 1000 // of those that have ended
 )
 
-// runJobs attends to each job that has not ended. Those that an earlier daemon
+// runJobs runs each job that has not ended. Those that an earlier daemon
 // left are treated as new ones are, so recovery has no code of its own. If the
 // store cannot be written the daemon ends, and the next one goes on from there.
 func (s *server) runJobs(ctx context.Context, _ *daemon.Daemon) error {
@@ -43,7 +43,7 @@ func (s *server) runJobs(ctx context.Context, _ *daemon.Daemon) error {
 			if j.ID > newest && !j.Over() {
 				newest = j.ID
 				attending.Go(func() {
-					if err := s.attend(ctx, j); err != nil {
+					if err := s.runJob(ctx, j); err != nil {
 						fail(err)
 					}
 				})
@@ -53,8 +53,8 @@ func (s *server) runJobs(ctx context.Context, _ *daemon.Daemon) error {
 	})
 }
 
-// attend takes a job to its end. The daemon may be killed at any line of it.
-func (s *server) attend(ctx context.Context, j job) error {
+// runJob runs a job until it ends. The daemon may be killed at any line of it.
+func (s *server) runJob(ctx context.Context, j job) error {
 	w, err := s.worker(ctx, j)
 	switch {
 	case ctx.Err() != nil:

@@ -1,5 +1,5 @@
 // Package server is jobd's daemon. It imports nothing of the client, so its key
-// ("toolctl key --go") changes only when a restart would gain something.
+// ("toolctl key --go") changes only when the daemon's code changes.
 package server
 
 import (

@@ -2,16 +2,18 @@ package instance
 
 import (
 	"crypto/rand"
+	"encoding/json"
 	"os"
 	"strings"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
-// Claim stands for a spawn whose outcome nobody has seen yet. It is written
-// before the spawn, so that it outlives a caller who is killed at any point.
+// Claim records a spawn whose result is not known yet. It is written before the spawn, so the next
+// caller finds it even if this one is killed.
 type Claim struct {
 	Format  int    `json:"format"`
 	Attempt string `json:"attempt"`
@@ -19,9 +21,9 @@ type Claim struct {
 	Unit    string `json:"unit,omitempty"`
 	// Process is what was spawned, once that is known.
 	Process proc.ID `json:"process,omitzero"`
-	// Previous is the holder before this spawn, whose record says nothing of it.
+	// Previous is the lock holder before this spawn. Its record is not about this spawn.
 	Previous proc.ID `json:"previous,omitzero"`
-	// Bell is a datagram socket at which the claimant waits for news.
+	// Bell is a datagram socket on which the caller waits for state changes.
 	Bell     string    `json:"bell,omitempty"`
 	Deadline time.Time `json:"deadline"`
 	// Retained says that the process was killed, and was not seen to exit.
@@ -37,7 +39,7 @@ func (d Dir) ClaimPath() string { return d.file("claim.json") }
 // Claim returns the open claim, if there is one.
 func (d Dir) Claim() (Claim, bool) { return read[Claim](d.ClaimPath()) }
 
-// WriteClaim is for the holder of the turn alone.
+// WriteClaim stores c. The caller must hold the operation lock.
 func (d Dir) WriteClaim(c Claim) error {
 	c.Format = Format
 	return write(d.ClaimPath(), c, files.Replace)
@@ -45,3 +47,23 @@ func (d Dir) WriteClaim(c Claim) error {
 
 // ReleaseClaim ends the claim.
 func (d Dir) ReleaseClaim() { os.Remove(d.ClaimPath()) }
+
+// Lease is the note in the operation lock. It only informs: a lock is never taken from a live
+// holder.
+type Lease struct {
+	Format int    `json:"format"`
+	ID     string `json:"id"`
+	PID    int    `json:"pid"`
+	Host   string `json:"host"`
+	// Reason is a verb, such as "restart".
+	Reason  string    `json:"reason"`
+	Since   time.Time `json:"since"`
+	Renewed time.Time `json:"renewed"`
+}
+
+// Lease returns the lease of the running operation, if there is one.
+func (d Dir) Lease() (l Lease, ok bool) {
+	held, note, _ := lock.Inspect(d.Turn())
+	ok = held && json.Unmarshal(note, &l) == nil
+	return l, ok
+}

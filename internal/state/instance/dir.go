@@ -1,4 +1,4 @@
-// Package instance knows the files in an instance's state directory, which a
+// Package instance reads and writes the files in an instance's state directory, which a
 // daemon and its clients share. docs/architecture.md says who writes which.
 package instance
 
@@ -19,7 +19,7 @@ import (
 // fields that they do not know.
 const Format = 1
 
-// The variables by which a launcher tells a daemon's process about itself.
+// The variables that a launcher sets for a daemon's process.
 const (
 	EnvStateDir = "TOOLCTL_STATE_DIR"
 	EnvInstance = "TOOLCTL_INSTANCE" // the Dir
@@ -31,8 +31,8 @@ const (
 // Dir is an instance's state directory: BASE/APP/ID.
 type Dir string
 
-// Base returns the directory that holds every application's state: chosen if
-// it is not empty, or else what the environment says.
+// Base returns the directory that holds every application's state: chosen if it is not empty, or
+// else the one that the environment selects.
 func Base(chosen string) (string, error) {
 	if chosen = cmp.Or(chosen, os.Getenv(EnvStateDir)); chosen != "" {
 		return filepath.Abs(chosen)
@@ -66,7 +66,7 @@ func List(base, app string) ([]Dir, error) {
 	return dirs, err
 }
 
-// Bar returns the lock that stop-all holds to keep new starts out.
+// Bar returns the lock that stop-all holds to block new starts.
 func Bar(base, app string) string { return filepath.Join(base, app, ".bar.lock") }
 
 func (d Dir) file(name string) string { return string(d) + "/" + name }
@@ -76,10 +76,10 @@ func (d Dir) Base() string { return filepath.Dir(d.app()) }
 
 func (d Dir) app() string { return filepath.Dir(string(d)) }
 
-// Gate is the lock that a daemon holds for life. Its note is the holder's proc.ID.
+// Gate is the instance lock, which a daemon holds while it runs. Its note is the holder's proc.ID.
 func (d Dir) Gate() string { return d.file("gate.lock") }
 
-// Turn is the lock that an operation holds.
+// Turn is the operation lock, which a client holds during a start, stop or install.
 func (d Dir) Turn() string { return d.file("op.lock") }
 
 // Log is the log file.
@@ -125,8 +125,8 @@ func (d Dir) CheckRoom() error {
 	return os.WriteFile(d.file(".room"), make([]byte, 64<<10), 0o600)
 }
 
-// RemoveScraps removes the temporary files of writers that were killed. It is
-// for whoever has both the turn and the gate, so that no writer is at work.
+// RemoveScraps removes the temporary files of writers that were killed. The caller must hold both
+// locks, so that no writer is active.
 func (d Dir) RemoveScraps() {
 	entries, _ := os.ReadDir(string(d))
 	for _, entry := range entries {
@@ -136,7 +136,7 @@ func (d Dir) RemoveScraps() {
 	}
 }
 
-// Anchor returns the key of the instance's anchor, which is the same through
+// Anchor returns the key of the instance's backup lock, which is the same through
 // every link to the directory, even after the directory was deleted.
 func (d Dir) Anchor() string { return files.Resolve(string(d)) }
 
@@ -146,8 +146,8 @@ const maxSocketPath = 103
 // shortPrefix starts the name of a directory made by SocketPath.
 const shortPrefix = "/tmp/toolctl-"
 
-// SocketPath returns a private path for a new socket: in d if it fits, or else
-// in a fresh short directory, whose name no other user can guess and take.
+// SocketPath returns a private path for a new socket: in d if it fits, or else in a new short
+// directory, whose name no other user can guess and take.
 func (d Dir) SocketPath(name string) (string, error) {
 	if path := d.file(name); len(path) <= maxSocketPath {
 		return path, files.Remove(path)

@@ -7,6 +7,9 @@ import (
 	"io"
 	"os"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/state/logfile"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // Event is one line of the history: a change of state, and its reason.
@@ -16,7 +19,7 @@ type Event struct {
 	State  State     `json:"state"`
 	Reason string    `json:"reason,omitempty"`
 	PID    int       `json:"pid,omitempty"`
-	// Asked marks a restart that a client makes, as opposed to one after a crash.
+	// Asked marks a restart that a client makes, and not one after a crash.
 	Asked bool `json:"asked,omitempty"`
 	// From and To are the keys of an implicit restart.
 	From string `json:"from,omitempty"`
@@ -31,8 +34,7 @@ const (
 // HistoryPath is where the newer events are kept.
 func (d Dir) HistoryPath() string { return d.file("history.jsonl") }
 
-// Note appends an event to the history. It is a courtesy to the user, so a
-// failure to write it fails nothing else.
+// Note appends an event to the history. The history only informs, so write errors are ignored.
 func (d Dir) Note(e Event) {
 	e.Format, e.Time, e.Reason = Format, time.Now(), e.Reason[:min(len(e.Reason), maxReason)]
 	line, err := json.Marshal(e)
@@ -45,10 +47,8 @@ func (d Dir) Note(e Event) {
 	}
 	defer f.Close()
 	size, _ := f.Seek(0, io.SeekEnd)
-	if last := []byte{0}; size > 0 {
-		if _, err := f.ReadAt(last, size-1); err == nil && last[0] != '\n' {
-			line = append([]byte{'\n'}, line...) // a full disk tore the line before
-		}
+	if logfile.EndsMidLine(f) { // a full disk cut the previous line short
+		line = append([]byte{'\n'}, line...)
 	}
 	if _, err := f.Write(append(line, '\n')); err == nil && size > maxHistory {
 		_ = os.Rename(d.HistoryPath(), d.HistoryPath()+".1")
@@ -71,14 +71,10 @@ func (d Dir) History() ([]Event, error) {
 }
 
 func readEvents(path string) ([]Event, error) {
-	f, err := os.Open(path)
+	data, _, err := files.Read(path, maxFile)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, nil
-	} else if err != nil {
-		return nil, err
 	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxFile))
 	var events []Event
 	for line := range bytes.Lines(data) {
 		var e Event

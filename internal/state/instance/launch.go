@@ -27,7 +27,7 @@ type Launch struct {
 	// Source is the manifest that declares Spec, if one does.
 	Source string `json:"source,omitempty"`
 	// Rejected is the Digest of a Spec whose install was rolled back. While
-	// Source still declares that one, Spec stays in force.
+	// Source still declares that one, Spec stays in use.
 	Rejected string `json:"rejected,omitempty"`
 
 	// Base is the environment that every daemon gets, with the captured PATH.
@@ -140,8 +140,8 @@ func (d Dir) Launch() (Launch, bool) {
 // so it goes through this link to follow an upgrade.
 func (d Dir) KeeperLink() string { return d.file("toolctl") }
 
-// WriteLaunch stores l and the files that a manager runs for it. An installed
-// daemon needs them after a power cut, and asks for durable ones.
+// WriteLaunch stores l and the files that a manager runs for it. Set durable for an installed
+// daemon, which needs them after a power cut.
 func (d Dir) WriteLaunch(l Launch, durable bool) error {
 	l.Format = Format
 	replace := files.Replace
@@ -173,9 +173,9 @@ func (d Dir) linkKeeper(keeper string) error {
 	return cmp.Or(os.Symlink(keeper, fresh), os.Rename(fresh, d.KeeperLink()))
 }
 
-// scriptOf returns the Script that goes with l, or nil if none is needed, and
-// notes in l what it declares. A script that is there is always replaced: a unit
-// may still run it, and the daemon would take its key from the new launch.
+// scriptOf returns the Script that goes with l, or nil if none is needed, and sets l.Declared. An
+// existing script is always replaced: a unit may still run it, and the daemon would take its key
+// from the new launch.
 func (d Dir) scriptOf(l *Launch) ([]byte, error) {
 	needed := l.Spec.Native && l.Backend != Detached
 	if !needed {
@@ -184,7 +184,7 @@ func (d Dir) scriptOf(l *Launch) ([]byte, error) {
 		}
 	}
 	if !l.Spec.Native {
-		return refusal(errors.New("it is no longer native; start or install it again")), nil
+		return failingScript(errors.New("the daemon is no longer native; start or install it again")), nil
 	}
 	program, err := l.Resolve(l.Port)
 	switch {
@@ -194,5 +194,20 @@ func (d Dir) scriptOf(l *Launch) ([]byte, error) {
 	case needed:
 		return nil, err
 	}
-	return refusal(err), nil
+	return failingScript(err), nil
+}
+
+func (d Dir) installing() string { return d.file("installing") }
+
+// BeginInstall marks that the installed files, the manager and the stored launch
+// may disagree until EndInstall.
+func (d Dir) BeginInstall() error { return os.WriteFile(d.installing(), nil, 0o600) }
+
+// EndInstall removes the mark. If it stays, the next install restarts the sockets needlessly.
+func (d Dir) EndInstall() { os.Remove(d.installing()) }
+
+// InstallCutShort reports whether an install has begun and not ended.
+func (d Dir) InstallCutShort() bool {
+	_, err := os.Stat(d.installing())
+	return err == nil
 }

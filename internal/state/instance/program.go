@@ -24,20 +24,16 @@ type Program struct {
 	Declared map[string]string
 }
 
-// Resolve reads the env files and finds the program. It is also the test of
-// whether a launch can be made at all.
+// Resolve reads the env files and finds the program. It also checks that a launch is possible.
 func (l Launch) Resolve(port int) (Program, error) {
 	if info, err := os.Stat(l.Spec.Dir); err != nil || !info.IsDir() {
-		return Program{}, fmt.Errorf("its working directory %s is missing; create it, or change dir", l.Spec.Dir)
+		return Program{}, fmt.Errorf("the working directory %s is missing; create it, or change dir", l.Spec.Dir)
 	}
 	declared, err := envfile.Declared(l.Spec)
 	if err != nil {
 		return Program{}, err
 	}
-	env := map[string]string{"PWD": l.Spec.Dir}
-	for _, layer := range []map[string]string{l.Base, l.Passed, declared} {
-		maps.Copy(env, layer)
-	}
+	env := merge(map[string]string{"PWD": l.Spec.Dir}, l.Base, l.Passed, declared)
 	argv := slices.Clone(l.Spec.Command)
 	if port != 0 {
 		number := strconv.Itoa(port)
@@ -60,9 +56,8 @@ func (l Launch) Resolve(port int) (Program, error) {
 	return Program{Argv: argv, Env: env, Declared: declared}, nil
 }
 
-// execSimple makes the shell give way to a command that is only a program and
-// its arguments. Some shells stay otherwise, and take its pid, its signals and
-// LISTEN_PID.
+// execSimple adds "exec" to a command that is only a program and its arguments. Otherwise some
+// shells keep running, and get its pid, its signals and LISTEN_PID.
 func execSimple(command, dir, path string) (string, error) {
 	command = strings.TrimSpace(command)
 	first, _, _ := strings.Cut(command, " ")
@@ -83,12 +78,17 @@ func execSimple(command, dir, path string) (string, error) {
 var shellOnly = []string{".", ":", "builtin", "cd", "command", "echo", "eval", "exec", "exit", "export", "false", "kill",
 	"printf", "read", "set", "source", "test", "time", "trap", "true", "ulimit", "umask", "wait"}
 
-// Environ returns variables in the form that exec takes. Later layers win.
-func Environ(layers ...map[string]string) []string {
+func merge(layers ...map[string]string) map[string]string {
 	env := map[string]string{}
 	for _, layer := range layers {
 		maps.Copy(env, layer)
 	}
+	return env
+}
+
+// Environ returns variables in the form that exec takes. Later layers win.
+func Environ(layers ...map[string]string) []string {
+	env := merge(layers...)
 	list := make([]string, 0, len(env))
 	for _, name := range slices.Sorted(maps.Keys(env)) {
 		list = append(list, name+"="+env[name])

@@ -15,7 +15,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
-// State is a daemon's state as its holder sees it.
+// State is a daemon's state as the holder of the instance lock reports it.
 type State string
 
 // The states that a holder reports.
@@ -41,20 +41,19 @@ const (
 	Launchd  = "launchd"
 )
 
-// Record is what the holder of the gate, a keeper or a native daemon, says of
-// itself. Only the holder writes it. It outlives the holder, so it proves
-// nothing about liveness.
+// Record is the status of the holder of the instance lock: a keeper or a native daemon. Only the
+// holder writes it. It outlives the holder, so it does not show that the holder is alive.
 type Record struct {
 	Format int     `json:"format"`
 	Holder proc.ID `json:"holder,omitzero"`
-	// Session is set if the holder leads one, which is then all its own.
+	// Session is set if the holder leads a session, whose processes then all belong to it.
 	Session proc.Group `json:"session,omitzero"`
-	// Tenant is the daemon as its own code names it.
+	// Tenant is the daemon's name according to its own code.
 	Tenant  string `json:"tenant,omitempty"`
 	Control string `json:"control,omitempty"`
 	Backend string `json:"backend,omitempty"`
 	Unit    string `json:"unit,omitempty"`
-	Why     string `json:"why,omitempty"` // this backend was taken
+	Why     string `json:"why,omitempty"` // this backend was chosen
 
 	// Hosted says that the holder is a keeper, and Program is what it runs now.
 	Hosted  bool       `json:"hosted,omitempty"`
@@ -63,8 +62,7 @@ type Record struct {
 	State  State  `json:"state"`
 	Reason string `json:"reason,omitempty"`
 	Text   string `json:"text,omitempty"` // the last STATUS= line
-	// Served says that this holder has been ready, and Ended that it has left
-	// in good order.
+	// Served says that this holder has been ready, and Ended that it has shut down cleanly.
 	Served  bool      `json:"served,omitempty"`
 	Ended   bool      `json:"ended,omitempty"`
 	Started time.Time `json:"started,omitzero"`
@@ -97,18 +95,18 @@ func (d Dir) Record() Record {
 	return r
 }
 
-// WriteRecord is for the holder of the gate alone.
+// WriteRecord stores r. The caller must hold the instance lock.
 func (d Dir) WriteRecord(r Record) error {
 	r.Format = Format
 	err := write(d.RecordPath(), r, files.Replace)
 	if err != nil && r.Ended {
-		os.Remove(d.RecordPath()) // or the last one would tell of a crash
+		os.Remove(d.RecordPath()) // or the last one would report a crash
 	}
 	return err
 }
 
-// Holder reports whether the gate is held, and by whom. The ID is zero in the
-// moment before a new holder has signed.
+// Holder reports whether the instance lock is held, and by whom. The ID is zero until a new holder
+// has written it.
 func (d Dir) Holder() (id proc.ID, held bool, err error) {
 	held, note, err := lock.Inspect(d.Gate())
 	if held && json.Unmarshal(note, &id) != nil {
@@ -117,15 +115,15 @@ func (d Dir) Holder() (id proc.ID, held bool, err error) {
 	return id, held, err
 }
 
-// Crashed reports whether a holder that is gone was cut off during this boot.
+// Crashed reports whether a holder that is gone ended without a clean shutdown during this boot.
 func (r Record) Crashed() bool { return !r.Ended && r.Holder.Local() }
 
-// Leaving reports whether a holder has ended in order and has yet to exit. It
-// lets go of the gate before it exits, and of all else only then.
+// Leaving reports whether a holder has shut down but not exited. It releases the instance lock
+// first, and its other resources only when it exits.
 func (r Record) Leaving() bool { return r.Ended && r.Holder != proc.Self() && r.Holder.Alive() }
 
-// AwaitExit gives a holder that is leaving its time. One that was run by hand
-// may mean to live on, so the time counts from its end.
+// AwaitExit waits a limited time for a holder that has shut down to exit. One that was run by hand
+// may keep running, so the time counts from its shutdown.
 func (r Record) AwaitExit(ctx context.Context, spec toolctl.Spec) {
 	if !r.Leaving() {
 		return
@@ -162,7 +160,7 @@ func (r Record) Survivor() proc.ID {
 }
 
 // ClearCrash ends what a crashed holder has left running, and then removes its
-// control socket. It is for the holder of the gate.
+// control socket. The caller must hold the instance lock.
 func (d Dir) ClearCrash(ctx context.Context, crashed Record, grace time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, grace)
 	defer cancel()
@@ -173,11 +171,11 @@ func (d Dir) ClearCrash(ctx context.Context, crashed Record, grace time.Duration
 	return err
 }
 
-// Sweep kills what a holder has left running, except the caller, and sees it
-// gone. The gate must be free, or the caller's.
+// Sweep kills what a holder has left running, except the caller, and waits for it to exit. The
+// instance lock must be free or held by the caller.
 func (r Record) Sweep(ctx context.Context) error {
-	// A dying process lets go of the gate a moment before it is dead. One that
-	// lives on never held this gate: the record was copied or forged.
+	// A dying process releases its locks a moment before it is dead. One that stays alive never
+	// held this lock: the record was copied or forged.
 	dying, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	if r.Holder.Wait(dying) != nil {

@@ -25,7 +25,7 @@ func GiveUp(backend string) int {
 // the environment out of the unit, which others can read and nobody can change.
 func (d Dir) Script() string { return d.file("launch.sh") }
 
-// Tries counts the runs of Script that never got as far as taking the gate.
+// Tries counts the runs of Script that ended before they took the instance lock.
 func (d Dir) Tries() string { return d.file("tries") }
 
 // FromManager names the variables that a native daemon gets from its manager.
@@ -34,8 +34,8 @@ func FromManager() []string {
 		"INVOCATION_ID", "XPC_SERVICE_NAME", EnvManager}
 }
 
-// scriptHead takes the format and the two statuses that give up. The
-// script asks who runs it, since it may be written by a launch that no manager made.
+// scriptHead takes the format and the two exit statuses that prevent a restart. The script checks
+// which manager runs it, since a launch without a manager may write it.
 const scriptHead = `# Written by toolctl with each launch. Format %d.
 give_up() { case $` + EnvManager + ` in ` + Launchd + `:*) exit %d ;; esac; exit %d; }
 `
@@ -44,7 +44,7 @@ give_up() { case $` + EnvManager + ` in ` + Launchd + `:*) exit %d ;; esac; exit
 // Tries, and the variables to keep as a pattern and as arguments of env.
 //
 // Unsetting them saves two execs. It takes every word of the listing that looks
-// like an assignment, as one too many does no harm. It is not enough if one is
+// like an assignment, since unsetting too many is harmless. It is not enough if one is
 // read-only, or has a name that a shell cannot write, which systemd never passes.
 const scriptClean = `unset_all() {
 	case $` + EnvManager + ` in ` + Systemd + `:*) ;; *) return 1 ;; esac
@@ -87,9 +87,9 @@ func (d Dir) script(l Launch, program Program) []byte {
 	return b.Bytes()
 }
 
-// refusal is the script of a launch that no script can make.
-func refusal(reason error) []byte {
+// failingScript returns a script that prints why the launch is impossible, and exits.
+func failingScript(reason error) []byte {
 	b := scriptStart()
-	fmt.Fprintf(b, "printf '%%s\\n' %s >&2\ngive_up\n", text.Shell("toolctl: cannot launch it: "+text.Printable(reason.Error())))
+	fmt.Fprintf(b, "printf '%%s\\n' %s >&2\ngive_up\n", text.Shell("toolctl: cannot launch the daemon: "+text.Printable(reason.Error())))
 	return b.Bytes()
 }

@@ -20,7 +20,7 @@ import (
 const (
 	catchUp  = 2 * time.Second        // the longest that Since waits for the journal
 	quiet    = 25 * time.Millisecond  // between two readings that must agree
-	silence  = 500 * time.Millisecond // before no output at all is believed
+	silence  = 500 * time.Millisecond // how long to wait before accepting that there is no output
 	lookBack = 100_000                // lines searched for a marker
 )
 
@@ -90,7 +90,7 @@ func readBack(ctx context.Context, ident, marker string, limit int) (lines []str
 	if !found && scanner.Err() == nil {
 		return nil, false, explain(ctx, cmd.Wait(), &stderr)
 	}
-	// The rest is not wanted, nor is the status that this gives it.
+	// The remaining output and the exit status are not needed.
 	_ = cmd.Process.Kill()
 	_ = cmd.Wait()
 	slices.Reverse(lines)

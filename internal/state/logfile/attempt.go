@@ -41,16 +41,15 @@ func Mark(path, attempt string) error {
 		return err
 	}
 	line := Marker(attempt) + "\n"
-	if endsMidLine(file) {
+	if EndsMidLine(file) {
 		line = "\n" + line
 	}
 	_, err = file.WriteString(line)
 	return errors.Join(err, file.Close())
 }
 
-// Since returns the last limit lines after the attempt's marker, long ones cut
-// short and markers left out. A log with no marker at all counts as the
-// attempt's own, which wrote enough to rotate its marker away.
+// Since returns the last limit lines after the attempt's marker, long ones cut short and markers
+// left out. A log with no marker at all belongs to this attempt: rotation has removed its marker.
 func Since(path, attempt string, limit int) []string {
 	all, err := OpenAll(path)
 	if err != nil {

@@ -24,11 +24,10 @@ func rotated(path string, age int) string {
 // shift frees the name path.1, and deletes what would then be beyond keep.
 func shift(path string, keep int) error {
 	oldest := 0
-	for {
+	for ; ; oldest++ {
 		if _, err := os.Lstat(rotated(path, oldest+1)); err != nil {
 			break
 		}
-		oldest++
 	}
 	for age := oldest; age > 0; age-- {
 		var err error
@@ -109,8 +108,8 @@ func OpenAll(path string) (Files, error) {
 	}
 }
 
-// openAll goes from new to old, as rotation moves files, so that it may meet a
-// file twice but misses none. They are in order if the newest kept its name.
+// openAll goes from new to old, as rotation moves files, so it may see a file twice but misses
+// none. They are in order if the newest kept its name.
 func openAll(path string) (all Files, settled bool, err error) {
 	// A rotation that is under way leaves a gap of one name.
 	for age, gap := 0, 0; gap < 2; age++ {

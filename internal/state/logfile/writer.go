@@ -41,7 +41,7 @@ func Open(path string, limits toolctl.Log) (*Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Writer{path: path, limits: withDefaults(limits), file: file, midLine: endsMidLine(file)}, nil
+	return &Writer{path: path, limits: withDefaults(limits), file: file, midLine: EndsMidLine(file)}, nil
 }
 
 func withDefaults(limits toolctl.Log) toolctl.Log {
@@ -60,7 +60,8 @@ func openAppend(path string) (*os.File, error) {
 	return os.OpenFile(path, os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
 }
 
-func endsMidLine(file *os.File) bool {
+// EndsMidLine reports whether the last byte of file is not a newline.
+func EndsMidLine(file *os.File) bool {
 	info, err := file.Stat()
 	if err != nil || info.Size() == 0 {
 		return false
@@ -70,8 +71,8 @@ func endsMidLine(file *os.File) bool {
 	return err == nil && last[0] != '\n'
 }
 
-// Write appends p. What the disk does not take is dropped, since a program must
-// not fail for the sake of its log. The only error is that w is closed.
+// Write appends p. What the disk does not take is dropped, since a log error must not make the
+// program fail. The only error is that w is closed.
 func (w *Writer) Write(p []byte) (int, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -150,7 +151,7 @@ func (w *Writer) replace(file *os.File) {
 	if w.file != nil {
 		w.file.Close()
 	}
-	w.file, w.midLine = file, file != nil && endsMidLine(file)
+	w.file, w.midLine = file, file != nil && EndsMidLine(file)
 }
 
 // Reopen creates the file and its directory anew if they were deleted or moved.
@@ -183,7 +184,7 @@ func (w *Writer) Close() error {
 }
 
 // Pump copies pipe to the log, and then to tee unless that is nil, until the
-// pipe ends or is closed. It goes on reading whatever becomes of the copies, so
+// pipe ends or is closed. It keeps reading even if the writes fail, so
 // that the program never blocks on a full pipe.
 func (w *Writer) Pump(pipe *os.File, tee io.Writer) {
 	buf := make([]byte, pumpSize)

@@ -5,13 +5,13 @@ package wire
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"net"
-	"slices"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
@@ -47,7 +47,7 @@ const (
 	OpStream   Op = "stream"  // after the answer, the application's own bytes
 )
 
-// Hello is what each side says of itself.
+// Hello identifies each side to the other.
 type Hello struct {
 	Protocol int              `json:"protocol"`
 	Contract toolctl.Contract `json:"contract"`
@@ -60,12 +60,12 @@ type Request struct {
 	Op    Op     `json:"op"`
 	Hello *Hello `json:"hello,omitempty"`
 	// Use, with hello, keeps the daemon from being idle while the connection is
-	// open. A client that only looks leaves it out.
+	// open. A client that only reads the status leaves it out.
 	Use bool `json:"use,omitempty"`
 
 	// IfIdle makes a shutdown fail with Busy unless no connection is in use.
 	IfIdle bool `json:"if_idle,omitempty"`
-	// Keep tells a shutdown that the sockets live on with the client.
+	// Keep tells a shutdown that the client keeps the sockets open.
 	Keep bool `json:"keep,omitempty"`
 	// Again tells a shutdown to exit so that launchd starts the daemon again,
 	// since the client may not outlive it.
@@ -102,7 +102,7 @@ const (
 	Leaving Code = "leaving"
 )
 
-// Error is a daemon's refusal.
+// Error is a daemon's error response.
 type Error struct {
 	Code    Code   `json:"code"`
 	Message string `json:"message"`
@@ -115,10 +115,10 @@ func Refuse(code Code, message string) Response {
 	return Response{Error: &Error{Code: code, Message: message}}
 }
 
-// Is reports whether err is a refusal of the given kind.
+// Is reports whether err is an Error with the given code.
 func Is(err error, code Code) bool {
-	refusal, ok := errors.AsType[*Error](err)
-	return ok && refusal.Code == code
+	response, ok := errors.AsType[*Error](err)
+	return ok && response.Code == code
 }
 
 // Conn is a control connection. Read goes on where the last frame ended.
@@ -166,25 +166,14 @@ func Receive[M Request | Response](r io.Reader) (message M, err error) {
 	if size > MaxFrame {
 		return message, ErrTooLarge
 	}
-	body, err := readBody(r, int(size))
-	if err != nil {
+	// Memory is allocated as the bytes arrive, not for the announced size.
+	body, err := io.ReadAll(io.LimitReader(r, int64(size)))
+	if len(body) < int(size) {
+		err = cmp.Or(err, io.ErrUnexpectedEOF)
 		return message, fmt.Errorf("the frame was cut short: %w", err)
 	}
 	if err := json.Unmarshal(body, &message); err != nil {
 		return message, fmt.Errorf("the frame is not the JSON of a message: %w", err)
 	}
 	return message, nil
-}
-
-// readBody takes memory as the bytes arrive, not for the size that was promised.
-func readBody(r io.Reader, size int) (body []byte, err error) {
-	for have := 0; have < size && err == nil; have = len(body) {
-		more := min(size-have, max(have, 4096))
-		body = slices.Grow(body, more)[:have+more]
-		_, err = io.ReadFull(r, body[have:])
-	}
-	if errors.Is(err, io.EOF) { // which would pass for a hang-up between frames
-		err = io.ErrUnexpectedEOF
-	}
-	return body, err
 }

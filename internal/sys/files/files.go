@@ -1,4 +1,4 @@
-// Package files writes files whole and keeps directories private.
+// Package files replaces files atomically and keeps directories private.
 package files
 
 import (

@@ -26,7 +26,7 @@ func TestReadRefusesWhatIsNoSmallFile(t *testing.T) {
 	if err := errors.Join(os.WriteFile(dir+"/large", make([]byte, 9), 0o600), syscall.Mkfifo(dir+"/fifo", 0o600)); err != nil {
 		t.Fatal(err)
 	}
-	for name, want := range map[string]error{"large": errUnfit, "fifo": errUnfit, ".": errUnfit, "missing": fs.ErrNotExist} {
+	for name, want := range map[string]error{"large": errNotSmallFile, "fifo": errNotSmallFile, ".": errNotSmallFile, "missing": fs.ErrNotExist} {
 		if _, _, err := Read(filepath.Join(dir, name), 8); !errors.Is(err, want) {
 			t.Errorf("%s: got %v, want %v", name, err, want)
 		}

@@ -9,11 +9,11 @@ import (
 	"time"
 )
 
-// Anchor is a claim on a key that survives the deletion of the holder's files.
-// It keeps a twin from starting beside a daemon whose lock file is gone.
+// Anchor is a backup lock on a key. It survives the deletion of the holder's files, and so keeps a
+// second daemon from starting when the lock file is gone.
 //
-// An anchor backs a lock up and never stands in its way: where it cannot be
-// had, say because another user has taken its name, it is inert.
+// A backup lock never blocks the main one. If it is not available, for example because another user
+// has taken its name, it does nothing.
 type Anchor struct {
 	poked   chan struct{}
 	once    sync.Once
@@ -21,22 +21,22 @@ type Anchor struct {
 }
 
 // TakeAnchor claims key. If a live process of this user, in this mount
-// namespace, already has it, that process is poked and the error is ErrHeld.
+// namespace, already has it, that process is notified and the error is ErrHeld.
 func TakeAnchor(key string) (*Anchor, error) { return takeAnchor(key) }
 
 // PokeAnchor tells the holder of key, if any, to check its files. It does not
 // wait for the holder, which may be frozen. The pid is 0 if it is not known.
 func PokeAnchor(key string) (pid int, held bool) { return pokeAnchor(key) }
 
-// Poked yields a value after one or more pokes.
+// Poked yields a value after one or more notifications.
 func (a *Anchor) Poked() <-chan struct{} { return a.poked }
 
 // Release gives up the claim. Later calls do nothing.
 func (a *Anchor) Release() { a.once.Do(a.release) }
 
-func inertAnchor() *Anchor { return &Anchor{release: func() {}} }
+func noopAnchor() *Anchor { return &Anchor{release: func() {}} }
 
-// newAnchor returns an anchor that is poked by each connection to listener.
+// newAnchor returns a backup lock that is notified by each connection to listener.
 func newAnchor(listener net.Listener, release func()) *Anchor {
 	a := &Anchor{poked: make(chan struct{}, 1), release: release}
 	go func() {

@@ -10,11 +10,11 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
-// takeFileAnchor serves where sockets have no abstract names. The claim is a
-// lock in dir whose note is the pid, and pokes come to a socket beside it.
+// takeFileAnchor is for systems without abstract sockets. It takes a lock in dir whose note is the
+// pid. Notifications come to a socket beside it.
 func takeFileAnchor(dir, key string) (*Anchor, error) {
 	if files.MakePrivate(dir) != nil || !trusted(dir) {
-		return inertAnchor(), nil
+		return noopAnchor(), nil
 	}
 	lockPath, socket := anchorPaths(dir, key)
 	claim, err := Try(lockPath)
@@ -22,9 +22,9 @@ func takeFileAnchor(dir, key string) (*Anchor, error) {
 		pokeFileAnchor(dir, key)
 		return nil, ErrHeld
 	} else if err != nil {
-		return inertAnchor(), nil
+		return noopAnchor(), nil
 	}
-	_ = claim.Write([]byte(strconv.Itoa(os.Getpid()))) // The claim stands without it.
+	_ = claim.Write([]byte(strconv.Itoa(os.Getpid()))) // The lock works without the note.
 	release := func() {
 		// Nobody queues for this file, and there would be one for each key ever used.
 		if claim.Intact() {
@@ -66,7 +66,7 @@ func anchorPaths(dir, key string) (lockPath, socket string) {
 	return base + ".lock", base + ".sock"
 }
 
-// trusted refuses a link too: dir lies where any user could have made one.
+// trusted refuses a link too: any user could have created one at that path.
 func trusted(dir string) bool {
 	info, err := os.Lstat(dir)
 	return err == nil && info.IsDir() && files.CheckPrivate(dir) == nil

@@ -15,7 +15,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
-// answerWait is how long a silent holder may be dying, rather than frozen.
+// answerWait is how long to wait to tell a dying holder from a frozen one.
 const answerWait = 250 * time.Millisecond
 
 // anchorAddress includes the mount namespace, because containers that share a
@@ -27,31 +27,29 @@ func anchorAddress(key string) string {
 
 func takeAnchor(key string) (*Anchor, error) {
 	address := anchorAddress(key)
-	// A name that is taken but has no holder is usually changing hands.
+	// A name that is taken but has no holder is usually being released or taken.
 	for pause := time.Millisecond; pause < 200*time.Millisecond; pause *= 2 {
 		listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: address, Net: "unix"})
 		if err == nil {
-			return newAnchor(listener, func() { hangUp(listener) }), nil
+			return newAnchor(listener, func() { closeListener(listener) }), nil
 		}
 		if !errors.Is(err, unix.EADDRINUSE) {
 			break
 		}
 		if _, err := poke(address, answerWait); err == nil {
 			return nil, ErrHeld
-		} else if errors.Is(err, errSquatter) {
+		} else if errors.Is(err, errOtherUser) {
 			break
 		}
 		time.Sleep(pause)
 	}
-	return inertAnchor(), nil
+	return noopAnchor(), nil
 }
 
-// hangUp shuts the socket down first. A child between fork and exec shares it,
-// and it would go on answering in our name.
-func hangUp(listener *net.UnixListener) {
-	if raw, err := listener.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { _ = unix.Shutdown(int(fd), unix.SHUT_RDWR) })
-	}
+// closeListener shuts the socket down first. A child between fork and exec shares it,
+// and it would keep accepting connections for us.
+func closeListener(listener *net.UnixListener) {
+	_ = files.WithFD(listener, func(fd int) error { return unix.Shutdown(fd, unix.SHUT_RDWR) })
 	listener.Close()
 }
 
@@ -60,15 +58,15 @@ func pokeAnchor(key string) (pid int, held bool) {
 	return pid, err == nil
 }
 
-var errSquatter = errors.New("another user has the anchor's name")
+var errOtherUser = errors.New("another user has taken the backup lock's name")
 
 // poke connects to address and returns its holder. The kernel names the peer
 // without its help, so a frozen holder is found too.
 //
-// A holder that is dying may have dropped its lock and not yet its anchor.
-// Given patience, poke tells it from a live one: that one hangs up in good
-// order, whereas the kernel resets a connection that was never accepted.
-func poke(address string, patience time.Duration) (pid int, err error) {
+// A holder that is dying may have dropped its lock and not yet its backup lock. With a timeout,
+// poke tells it from a live one: a live one closes the connection normally, whereas the kernel
+// resets a connection that was never accepted.
+func poke(address string, timeout time.Duration) (pid int, err error) {
 	conn, err := dial(address)
 	if errors.Is(err, unix.EAGAIN) {
 		return findListener(address)
@@ -81,9 +79,9 @@ func poke(address string, patience time.Duration) (pid int, err error) {
 		return 0, err
 	}
 	if uid != os.Geteuid() {
-		return 0, errSquatter
+		return 0, errOtherUser
 	}
-	_ = conn.SetReadDeadline(time.Now().Add(patience))
+	_ = conn.SetReadDeadline(time.Now().Add(timeout))
 	if _, err := conn.Read(make([]byte, 1)); errors.Is(err, unix.ECONNRESET) {
 		return 0, err
 	}
@@ -93,8 +91,8 @@ func poke(address string, patience time.Duration) (pid int, err error) {
 	return pid, nil
 }
 
-// findListener searches this user's processes for the socket at address. It is
-// the slow way, for a holder frozen so long that pokes have filled its queue.
+// findListener searches this user's processes for the socket at address. It is the slow fallback
+// for a frozen holder whose connection queue is full.
 func findListener(address string) (pid int, err error) {
 	table, err := os.ReadFile("/proc/net/unix")
 	if err != nil {
@@ -113,7 +111,7 @@ func findListener(address string) (pid int, err error) {
 			}
 		}
 	}
-	return 0, errSquatter
+	return 0, errOtherUser
 }
 
 // socketsAt returns the sockets that the text of /proc/net/unix has at address,

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // file is an open lock file. An os.File would not do: the collector closes
@@ -17,12 +19,10 @@ type file struct {
 }
 
 func open(path string, flags int) (file, error) {
-	f := file{path: path}
-	err := uninterrupted(func() (err error) {
-		// O_NONBLOCK keeps a FIFO at path from hanging the open.
-		f.fd, err = unix.Open(path, flags|unix.O_CLOEXEC|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0o600)
-		return err
-	})
+	// O_NONBLOCK keeps a FIFO at path from hanging the open.
+	flags |= unix.O_CLOEXEC | unix.O_NOFOLLOW | unix.O_NONBLOCK
+	fd, err := files.RetryEINTR(func() (int, error) { return unix.Open(path, flags, 0o600) })
+	f := file{fd: fd, path: path}
 	if errors.Is(err, unix.ELOOP) {
 		err = errors.New("a lock file cannot be a symbolic link; move it away")
 	}
@@ -59,16 +59,14 @@ func (f file) atPath() bool {
 
 // try locks one byte for writing, or returns ErrHeld.
 func (f file) try(offset int64) error {
-	err := uninterrupted(func() error {
-		return unix.FcntlFlock(uintptr(f.fd), cmdSetLock, &unix.Flock_t{Type: unix.F_WRLCK, Start: offset, Len: 1})
-	})
+	err := fcntl(f.fd, cmdSetLock, &unix.Flock_t{Type: unix.F_WRLCK, Start: offset, Len: 1})
 	if errors.Is(err, unix.EAGAIN) || errors.Is(err, unix.EACCES) {
 		return ErrHeld
 	}
 	return f.fail("lock", err)
 }
 
-// await locks one byte when its turn comes. After an error, close the file.
+// await locks one byte as soon as it is free. After an error, close the file.
 func (f file) await(ctx context.Context, kind int16, offset int64) error {
 	err := waitForLock(ctx, f.fd, unix.Flock_t{Type: kind, Start: offset, Len: 1})
 	if ctx.Err() != nil {
@@ -80,7 +78,7 @@ func (f file) await(ctx context.Context, kind int16, offset int64) error {
 // findLock looks for a byte of a range that is locked for writing.
 func (f file) findLock(start, length int64) (offset int64, found bool, err error) {
 	query := unix.Flock_t{Type: unix.F_RDLCK, Start: start, Len: length}
-	if err := uninterrupted(func() error { return unix.FcntlFlock(uintptr(f.fd), cmdGetLock, &query) }); err != nil {
+	if err := fcntl(f.fd, cmdGetLock, &query); err != nil {
 		return 0, false, f.fail("examine the lock on", err)
 	}
 	return max(start, query.Start), query.Type != unix.F_UNLCK, nil
@@ -95,10 +93,8 @@ func (f file) fail(op string, err error) error {
 
 func missing(err error) bool { return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) }
 
-func uninterrupted(call func() error) error {
-	for {
-		if err := call(); !errors.Is(err, unix.EINTR) {
-			return err
-		}
-	}
+// fcntl runs a lock command, again if a signal interrupts it.
+func fcntl(fd, cmd int, request *unix.Flock_t) error {
+	_, err := files.RetryEINTR(func() (int, error) { return 0, unix.FcntlFlock(uintptr(fd), cmd, request) })
+	return err
 }

@@ -29,7 +29,7 @@ func Inspect(path string) (held bool, note []byte, err error) {
 		}
 		time.Sleep(time.Duration(attempt) * 200 * time.Microsecond)
 	}
-	_, held, err = f.findLock(gateByte, 1)
+	_, held, err = f.findLock(lockByte, 1)
 	return held, nil, err
 }
 
@@ -37,14 +37,14 @@ func Inspect(path string) (held bool, note []byte, err error) {
 // It creates nothing.
 func AwaitFree(ctx context.Context, path string) error {
 	for {
-		if free, err := outlastHolder(ctx, path); free || err != nil {
+		if free, err := waitForHolder(ctx, path); free || err != nil {
 			return err
 		}
 	}
 }
 
-// outlastHolder reports that the lock is free, or waits until that may be so.
-func outlastHolder(ctx context.Context, path string) (free bool, err error) {
+// waitForHolder reports that the lock is free, or waits until that may be so.
+func waitForHolder(ctx context.Context, path string) (free bool, err error) {
 	f, err := open(path, unix.O_RDONLY)
 	if missing(err) {
 		return true, nil
@@ -52,17 +52,17 @@ func outlastHolder(ctx context.Context, path string) (free bool, err error) {
 		return false, err
 	}
 	defer unix.Close(f.fd)
-	if _, held, err := f.findLock(gateByte, 1); err != nil || !held {
+	if _, held, err := f.findLock(lockByte, 1); err != nil || !held {
 		return err == nil, err
 	}
-	beacon, found, err := f.findLock(firstBeacon, beacons)
+	waitByte, found, err := f.findLock(firstWaitByte, waitBytes)
 	if err != nil {
 		return false, err
 	}
 	if found {
-		return false, f.await(ctx, unix.F_RDLCK, beacon)
+		return false, f.await(ctx, unix.F_RDLCK, waitByte)
 	}
-	// The holder has only just arrived, or only just left.
+	// The lock was taken or released a moment ago.
 	select {
 	case <-ctx.Done():
 		return false, ctx.Err()

@@ -2,7 +2,7 @@
 //
 // A lock belongs to an open file description. So children do not inherit it,
 // two holders in one process exclude each other, and it can be examined
-// without being taken. Looking at a lock never gets in the way of taking it.
+// without being taken. Inspecting a lock never blocks another process from taking it.
 package lock
 
 import (
@@ -15,18 +15,18 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// ErrHeld reports that a lock or an anchor has a live holder.
+// ErrHeld reports that a lock or a backup lock has a live holder.
 var ErrHeld = errors.New("the lock is held")
 
 // A holder locks up to three bytes of the file, whatever its contents.
 const (
-	// gateByte is the lock itself.
-	gateByte = 0
+	// lockByte is the lock itself.
+	lockByte = 0
 	// noteByte says that the note is this holder's, and not a dead one's.
 	noteByte = 1
-	// A beacon is a byte picked at random by each holder. AwaitFree queues for
-	// it, where it cannot obstruct the next holder.
-	firstBeacon, beacons = 16, 1 << 30
+	// Each holder also locks one random byte in this range. AwaitFree waits for that byte, so it
+	// never blocks the next holder.
+	firstWaitByte, waitBytes = 16, 1 << 30
 )
 
 // Lock is a held lock. It is safe for concurrent use.
@@ -39,36 +39,36 @@ type Lock struct {
 // Try takes the lock at path, or returns ErrHeld. It creates the file if need
 // be, but not its directory.
 func Try(path string) (*Lock, error) {
-	return take(path, func(f file) error { return f.try(gateByte) })
+	return take(path, func(f file) error { return f.try(lockByte) })
 }
 
-// Acquire takes the lock at path, waiting its turn until ctx ends. A lock that
+// Acquire takes the lock at path, waiting until ctx ends. A lock that
 // is free is taken even if ctx has ended.
 func Acquire(ctx context.Context, path string) (*Lock, error) {
 	return take(path, func(f file) error {
-		if err := f.try(gateByte); !errors.Is(err, ErrHeld) {
+		if err := f.try(lockByte); !errors.Is(err, ErrHeld) {
 			return err
 		}
-		return f.await(ctx, unix.F_WRLCK, gateByte)
+		return f.await(ctx, unix.F_WRLCK, lockByte)
 	})
 }
 
 // maxReplacements bounds the retries when the file changes under each attempt.
 const maxReplacements = 1000
 
-func take(path string, lockGate func(file) error) (*Lock, error) {
+func take(path string, acquire func(file) error) (*Lock, error) {
 	for range maxReplacements {
 		f, err := open(path, unix.O_RDWR|unix.O_CREAT)
 		if err != nil {
 			return nil, err
 		}
-		if err := lockGate(f); err != nil {
+		if err := acquire(f); err != nil {
 			_ = f.close()
 			return nil, err
 		}
 		// A lock on a file that has been deleted or replaced excludes nobody.
 		if f.atPath() {
-			_ = f.try(firstBeacon + rand.Int64N(beacons)) // Without one, AwaitFree polls.
+			_ = f.try(firstWaitByte + rand.Int64N(waitBytes)) // Without one, AwaitFree polls.
 			return &Lock{file: f}, nil
 		}
 		_ = f.close()
@@ -99,7 +99,7 @@ func (l *Lock) Intact() bool {
 
 // Release clears the note and frees the lock. Later calls do nothing.
 //
-// The file stays on disk, so that those who wait keep their places.
+// The file stays on disk, so that waiting processes stay in the queue.
 func (l *Lock) Release() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -107,6 +107,6 @@ func (l *Lock) Release() error {
 		return nil
 	}
 	l.released = true
-	_ = unix.Ftruncate(l.file.fd, 0) // Tidiness only: the note is void without noteByte.
+	_ = unix.Ftruncate(l.file.fd, 0) // Optional: without noteByte the note is ignored.
 	return l.file.close()
 }

@@ -140,7 +140,7 @@ func TestLifeOfALock(t *testing.T) {
 	}
 }
 
-func TestDeathFreesTheLockAndVoidsTheNote(t *testing.T) {
+func TestDeathFreesTheLockAndHidesTheNote(t *testing.T) {
 	path := lockPath(t)
 	other := holder(t, "lock", path)
 	check(t, other.Process.Signal(syscall.SIGSTOP))
@@ -223,7 +223,7 @@ func TestReplacedFile(t *testing.T) {
 	check(t, l.Release())
 }
 
-func TestObserversNeverObstructNorSeeTornNotes(t *testing.T) {
+func TestObserversNeverBlockNorSeePartialNotes(t *testing.T) {
 	path := lockPath(t)
 	ctx, stop := context.WithCancel(t.Context())
 	var wg sync.WaitGroup
@@ -252,7 +252,7 @@ func TestObserversNeverObstructNorSeeTornNotes(t *testing.T) {
 	}
 }
 
-func TestUnfitPaths(t *testing.T) {
+func TestUnusablePaths(t *testing.T) {
 	dir := t.TempDir()
 	check(t, os.Symlink("target", dir+"/link"))
 	check(t, syscall.Mkfifo(dir+"/fifo", 0o600))

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A note is rewritten in place, since a rename would part the path from the
-// lock. A first line of version, length and checksum exposes a torn read.
+// A note is rewritten in place, since a rename would separate the path from the lock. A first line
+// with version, length and checksum detects a partial read.
 const (
 	noteVersion = "1"
 	maxNote     = 64 << 10

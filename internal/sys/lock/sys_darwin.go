@@ -33,7 +33,7 @@ func waitForLock(ctx context.Context, fd int, request unix.Flock_t) error {
 	return ctx.Err()
 }
 
-// anchorDir is the same whatever the environment says, and is not swept daily
+// anchorDir is the same whatever the environment says, and is not cleaned daily
 // as /tmp and $TMPDIR are.
 func anchorDir() string { return "/var/tmp/toolctl-" + strconv.Itoa(os.Geteuid()) }
 

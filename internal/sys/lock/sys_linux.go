@@ -26,5 +26,5 @@ func waitForLock(ctx context.Context, fd int, request unix.Flock_t) error {
 		request.Type = unix.F_UNLCK
 		_ = unix.Tgkill(unix.Getpid(), thread, unix.SIGURG)
 	})()
-	return uninterrupted(func() error { return unix.FcntlFlock(uintptr(fd), unix.F_OFD_SETLKW, &request) })
+	return fcntl(fd, unix.F_OFD_SETLKW, &request)
 }

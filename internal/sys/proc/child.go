@@ -42,7 +42,7 @@ type Child struct {
 }
 
 // children holds those of Start until they are reaped. Its lock spans each
-// fork, so that no newborn can be taken for an orphan.
+// fork, so that a new child is never mistaken for an orphan.
 var children struct {
 	sync.Mutex
 	byPID map[int]*Child

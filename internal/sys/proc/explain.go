@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// cause puts an errno into words, and still matches it.
+// cause is an errno with a clearer message. errors.Is still matches the errno.
 type cause struct {
 	text string
 	err  error

@@ -13,8 +13,8 @@ const maxScans = 64
 // scan returns the live processes that match. A match should cost one system
 // call, and fail with ESRCH if the pid is gone; only matches are read in full.
 //
-// A process that ends between the listing and its turn may have forked first,
-// so the newcomers are examined until a round passes without such an end.
+// A process that ends before it is examined may have forked first, so scan repeats until no process
+// ends during a round.
 func scan(match func(pid int) (bool, error)) ([]status, error) {
 	var found []status
 	seen := make(map[int]bool)

@@ -30,7 +30,7 @@ func originMark(serial uint64, sid int) uint64 {
 }
 
 // recheck bounds the wait for one member, which may leave the group without
-// ending. No event tells of that.
+// ending. No event reports that.
 const recheck = 250 * time.Millisecond
 
 // GroupOf returns the group of leader: its session, if it leads one.
@@ -62,8 +62,8 @@ func (g Group) members() ([]status, error) {
 		return nil, nil
 	}
 	number := g.Leader.PID
-	// The kernel does not reuse a pid while a group or session bears it, so
-	// a stranger with the leader's pid proves that the group has ended.
+	// The kernel does not reuse a pid while a group or session uses it, so another process with the
+	// leader's pid proves that the group has ended.
 	leader, err := readStatus(number)
 	reaped := errors.Is(err, ErrGone)
 	switch {
@@ -128,8 +128,8 @@ func (g Group) signal(sig syscall.Signal, targets, spared []status) error {
 		if reached[st.group] {
 			continue
 		}
-		// A whole process group is signalled at a stroke, which no fork can
-		// outrun. Group 1 is left out: to kill(2), -1 means everyone.
+		// A whole process group is signalled in one call, so a concurrent fork cannot escape. Group
+		// 1 is left out: to kill(2), -1 means everyone.
 		whole := st.group > 1 && (g.Session || st.group == g.Leader.PID) &&
 			!slices.ContainsFunc(spared, func(s status) bool { return s.group == st.group })
 		if whole && syscall.Kill(-st.group, sig) == nil {
@@ -172,7 +172,7 @@ func (g Group) drain(ctx context.Context, spare []ID, act func(targets, spared [
 		if err != nil || len(targets) == 0 {
 			return err
 		}
-		// A member that refuses the signal does not excuse the others.
+		// If one member cannot be signalled, the others still are.
 		refusal := act(targets, spared)
 		if err := ctx.Err(); err != nil {
 			return errors.Join(err, refusal)

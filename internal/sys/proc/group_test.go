@@ -105,7 +105,7 @@ func TestGroupOfAFollowerIsItself(t *testing.T) {
 	wantIDs(t, s.group.Members(), s.ID)
 }
 
-func TestKillOutrunsForks(t *testing.T) {
+func TestKillEndsAForkingGroup(t *testing.T) {
 	// Each process starts the next and ends. The pipe closes with the last.
 	const relay = `hop() { if [ $1 -lt 400 ]; then hop $(($1+1)) & else exec sleep 600; fi; }; read x; echo go; hop 0`
 	for _, session := range []bool{false, true} {

@@ -1,25 +1,28 @@
 // Package proc identifies, starts, signals and waits for processes.
 //
-// A process is named by its pid, start time and boot, so a pid that has been
-// reused is never mistaken for it. A zombie is dead. A child owes nothing to
-// the state of its parent, and is always reaped.
+// A process is named by its pid, start time and boot, so a pid that has been reused is never
+// mistaken for it. A zombie is dead. A child inherits no state from its parent, and is always
+// reaped.
 package proc
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"strings"
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // ErrGone reports that a process has ended, or never ran on this system.
 var ErrGone = errors.New("the process is gone")
 
-// ID names one process for all time. The zero ID names none.
+// ID identifies one process, even after its pid is reused. The zero ID names none.
 type ID struct {
 	PID int `json:"pid"`
 	// Start is the start time, in a unit that only orders processes of one boot.
@@ -98,7 +101,7 @@ func (id ID) status() (status, error) {
 }
 
 // Alive reports whether the process still runs. One that cannot be examined,
-// say for want of descriptors, counts as alive while its pid is in use.
+// for example when descriptors run out, counts as alive while its pid is in use.
 func (id ID) Alive() bool {
 	_, err := id.status()
 	return !errors.Is(err, ErrGone)
@@ -142,7 +145,7 @@ func (id ID) Wait(ctx context.Context) error {
 	return pollExit(ctx, id)
 }
 
-// pollExit serves where the kernel offers no event, or refuses it.
+// pollExit is used where the kernel offers no event, or refuses it.
 func pollExit(ctx context.Context, id ID) error {
 	for pause := time.Millisecond; id.Alive(); pause = min(2*pause, 50*time.Millisecond) {
 		select {
@@ -163,7 +166,7 @@ func (id ID) Getenv(name string) (string, bool) {
 	if !ok {
 		return "", false
 	}
-	// Checked afterwards, which proves whose environment was read.
+	// Checked afterwards, to be sure that the pid was not reused.
 	if _, err := id.status(); err != nil {
 		return "", false
 	}
@@ -177,4 +180,19 @@ func lookup(env []string, name string) (string, bool) {
 		}
 	}
 	return "", false
+}
+
+// Peer returns the user and process at the other end of conn. The pid is 0 if
+// the kernel cannot tell: the peer is in another pid namespace or, on macOS,
+// has hung up. A client sees whoever made the socket listen, which may be a
+// service manager.
+func Peer(conn *net.UnixConn) (uid, pid int, err error) {
+	err = files.WithFD(conn, func(fd int) (err error) {
+		uid, pid, err = peerOf(fd)
+		return err
+	})
+	if err != nil {
+		return -1, 0, fmt.Errorf("identify the socket's peer: %w", err)
+	}
+	return uid, pid, nil
 }

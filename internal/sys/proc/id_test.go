@@ -15,7 +15,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
-func TestStrangersAreLeftAlone(t *testing.T) {
+func TestReusedPIDIsNotSignalled(t *testing.T) {
 	s := launch(t, shell("echo ready; read x; echo unharmed"))
 	s.expect("ready")
 	earlier, foreign, negative := s.ID, s.ID, s.ID
@@ -67,7 +67,7 @@ func TestZombieIsDead(t *testing.T) {
 	}
 }
 
-func TestFreezeAndThaw(t *testing.T) {
+func TestSuspendAndResume(t *testing.T) {
 	s := launch(t, shell("read x"))
 	for _, sig := range []syscall.Signal{syscall.SIGSTOP, syscall.SIGCONT, syscall.SIGSTOP} {
 		check(t, s.ID.Signal(sig))

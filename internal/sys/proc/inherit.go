@@ -9,6 +9,8 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 const childUmask = 0o022
@@ -53,9 +55,9 @@ func descriptors(files []*os.File) (fds []uintptr, release func(), err error) {
 	return fds, release, nil
 }
 
-// inheritable returns the descriptor of file. Go makes its pipes and terminals
-// non-blocking, which no program expects, and File.Fd undoes that. A socket is
-// spared, because its mode is shared with whoever else serves on it.
+// inheritable returns the descriptor of file. Go makes its pipes and terminals non-blocking, which
+// no program expects, and File.Fd undoes that. A socket keeps its mode, which it shares with every
+// other process that has it.
 func inheritable(file *os.File) (fd uintptr, err error) {
 	info, err := file.Stat()
 	if err != nil {
@@ -64,10 +66,10 @@ func inheritable(file *os.File) (fd uintptr, err error) {
 	if info.Mode()&os.ModeSocket == 0 {
 		return file.Fd(), nil
 	}
-	conn, err := file.SyscallConn()
-	if err == nil {
-		err = conn.Control(func(raw uintptr) { fd = raw })
-	}
+	err = files.WithFD(file, func(raw int) error {
+		fd = uintptr(raw)
+		return nil
+	})
 	return fd, err
 }
 

@@ -2,6 +2,7 @@ package proc
 
 import (
 	"encoding/binary"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -50,11 +51,6 @@ func parseProcArgs(data []byte) []string {
 	if uint64(argc) > uint64(len(words)) {
 		return nil
 	}
-	env := words[argc:]
-	for i, entry := range env {
-		if entry == "" {
-			return env[:i]
-		}
-	}
-	return env
+	env := append(words[argc:], "")
+	return env[:slices.Index(env, "")]
 }

@@ -57,7 +57,7 @@ func Start(cmd Command) (*Child, error) {
 	}
 }
 
-// startChild gives the child a thread for life. The thread's signal mask, and
+// startChild keeps one thread for the child's whole life. The thread's signal mask, and
 // on Linux its umask, can be set without touching the rest of the process; and
 // the parent-death signal fires when the forking thread ends.
 func startChild(cmd Command) (*Child, error) {
@@ -142,10 +142,10 @@ func (c *Child) fork(cmd Command) error {
 }
 
 // guardScript reads a group's number, then kills the group if its input ends
-// before a second line dismisses it.
+// before a second line cancels that.
 const guardScript = `read -r group && ! read -r dismissed && kill -s KILL -- "-$group"`
 
-// startGuarded stands in for a parent-death signal, with a shell that reads a
+// startGuarded emulates a parent-death signal with a shell that reads a
 // pipe which only this process can write.
 func startGuarded(cmd Command) (*Child, error) {
 	r, w, err := os.Pipe()

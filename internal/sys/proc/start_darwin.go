@@ -20,7 +20,7 @@ func sysProcAttr(cmd Command) *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setsid: cmd.Session, Setpgid: !cmd.Session}
 }
 
-// onMainThread need not tell: nothing lasting is done to a thread here.
+// onMainThread does not matter on macOS, where no thread is changed permanently.
 func onMainThread() bool { return false }
 
 // inheritedState returns the umask (-1 if unknown) and the ignored signals.
@@ -65,6 +65,6 @@ func swapSignalMask(mask uint32) (old uint32, err error) {
 	return old, nil
 }
 
-// continued stands in for WaitStatus.Continued, which on this system is true
+// continued replaces WaitStatus.Continued, which on this system is true
 // of a process stopped by SIGSTOP.
 func continued(ws syscall.WaitStatus) bool { return syscall.Signal(ws>>8&0xff) == syscall.SIGCONT }

@@ -31,7 +31,7 @@ func TestExit(t *testing.T) {
 	}
 }
 
-func TestChildOwesNothingToItsParent(t *testing.T) {
+func TestChildInheritsNothingFromItsParent(t *testing.T) {
 	defer syscall.Umask(syscall.Umask(0o077))
 	signal.Ignore(syscall.SIGHUP)
 	defer signal.Reset(syscall.SIGHUP)

@@ -103,7 +103,7 @@ func awaitExit(ctx context.Context, id ID) error {
 	if _, err := unix.Kevent(fd, watch, nil, nil); err != nil {
 		return err
 	}
-	// Checked after the registration, which proves whom it names.
+	// Checked after the registration, to be sure that the pid was not reused.
 	if !id.Alive() {
 		return nil
 	}
@@ -156,7 +156,7 @@ func pidInfo[T any](pid int, flavor uintptr, arg uint64, out []T) int {
 }
 
 // activity returns the processor time that pid has used, in Mach ticks, and
-// whether it wants more.
+// whether it is runnable or waits for a disk.
 func activity(pid int) (used uint64, running bool) {
 	const flavorTask, flavorThread, flavorThreadList, uninterruptible = 4, 5, 6, 4
 	var task [1]taskInfo

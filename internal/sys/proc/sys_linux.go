@@ -105,7 +105,7 @@ func signalProcess(id ID, sig syscall.Signal) error {
 		return signalByPID(id, sig)
 	}
 	defer unix.Close(fd)
-	// Checked after the open, which proves whom the descriptor names.
+	// Checked after the open, to be sure that the pid was not reused.
 	if _, err := id.status(); err != nil {
 		return err
 	}
@@ -125,7 +125,7 @@ func awaitExit(ctx context.Context, id ID) error {
 	_ = unix.SetNonblock(fd, true) // Failing that, the poller refuses it below.
 	pidfd := os.NewFile(uintptr(fd), "pidfd")
 	defer pidfd.Close()
-	// Checked after the open, which proves whom the descriptor names.
+	// Checked after the open, to be sure that the pid was not reused.
 	if _, err := id.status(); errors.Is(err, ErrGone) {
 		return nil
 	} else if err != nil {
@@ -148,7 +148,7 @@ func awaitExit(ctx context.Context, id ID) error {
 }
 
 // activity returns the nanoseconds of processor time that pid and its reaped
-// children have used, and whether it wants more.
+// children have used, and whether it is runnable or waits for a disk.
 func activity(pid int) (used uint64, running bool) {
 	const schedClock, tick = 2, uint64(10 * time.Millisecond)
 	var now unix.Timespec

@@ -12,7 +12,7 @@ import (
 const (
 	pipeSize      = 256 << 10
 	maxSparePipes = 4
-	// A few pipes grow once they carry bulk, which then takes fewer calls.
+	// A few pipes are enlarged for bulk transfers, which then need fewer calls.
 	bulkChunk    = 32 << 10
 	bulkPipeSize = 1 << 20
 	maxBulkPipes = 2
@@ -100,8 +100,8 @@ func (p *pipe) drain(to syscall.RawConn) bool {
 	return err == nil && p.held == 0
 }
 
-// splice never blocks, so the scheduler need not hear of it. If it did, it would
-// wake its monitor thread, and hand this one's work to another, for most chunks.
+// splice never blocks, so it uses a raw system call. A normal one would make the scheduler wake its
+// monitor thread, and hand this one's work to another, for most chunks.
 func splice(from, to, limit int) (int, error) {
 	for {
 		n, _, errno := unix.RawSyscall6(unix.SYS_SPLICE, uintptr(from), 0, uintptr(to), 0, uintptr(limit), unix.SPLICE_F_MOVE|unix.SPLICE_F_NONBLOCK)

@@ -1,38 +1,26 @@
 package sockets
 
 import (
-	"errors"
 	"net"
 	"os"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
-// withFD runs use on the file's descriptor. Unlike File.Fd it never touches
-// O_NONBLOCK, and it keeps a concurrent Close from recycling the number.
-func withFD(file *os.File, use func(fd int) error) error {
-	raw, err := file.SyscallConn()
-	if err != nil {
-		return err
-	}
-	if closed := raw.Control(func(fd uintptr) { err = use(int(fd)) }); closed != nil {
-		return closed
-	}
-	return err
-}
-
 func duplicate(file *os.File) (dup int, err error) {
-	err = withFD(file, func(fd int) error {
+	err = files.WithFD(file, func(fd int) error {
 		dup, err = unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
 		return err
 	})
 	return dup, err
 }
 
-// uninherited returns the descriptor from open, which must not block, with
+// openCloseOnExec returns the descriptor from open, which must not block, with
 // close-on-exec set before any child can start. macOS has no flag for that.
-func uninherited(open func() (int, error)) (int, error) {
+func openCloseOnExec(open func() (int, error)) (int, error) {
 	syscall.ForkLock.RLock()
 	defer syscall.ForkLock.RUnlock()
 	fd, err := open()
@@ -43,12 +31,12 @@ func uninherited(open func() (int, error)) (int, error) {
 }
 
 func newSocket(family int) (int, error) {
-	return uninherited(func() (int, error) { return unix.Socket(family, unix.SOCK_STREAM, 0) })
+	return openCloseOnExec(func() (int, error) { return unix.Socket(family, unix.SOCK_STREAM, 0) })
 }
 
 // accept takes a connection from a non-blocking socket.
 func accept(listener int) (int, error) {
-	return uninherited(func() (int, error) {
+	return openCloseOnExec(func() (int, error) {
 		fd, _, err := syscall.Accept(listener)
 		return fd, err
 	})
@@ -60,11 +48,8 @@ func poll(millis int, fds ...int) (bool, error) {
 	for i, fd := range fds {
 		watched[i] = unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}
 	}
-	for {
-		if n, err := unix.Poll(watched, millis); !errors.Is(err, unix.EINTR) {
-			return n > 0, err
-		}
-	}
+	n, err := files.RetryEINTR(func() (int, error) { return unix.Poll(watched, millis) })
+	return n > 0, err
 }
 
 func readable(fd int) bool {
@@ -82,11 +67,8 @@ func AwaitHangUp(conn *net.UnixConn) {
 	_ = raw.Read(func(fd uintptr) bool {
 		// macOS reports a hang-up only to those who ask for POLLIN.
 		watched := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
-		for {
-			if _, err := unix.Poll(watched, 0); !errors.Is(err, unix.EINTR) {
-				return watched[0].Revents&(unix.POLLHUP|unix.POLLERR) != 0
-			}
-		}
+		_, _ = files.RetryEINTR(func() (int, error) { return unix.Poll(watched, 0) })
+		return watched[0].Revents&(unix.POLLHUP|unix.POLLERR) != 0
 	})
 }
 

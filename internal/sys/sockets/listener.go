@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // acceptPause is the wait for descriptors or memory to come free.
@@ -26,11 +28,12 @@ const acceptPause = 20 * time.Millisecond
 // Connections have the methods of a *net.TCPConn or *net.UnixConn.
 func Listen(s Socket, admit func() (release func(), ok bool)) (net.Listener, error) {
 	fd, err := duplicate(s.File)
-	if err != nil {
-		return nil, fmt.Errorf("serve the socket %q: %w", s.Name, err)
+	if err == nil {
+		if err = unix.SetNonblock(fd, true); err != nil {
+			unix.Close(fd)
+		}
 	}
-	if err := unix.SetNonblock(fd, true); err != nil {
-		unix.Close(fd)
+	if err != nil {
 		return nil, fmt.Errorf("serve the socket %q: %w", s.Name, err)
 	}
 	l := &listener{file: os.NewFile(uintptr(fd), s.Name), admit: admit, closed: make(chan struct{})}
@@ -39,10 +42,7 @@ func Listen(s Socket, admit func() (release func(), ok bool)) (net.Listener, err
 	} else {
 		l.addr = &net.UnixAddr{Net: "unix", Name: string(s.Address)}
 	}
-	if l.raw, err = l.file.SyscallConn(); err != nil {
-		l.file.Close()
-		return nil, fmt.Errorf("serve the socket %q: %w", s.Name, err)
-	}
+	l.raw, _ = l.file.SyscallConn() // fails only for a nil file
 	return l, nil
 }
 
@@ -76,7 +76,7 @@ func (l *listener) Accept() (net.Conn, error) {
 			return conn, nil
 		case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EINTR), errors.Is(err, unix.ECONNABORTED):
 			// Another process was first, or the client gave up.
-		case !l.outwait(err):
+		case !l.waitForResources(err):
 			return nil, l.failure(err)
 		}
 	}
@@ -104,7 +104,7 @@ func (l *listener) admitOne() (net.Conn, error) {
 
 func (l *listener) take() (net.Conn, error) {
 	var fd int
-	err := withFD(l.file, func(listener int) (err error) {
+	err := files.WithFD(l.file, func(listener int) (err error) {
 		fd, err = accept(listener)
 		return err
 	})
@@ -118,14 +118,15 @@ func (l *listener) take() (net.Conn, error) {
 		conn, err := net.FileConn(file)
 		if err == nil {
 			return conn, nil
-		} else if !l.outwait(err) {
-			return nil, unix.ECONNABORTED // one connection's fault must not end the listener
+		} else if !l.waitForResources(err) {
+			return nil, unix.ECONNABORTED // one connection's error must not end the listener
 		}
 	}
 }
 
-// outwait pauses if err is a passing shortage, and reports whether to try again.
-func (l *listener) outwait(err error) bool {
+// waitForResources pauses if err is a temporary lack of descriptors or memory, and reports whether
+// to try again.
+func (l *listener) waitForResources(err error) bool {
 	var errno syscall.Errno
 	if !errors.As(err, &errno) {
 		return false

@@ -100,7 +100,7 @@ func TestLostRaceReleasesAtOnce(t *testing.T) {
 	}
 }
 
-func TestAcceptOutlastsAShortageOfDescriptors(t *testing.T) {
+func TestAcceptRetriesWhenDescriptorsRunOut(t *testing.T) {
 	s := bind(t, "s", newPath(t))
 	var usual syscall.Rlimit
 	must(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &usual))

@@ -14,8 +14,8 @@ import (
 	"github.com/toolctl-dev/toolctl"
 )
 
-// answerTimeout is how long loopback may take to refuse a connection. Silence
-// comes from a listener whose backlog is full.
+// answerTimeout is how long loopback may take to refuse a connection. A listener whose backlog is
+// full does not answer.
 const answerTimeout = time.Second
 
 // PickPort returns a free port in r: prefer if it is one, or else one at random.
@@ -44,17 +44,17 @@ func PickPort(r toolctl.Port, prefer int) (int, error) {
 }
 
 // PortFree reports whether nothing listens on the port, on loopback or on all
-// addresses. It asks by connecting: a trial bind would trip over TIME_WAIT, and
+// addresses. It asks by connecting: a trial bind would fail on TIME_WAIT, and
 // could make a program's own bind fail.
 func PortFree(port int) bool {
-	err := knock(port)
+	err := tryConnect(port)
 	if timeout, ok := errors.AsType[net.Error](err); ok && timeout.Timeout() {
-		err = knock(port) // it may be this process that was held up
+		err = tryConnect(port) // this process may have been the slow one
 	}
 	return errors.Is(err, syscall.ECONNREFUSED)
 }
 
-func knock(port int) error {
+func tryConnect(port int) error {
 	ctx, cancel := context.WithTimeout(context.Background(), answerTimeout)
 	defer cancel()
 	conn, err := DialPort(ctx, port)
@@ -77,11 +77,10 @@ func DialPort(ctx context.Context, port int) (net.Conn, error) {
 	if timeout, ok := errors.AsType[net.Error](err6); err6 == nil || ok && timeout.Timeout() && errors.Is(err, syscall.ECONNREFUSED) {
 		return conn, err6
 	}
-	return nil, err // a machine without IPv6 has nothing to add
+	return nil, err // the IPv6 error is useless on a machine without IPv6
 }
 
-// Dial connects to a socket's address. One that stands for all addresses is
-// reached on loopback.
+// Dial connects to a socket's address. A wildcard address is reached on loopback.
 func Dial(ctx context.Context, addr toolctl.Address) (net.Conn, error) {
 	if addr.Network() == "unix" {
 		var dialer net.Dialer
@@ -101,10 +100,9 @@ func Dial(ctx context.Context, addr toolctl.Address) (net.Conn, error) {
 	return dialTCP(ctx, at)
 }
 
-// dialTCP guards against a socket that is given the very port it dials, and so
-// connects to itself. Closed in the usual way it would leave the port in
-// TIME_WAIT, where the program cannot bind it. So it does not linger until its
-// peer is known to be another.
+// dialTCP guards against a socket that is given the very port it dials, and so connects to itself.
+// Closed in the usual way it would leave the port in TIME_WAIT, where the program cannot bind it.
+// So SO_LINGER is zero until the peer is known to be another socket.
 func dialTCP(ctx context.Context, to netip.AddrPort) (net.Conn, error) {
 	dialer := net.Dialer{Control: func(_, _ string, raw syscall.RawConn) error {
 		return raw.Control(func(fd uintptr) {

@@ -44,8 +44,8 @@ func (set Set) Close() {
 	}
 }
 
-// Unlink removes the paths that still name these sockets. It belongs before
-// Close: the file of a closed socket may pass its identity on to a new one.
+// Unlink removes the paths that still name these sockets. Call it before Close: afterwards a new
+// socket's file may reuse the inode number.
 func (set Set) Unlink() {
 	for _, s := range set {
 		if s.Address.Network() == "unix" && s.Intact() {
@@ -57,7 +57,7 @@ func (set Set) Unlink() {
 // SetBlocking clears O_NONBLOCK, as systemd does before it starts a program.
 func (set Set) SetBlocking() error {
 	for _, s := range set {
-		if err := withFD(s.File, func(fd int) error { return unix.SetNonblock(fd, false) }); err != nil {
+		if err := files.WithFD(s.File, func(fd int) error { return unix.SetNonblock(fd, false) }); err != nil {
 			return fmt.Errorf("make the socket %q blocking: %w", s.Name, err)
 		}
 	}
@@ -70,7 +70,7 @@ func (set Set) Pending() bool {
 }
 
 func (s Socket) pending() (waits bool) {
-	_ = withFD(s.File, func(fd int) error { // nothing waits on a closed socket
+	_ = files.WithFD(s.File, func(fd int) error { // nothing waits on a closed socket
 		waits = readable(fd)
 		return nil
 	})
@@ -118,7 +118,7 @@ func (set Set) duplicate() ([]int, error) {
 func (set Set) Reject() {
 	for _, s := range set {
 		if s.pending() {
-			_ = withFD(s.File, reject) // what is left stays pending
+			_ = files.WithFD(s.File, reject) // what is left stays pending
 		}
 	}
 }

@@ -101,7 +101,10 @@ func bindUnix(addr toolctl.Address) (int, error) {
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return -1, err
 	}
-	if err := removeDead(path); err != nil {
+	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
+		return -1, errors.New("a file that is not a socket is in the way; move it, or choose another path")
+	}
+	if err := RemoveAbandoned(path); err != nil {
 		return -1, err
 	}
 	return listenAfter(unix.AF_UNIX, func(fd int) error {
@@ -115,26 +118,9 @@ func bindUnix(addr toolctl.Address) (int, error) {
 	})
 }
 
-// removeDead clears path of a socket whose listener has gone.
-func removeDead(path string) error {
-	info, err := os.Lstat(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	if info.Mode().Type() != fs.ModeSocket {
-		return errors.New("a file that is not a socket is in the way; move it, or choose another path")
-	}
-	if !Abandoned(path) {
-		return unix.EADDRINUSE
-	}
-	return files.Remove(path)
-}
-
-// Abandoned reports whether path is the file of a socket that has been closed.
-// It makes no connection, which could start a daemon: a live stream socket turns
-// a datagram socket away with another error.
+// Abandoned reports whether path is the file of a socket that has been closed. It makes no
+// connection, which could start a daemon: a live stream socket rejects a datagram socket with
+// another error.
 func Abandoned(path string) bool {
 	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
 		return false
@@ -207,7 +193,7 @@ func listens(fd int) bool {
 	if on, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ACCEPTCONN); err == nil {
 		return on != 0
 	}
-	// macOS does not tell. At least a connected socket can be ruled out.
+	// macOS does not report it. At least a connected socket can be ruled out.
 	_, err := unix.Getpeername(fd)
 	return err != nil
 }

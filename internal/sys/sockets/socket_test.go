@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
@@ -73,7 +74,7 @@ func dial(t *testing.T, s Socket) net.Conn {
 
 func flags(t *testing.T, s Socket, which int) (value int) {
 	t.Helper()
-	must(t, withFD(s.File, func(fd int) (err error) {
+	must(t, files.WithFD(s.File, func(fd int) (err error) {
 		value, err = unix.FcntlInt(uintptr(fd), which, 0)
 		return err
 	}))
@@ -160,7 +161,7 @@ func TestFromFD(t *testing.T) {
 	wantError(t, err, "not a socket")
 }
 
-func TestUnlinkSparesASuccessor(t *testing.T) {
+func TestUnlinkKeepsANewerSocket(t *testing.T) {
 	path := newPath(t)
 	old := bind(t, "old", path)
 	inherited := inherit(t, old)

@@ -1,4 +1,4 @@
-// Package text keeps users' text as text on its way to a shell or a terminal.
+// Package text quotes users' text for a shell or a terminal.
 package text
 
 import (
@@ -24,7 +24,7 @@ func needsQuotes(r rune) bool {
 	return r >= utf8.RuneSelf || !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("_-./:,+@", r)
 }
 
-// Printable writes out as escapes whatever could drive a terminal or reorder
+// Printable writes out as escapes whatever could control a terminal or reorder
 // its line: control characters, newlines included, and invalid UTF-8.
 func Printable(s string) string {
 	var b strings.Builder

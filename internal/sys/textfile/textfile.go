@@ -2,13 +2,13 @@
 package textfile
 
 import (
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"unicode/utf16"
@@ -40,22 +40,19 @@ func Read(path string) (string, error) {
 		return fail(errDirectory)
 	case !info.Mode().IsRegular():
 		return fail(errSpecial)
-	case info.Size() > MaxSize:
-		return fail(errTooLarge)
 	}
 	file, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK|syscall.O_NOCTTY, 0)
 	if err != nil {
 		return "", err
 	}
 	defer file.Close()
-	data := bytes.NewBuffer(make([]byte, 0, info.Size()+bytes.MinRead))
-	if _, err := data.ReadFrom(io.LimitReader(file, MaxSize+1)); err != nil {
+	data, err := io.ReadAll(io.LimitReader(file, MaxSize+1))
+	if err != nil {
 		return "", err
-	}
-	if data.Len() > MaxSize {
+	} else if len(data) > MaxSize {
 		return fail(errTooLarge)
 	}
-	text, err := Decode(data.Bytes())
+	text, err := Decode(data)
 	if err != nil {
 		return fail(err)
 	}
@@ -101,18 +98,13 @@ func fromUTF16(data []byte, order binary.ByteOrder) (string, error) {
 	if len(data)%2 != 0 {
 		return "", damaged("UTF-16")
 	}
-	text := make([]byte, 0, len(data)/2)
-	for ; len(data) > 0; data = data[2:] {
-		r := rune(order.Uint16(data))
-		if utf16.IsSurrogate(r) {
-			if data = data[2:]; len(data) == 0 {
-				return "", damaged("UTF-16")
-			}
-			if r = utf16.DecodeRune(r, rune(order.Uint16(data))); r == utf8.RuneError {
-				return "", damaged("UTF-16")
-			}
-		}
-		text = utf8.AppendRune(text, r)
+	units := make([]uint16, len(data)/2)
+	for i := range units {
+		units[i] = order.Uint16(data[2*i:])
+	}
+	text := utf16.Decode(units)
+	if !slices.Equal(utf16.Encode(text), units) { // half of a surrogate pair
+		return "", damaged("UTF-16")
 	}
 	return string(text), nil
 }
@@ -129,5 +121,5 @@ func fromUTF32(data []byte, order binary.ByteOrder) (string, error) {
 }
 
 func damaged(encoding string) error {
-	return fmt.Errorf("starts as %s but does not go on so; save it again as UTF-8", encoding)
+	return fmt.Errorf("starts as %s but is not valid; save it again as UTF-8", encoding)
 }

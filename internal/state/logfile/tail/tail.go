@@ -1,5 +1,5 @@
-// Package tail shows and follows a log of package logfile. It stands apart so
-// that a daemon, which only writes, does not link a file watcher.
+// Package tail shows and follows a log of package logfile. It is a separate package so that a
+// daemon, which only writes, does not link a file watcher.
 package tail
 
 import (
@@ -14,9 +14,9 @@ import (
 
 const (
 	bufferSize = 64 << 10
-	// landmarkSize is how much of what was shown last is kept, to tell a file
+	// overlapSize is how much of what was shown last is kept, to tell a file
 	// that grew from one that was emptied and filled again.
-	landmarkSize = 256
+	overlapSize = 256
 )
 
 // Show writes the last lines of the log at path to w, or all of it if lines is
@@ -53,9 +53,9 @@ type reader struct {
 	buf  []byte
 
 	// files stay open so that no new file can take one's inode number.
-	files    logfile.Files
-	offset   int64  // in the last of files
-	landmark []byte // the bytes before offset
+	files     logfile.Files
+	offset    int64  // in the last of files
+	lastShown []byte // the bytes before offset
 }
 
 func (r *reader) showLast(ctx context.Context, lines int) error {
@@ -66,7 +66,7 @@ func (r *reader) showLast(ctx context.Context, lines int) error {
 	if err != nil {
 		return err
 	}
-	r.offset, r.landmark = offset, readLandmark(r.files[first], offset)
+	r.offset, r.lastShown = offset, readBefore(r.files[first], offset)
 	if err := r.drain(ctx, r.files[first]); err != nil {
 		return err
 	}
@@ -137,14 +137,14 @@ func (r *reader) showRest(ctx context.Context, now logfile.Files) error {
 				return err
 			}
 		}
-		r.offset, r.landmark = 0, nil
+		r.offset, r.lastShown = 0, nil
 	}
 	return r.drain(ctx, current)
 }
 
 func (r *reader) showWhole(ctx context.Context, files logfile.Files) error {
 	for _, file := range files {
-		r.offset, r.landmark = 0, nil
+		r.offset, r.lastShown = 0, nil
 		if err := r.drain(ctx, file); err != nil {
 			return err
 		}
@@ -163,8 +163,8 @@ func (r *reader) drain(ctx context.Context, file *os.File) error {
 				return err
 			}
 			r.offset += int64(n)
-			r.landmark = append(r.landmark, r.buf[max(n-landmarkSize, 0):n]...)
-			r.landmark = r.landmark[max(len(r.landmark)-landmarkSize, 0):]
+			r.lastShown = append(r.lastShown, r.buf[max(n-overlapSize, 0):n]...)
+			r.lastShown = r.lastShown[max(len(r.lastShown)-overlapSize, 0):]
 		}
 		if errors.Is(err, io.EOF) {
 			return nil
@@ -177,11 +177,11 @@ func (r *reader) drain(ctx context.Context, file *os.File) error {
 
 // continues reports whether file holds what was shown last, in the same place.
 func (r *reader) continues(file *os.File) bool {
-	return bytes.Equal(readLandmark(file, r.offset), r.landmark)
+	return bytes.Equal(readBefore(file, r.offset), r.lastShown)
 }
 
-func readLandmark(file *os.File, offset int64) []byte {
-	landmark := make([]byte, min(offset, landmarkSize))
-	n, _ := file.ReadAt(landmark, offset-int64(len(landmark))) // a short one matches nothing
-	return landmark[:n]
+func readBefore(file *os.File, offset int64) []byte {
+	lastShown := make([]byte, min(offset, overlapSize))
+	n, _ := file.ReadAt(lastShown, offset-int64(len(lastShown))) // a short one matches nothing
+	return lastShown[:n]
 }

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// pollEvery serves while the directory is missing or no watch can be had.
+	// pollEvery is used while the directory is missing or cannot be watched.
 	pollEvery = 100 * time.Millisecond
 	// recheckEvery covers what sends no event, such as a network file system.
 	recheckEvery = 2 * time.Second
@@ -43,7 +43,7 @@ func (w *watcher) wait(ctx context.Context) error {
 	}
 	select {
 	case <-events:
-		for range len(events) { // one read answers them all
+		for range len(events) { // one read covers them all
 			<-events
 		}
 	case <-overflow: //nolint:errcheck // one read makes up for lost events
