@@ -29,7 +29,7 @@ buildGo126Module {
   };
 
   # "nix/vendor-hash --update" rewrites this line.
-  vendorHash = "sha256-Tp3ECXcEVKD8PxwrMl3swV0Vbz/thquT/gi1nmzwlOA=";
+  vendorHash = "sha256-9e5hcnpOCLcv7QsjcLF2nBpvJ5y4QD/acF9O9doiwAg=";
 
   subPackages = [ "cmd/toolctl" ];
   env.CGO_ENABLED = 0;

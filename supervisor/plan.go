@@ -13,7 +13,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/backend/launchd"
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
@@ -135,7 +135,7 @@ func (o *operation) plan(ctx context.Context, seen sight, recapture, lazy bool) 
 	o.warnOfLimits(p.launch.Backend)
 	o.warnOfMistakes()
 	o.warnOfMissingProbes(p.program)
-	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && sdunit.InUnit(seen.record.Unit) {
+	if seen.held && seen.record.Unit != "" && seen.record.Unit != p.unit.name && systemd.InUnit(seen.record.Unit) {
 		return nil, fmt.Errorf("the change needs a new unit, and this process would end with the old one (%s); restart it from outside the daemon", seen.record.Unit)
 	}
 	return p, nil
@@ -164,7 +164,7 @@ func (o *operation) chooseBackend(ctx context.Context, seen sight, p *plan) erro
 	// unless that would now leave it inside the caller's service.
 	switch current := seen.record.Backend; {
 	case o.wanted != "":
-	case seen.held && (current != instance.Detached || !sdunit.InService()):
+	case seen.held && (current != instance.Detached || !systemd.InService()):
 		if take(current, seen.record.Why) == nil {
 			return nil
 		}

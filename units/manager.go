@@ -2,72 +2,86 @@ package units
 
 import (
 	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strconv"
 
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd/bus"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // Manager is a connection to the calling user's systemd. It is safe for
 // concurrent use. Its methods take a service's full name, and the service's
-// sockets go with it. A job goes on if its context ends first.
-type Manager struct{ manager *sdunit.Manager }
+// sockets go with it. A job goes on if its context ends first. A call fails if
+// the manager does not reply for 30 seconds, or for TOOLCTL_MANAGER_TIMEOUT.
+type Manager struct {
+	bus *bus.Client
+	dir string
+}
 
-// Connect reaches the manager over D-Bus. It needs neither a session bus nor any
-// variable, and launches nothing. The context bounds only the connect.
+// Connect reaches the manager over D-Bus, in XDG_RUNTIME_DIR, or in /run/user/UID
+// if that is unset or another user's, as it is after su. It needs no session bus,
+// and launches nothing. The context bounds only the connect.
 func Connect(ctx context.Context) (*Manager, error) {
-	manager, err := sdunit.Connect(ctx)
+	dir := os.Getenv("XDG_RUNTIME_DIR")
+	if !filepath.IsAbs(dir) || files.CheckPrivate(dir) != nil {
+		dir = "/run/user/" + strconv.Itoa(os.Geteuid())
+	}
+	return ConnectAt(ctx, dir)
+}
+
+// ConnectAt is Connect for the manager of the given runtime directory.
+func ConnectAt(ctx context.Context, dir string) (*Manager, error) {
+	if err := files.CheckPrivate(dir); err != nil {
+		return nil, fmt.Errorf("no systemd user manager answers: %w", err)
+	}
+	client, err := bus.Connect(ctx, dir)
 	if err != nil {
 		return nil, err
 	}
-	return &Manager{manager}, nil
+	return &Manager{client, dir}, nil
 }
 
 // Close ends the connection. Units and their jobs go on.
-func (m *Manager) Close() error { return m.manager.Close() }
+func (m *Manager) Close() error {
+	m.bus.Close()
+	return nil
+}
+
+// RuntimeDir returns the directory in which the manager listens.
+func (m *Manager) RuntimeDir() string { return m.dir }
+
+// PID returns the manager's pid: 0 if it is outside the caller's PID namespace,
+// and -1 if it is not known.
+func (m *Manager) PID() int { return m.bus.PID() }
 
 // Reload makes the manager read its unit files anew.
-func (m *Manager) Reload(ctx context.Context) error { return m.manager.Reload(ctx) }
-
-// Arm makes a service's sockets listen, so that a connection starts it. If it
-// runs with one of them closed, its process is ended first.
-func (m *Manager) Arm(ctx context.Context, unit string) error { return m.manager.Arm(ctx, unit) }
-
-// Start arms a service, and returns once it is ready.
-func (m *Manager) Start(ctx context.Context, unit string) error { return m.manager.Start(ctx, unit) }
-
-// StartTransient makes a service of the given name, and its sockets, without
-// unit files, and acts as Start does. The manager forgets them once none is
-// active. The Spec's Needs are left to the caller.
-func (m *Manager) StartTransient(ctx context.Context, unit string, s Service) error {
-	return m.manager.Create(ctx, unit, sdunit.Service(s), false)
+func (m *Manager) Reload(ctx context.Context) error {
+	return m.bus.Call(ctx, func(ctx context.Context, c *bus.Conn) error { return c.ReloadContext(ctx) })
 }
 
-// Restart replaces the process while its sockets go on listening, and returns
-// once the new one is ready.
-func (m *Manager) Restart(ctx context.Context, unit string) error {
-	return m.manager.Restart(ctx, unit)
+// UnitDirs returns the directories in which the manager looks for unit files.
+func (m *Manager) UnitDirs(ctx context.Context) ([]string, error) { return m.list(ctx, "UnitPath") }
+
+// list reads a property of the manager, which go-systemd gives only as text.
+func (m *Manager) list(ctx context.Context, property string) (values []string, err error) {
+	err = m.bus.Call(ctx, func(ctx context.Context, c *bus.Conn) error {
+		return c.Raw.Object("org.freedesktop.systemd1", "/org/freedesktop/systemd1").
+			CallWithContext(ctx, "org.freedesktop.DBus.Properties.Get", 0, "org.freedesktop.systemd1.Manager", property).Store(&values)
+	})
+	return values, err
 }
 
-// Stop closes the sockets, ends the process and forgets its failures. Stopping
-// a service that does not run, or does not exist, is fine.
-func (m *Manager) Stop(ctx context.Context, unit string) error { return m.manager.Stop(ctx, unit) }
-
-// Status is what the manager knows of a service.
-type Status struct {
-	// Load is "loaded", "not-found", "masked", "bad-setting" and so on.
-	Load string
-	// Active is "inactive", "activating", "active", "reloading", "deactivating"
-	// or "failed". A start that waits for its turn counts as "activating".
-	Active string
-	// Listening says that it has sockets, and that all of them listen.
-	Listening bool
-	// PID is zero while there is no process.
-	PID int
-	// Exit says how the last run ended, such as "exited with status 3".
-	Exit string
-}
-
-// Status starts nothing. An unknown unit is no error: its Load is "not-found".
-func (m *Manager) Status(ctx context.Context, unit string) (Status, error) {
-	s, err := m.manager.Status(ctx, unit)
-	return Status{Load: s.Load, Active: s.Active, Listening: s.Listening(), PID: s.PID, Exit: s.Exit}, err
+// List returns the names of the loaded units that match a shell pattern, and
+// are in one of the states if any is given.
+func (m *Manager) List(ctx context.Context, pattern string, states ...string) (names []string, err error) {
+	err = m.bus.Call(ctx, func(ctx context.Context, c *bus.Conn) error {
+		found, err := c.ListUnitsByPatternsContext(ctx, states, []string{pattern})
+		for _, unit := range found {
+			names = append(names, unit.Name)
+		}
+		return err
+	})
+	return names, err
 }

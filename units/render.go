@@ -14,9 +14,25 @@
 package units
 
 import (
+	"cmp"
+	"fmt"
+	"maps"
+	"math"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
 )
+
+// marker is the first line of every rendered file.
+const marker = "# Written by toolctl, which replaces it. Keep changes in a drop-in: systemctl edit."
+
+// grace lets the process's own timeouts, which can say more, expire before the
+// manager's.
+const grace = 5 * time.Second
 
 // Service is a daemon as systemd is asked to run it.
 type Service struct {
@@ -45,15 +61,149 @@ type File struct {
 
 // Name returns the name of a Spec's installed service, "APP-ID.service". Each
 // of its sockets is "APP-ID.SOCKET.socket".
-func Name(spec toolctl.Spec) string { return sdunit.Name(spec) }
+func Name(spec toolctl.Spec) string { return identifier(spec) + ".service" }
+
+func identifier(spec toolctl.Spec) string { return spec.App + "-" + spec.ID() }
+
+func socketUnit(service, socket string) string {
+	return strings.TrimSuffix(service, ".service") + "." + socket + ".socket"
+}
 
 // Render returns the service's file, followed by one for each socket. Equal
 // services give equal bytes.
 func Render(s Service) ([]File, error) {
-	rendered, err := sdunit.Render(sdunit.Service(s))
-	var files []File
-	for _, file := range rendered {
-		files = append(files, File(file))
+	s.Spec = s.Spec.WithDefaults()
+	name := Name(s.Spec)
+	if err := s.check(); err != nil {
+		return nil, err
 	}
-	return files, err
+	service := s.service(name)
+	for _, need := range s.Spec.Needs {
+		// Requires= would stop this daemon whenever the needed one is stopped
+		// to be replaced.
+		needed := Name(toolctl.Spec{App: s.Spec.App, Name: need.Name, Project: need.Project})
+		service.add("Unit", line("Wants", needed), line("After", needed))
+	}
+	if s.User != "" {
+		service.add("Service", line("User", s.User))
+	}
+	if s.Spec.Autostart == toolctl.AutostartLogin {
+		target := "default.target"
+		if s.System {
+			target = "multi-user.target"
+		}
+		service.add("Install", line("WantedBy", target))
+	}
+	var sockets []File
+	for _, socketName := range s.Spec.SocketNames() {
+		socket := s.socket(socketUnit(name, socketName), socketName)
+		socket.add("Socket", line("Service", name))
+		if s.User != "" {
+			socket.add("Socket", line("SocketUser", s.User))
+		}
+		socket.add("Install", line("WantedBy", "sockets.target"))
+		socket.passThrough(s.Spec, "Socket")
+		sockets = append(sockets, socket.file())
+
+		service.require(socket.name)
+		service.add("Service", line("Sockets", socket.name))
+		service.add("Install", line("Also", socket.name))
+	}
+	service.passThrough(s.Spec, "Unit", "Service", "Install")
+	return append([]File{service.file()}, sockets...), nil
+}
+
+// service returns what an installed and a transient service have in common.
+func (s Service) service(name string) *definition {
+	spec := s.Spec
+	description := cmp.Or(spec.Description, spec.App+" daemon "+spec.Name)
+	if spec.Project != "" {
+		description += " (" + spec.Project + ")"
+	}
+	// A keeper takes the usual signals, and passes on the Spec's.
+	stop, reload, restart := syscall.SIGTERM, syscall.SIGHUP, string(toolctl.RestartOnFailure)
+	if spec.Native {
+		stop, reload, restart = spec.StopSignal, spec.ReloadSignal, string(spec.Restart)
+		if spec.Restart == toolctl.RestartNever {
+			restart = "no"
+		}
+	}
+	env := map[string]string{"TOOLCTL_MANAGER": "systemd:" + name}
+	maps.Copy(env, s.Env)
+
+	d := &definition{name: name}
+	// Restarts by hand count toward the start limit, and reaching it closes the sockets.
+	d.add("Unit", describe(description), duration("StartLimitInterval", 0))
+	d.add("Service",
+		word("Type", "notify"),
+		word("NotifyAccess", "main"),
+		command("ExecStart", s.Argv),
+		reloadWith(reload),
+		word("WorkingDirectory", "/"),
+	)
+	d.add("Service", environment(env)...)
+	d.add("Service",
+		word("Restart", restart),
+		duration("Restart", 20*time.Millisecond),
+		// Beside 69, these are how a shell and systemd say that the program cannot be run.
+		statuses("RestartPreventExitStatus", 69, 126, 127, 203),
+		duration("TimeoutStart", spec.StartTimeout+grace),
+		duration("TimeoutStop", spec.StopTimeout+grace),
+		word("KillMode", "mixed"),
+		typed("KillSignal", unix.SignalName(stop), int32(stop)),
+		word("StandardOutput", "journal"),
+		word("StandardError", "journal"),
+		word("SyslogIdentifier", identifier(spec)),
+	)
+	if !spec.Native {
+		d.add("Service", word("OOMPolicy", "continue")) // the keeper restarts its program
+	} else if spec.Watchdog > 0 {
+		d.add("Service", duration("Watchdog", spec.Watchdog))
+	}
+	d.add("Service", limits(spec.Limits)...)
+	return d
+}
+
+// reloadWith uses the shell's own kill, since NixOS has no /bin/kill.
+func reloadWith(signal syscall.Signal) directive {
+	kill := "kill -s " + strings.TrimPrefix(unix.SignalName(signal), "SIG")
+	d := command("ExecReload", []string{"/bin/sh", "-c", kill + " $MAINPID"})
+	// The same without a dollar sign, which a transient unit would lose (see
+	// misquoted) unless every start paid for a drop-in.
+	d.properties = command(d.Name, []string{"/bin/sh", "-c", "eval " + kill + " `printf '\\044'`MAINPID"}).properties
+	return d
+}
+
+func limits(l toolctl.Limits) (out []directive) {
+	if l.Memory > 0 {
+		out = append(out, typed("MemoryMax", fmt.Sprint(l.Memory), uint64(l.Memory)))
+	}
+	if l.CPU > 0 {
+		percent := max(1, uint64(math.Round(l.CPU*100)))
+		out = append(out, line("CPUQuota", fmt.Sprintf("%d%%", percent), prop("CPUQuotaPerSecUSec", percent*10_000)))
+	}
+	if n := l.OpenFiles; n > 0 {
+		out = append(out, line("LimitNOFILE", fmt.Sprint(n), prop("LimitNOFILE", n), prop("LimitNOFILESoft", n)))
+	}
+	return out
+}
+
+// socket returns what an installed and a transient socket have in common. It
+// depends on as little as it can, since a socket must close to be changed.
+func (s Service) socket(unit, name string) *definition {
+	address := s.Spec.Sockets[name]
+	d := &definition{name: unit}
+	d.add("Unit", describe("Socket "+name+" of "+identifier(s.Spec)), duration("StartLimitInterval", 0))
+	d.add("Socket",
+		line("ListenStream", escapeSpecifiers(address.String()), prop("Listen", []listener{{"Stream", address.String()}})),
+		word("FileDescriptorName", name),
+		duration("TriggerLimitInterval", 0), // quick idle exits would reach it
+	)
+	if address.Network() == "unix" {
+		d.add("Socket", typed("SocketMode", "0600", uint32(0o600)), typed("RemoveOnStop", "yes", true))
+		if !s.System { // there root owns the directories, and User must get through
+			d.add("Socket", typed("DirectoryMode", "0700", uint32(0o700)))
+		}
+	}
+	return d
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/backend/launchd"
 	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
@@ -69,8 +68,8 @@ func Choose(ctx context.Context, wanted string, paths ...string) (Choice, error)
 	seen.answers = err == nil
 	seen.outOfReach = seen.answers && !manager.Reaches(paths...)
 	if seen.native == instance.Systemd {
-		seen.gate = sdunit.InService()
-		seen.endsWithLogin = seen.answers && !seen.gate && sdunit.EndsWithLogin()
+		seen.gate = systemd.InService()
+		seen.endsWithLogin = seen.answers && !seen.gate && systemd.EndsWithLogin()
 	}
 	choice := decide(seen)
 	if choice.Name != instance.Detached {

@@ -11,7 +11,6 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/units"
@@ -20,24 +19,24 @@ import (
 // Installed finds a daemon's installed unit without asking the manager.
 func Installed(spec toolctl.Spec) (backend.Installation, bool) {
 	unit := units.Name(spec)
-	for _, dir := range systemdDirs() {
+	for _, dir := range unitDirs() {
 		path := filepath.Join(dir, unit)
-		content, err := systemdRead(path)
+		content, err := readUnit(path)
 		if err != nil {
 			continue
 		}
 		info, err := os.Lstat(path)
 		return backend.Installation{
-			Unit: unit, Path: path, Instance: systemdInstance(content, files.Home()),
-			Ours: err == nil && info.Mode().IsRegular() && systemdMarked(content),
+			Unit: unit, Path: path, Instance: instanceOf(content, files.Home()),
+			Ours: err == nil && info.Mode().IsRegular() && isOurs(content),
 		}, true
 	}
 	return backend.Installation{}, false
 }
 
-// systemdDirs returns where the user's units may be. The manager need not share
+// unitDirs returns where the user's units may be. The manager need not share
 // the caller's XDG_CONFIG_HOME.
-func systemdDirs() (dirs []string) {
+func unitDirs() (dirs []string) {
 	for _, config := range []string{os.Getenv("XDG_CONFIG_HOME"), filepath.Join(files.Home(), ".config")} {
 		if filepath.IsAbs(config) {
 			dirs = append(dirs, filepath.Join(config, "systemd", "user"))
@@ -46,8 +45,8 @@ func systemdDirs() (dirs []string) {
 	return slices.Compact(dirs)
 }
 
-// systemdGlob matches a pattern below dir, whose own name is taken literally.
-func systemdGlob(dir, pattern string) []string {
+// glob matches a pattern below dir, whose own name is taken literally.
+func glob(dir, pattern string) []string {
 	paths, _ := fs.Glob(os.DirFS(dir), pattern) // the patterns are our own
 	for i, path := range paths {
 		paths[i] = filepath.Join(dir, path)
@@ -55,9 +54,9 @@ func systemdGlob(dir, pattern string) []string {
 	return paths
 }
 
-// systemdRead returns a unit's text. What is no regular file, such as the
+// readUnit returns a unit's text. What is no regular file, such as the
 // /dev/null of a masked unit, has none.
-func systemdRead(path string) (string, error) {
+func readUnit(path string) (string, error) {
 	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
 		return "", err
 	}
@@ -70,15 +69,12 @@ func systemdRead(path string) (string, error) {
 	return string(content), err
 }
 
-// systemdMarked looks only at the start of the marker, whose advice may change.
-func systemdMarked(content string) bool {
-	claim, _, _ := strings.Cut(sdunit.Marker, ",")
-	return strings.HasPrefix(content, claim)
-}
+// isOurs looks only at the start of the first line, whose advice may change.
+func isOurs(content string) bool { return strings.HasPrefix(content, "# Written by toolctl") }
 
-// systemdValues returns the words that a list directive adds up to. An empty
+// listValues returns the words that a list directive adds up to. An empty
 // value clears the list.
-func systemdValues(content, key string, split func(string) []string) (words []string) {
+func listValues(content, key string, split func(string) []string) (words []string) {
 	for line := range strings.Lines(content) {
 		name, value, ok := strings.Cut(line, "=")
 		if !ok || strings.TrimSpace(name) != key {
@@ -92,11 +88,11 @@ func systemdValues(content, key string, split func(string) []string) (words []st
 	return words
 }
 
-// systemdInstance returns the state directory that a unit carries. It is empty
+// instanceOf returns the state directory that a unit carries. It is empty
 // if that takes a specifier other than %h to tell.
-func systemdInstance(content, home string) string {
+func instanceOf(content, home string) string {
 	var written string
-	for _, assignment := range systemdValues(content, "Environment", systemdWords) {
+	for _, assignment := range listValues(content, "Environment", splitWords) {
 		if value, ok := strings.CutPrefix(assignment, instance.EnvInstance+"="); ok {
 			written = value
 		}
@@ -107,8 +103,8 @@ func systemdInstance(content, home string) string {
 	return strings.NewReplacer("%%", "%", "%h", home).Replace(written)
 }
 
-// systemdWords splits a value at spaces, and undoes quotes and C escapes.
-func systemdWords(value string) (words []string) {
+// splitWords splits a value at spaces, and undoes quotes and C escapes.
+func splitWords(value string) (words []string) {
 	var word []byte
 	var quote byte
 	for value != "" {

@@ -15,40 +15,39 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
-// systemdEntry is a unit file, a link that enables one, or if zero nothing.
-type systemdEntry struct{ content, target string }
+// entry is a unit file, a link that enables one, or if zero nothing.
+type entry struct{ content, target string }
 
-// systemdTree is a daemon's share of the unit directory, by path.
-type systemdTree map[string]systemdEntry
+// tree is a daemon's share of the unit directory, by path.
+type tree map[string]entry
 
-func (s *systemdManager) Install(ctx context.Context, job backend.Job, dryRun bool) (backend.Change, error) {
+func (m *manager) Install(ctx context.Context, job backend.Job, dryRun bool) (backend.Change, error) {
 	rendered, err := Files(job)
 	if err != nil {
 		return backend.Change{}, err
 	}
-	dir, err := s.unitDir(ctx)
+	dir, err := m.unitDir(ctx)
 	if err != nil {
 		return backend.Change{}, err
 	}
 	unit := units.Name(job.Spec)
-	before, after, err := systemdPlan(dir, unit, rendered)
+	before, after, err := planInstall(dir, unit, rendered)
 	if err != nil {
 		return backend.Change{}, err
 	}
-	change := backend.Change{Paths: slices.Sorted(maps.Keys(after)), Warnings: systemdWarnings(job.Spec)}
+	change := backend.Change{Paths: slices.Sorted(maps.Keys(after)), Warnings: installWarnings(job.Spec)}
 	if dryRun {
 		return change, nil
 	}
-	if err := s.manager.DisarmLost(ctx, unit); err != nil {
+	if err := m.units.DisarmLost(ctx, unit); err != nil {
 		return backend.Change{}, err
 	}
-	was, err := s.manager.Status(ctx, unit)
+	was, oldSockets, err := m.units.Inspect(ctx, unit)
 	if err != nil {
 		return backend.Change{}, err
 	}
@@ -56,20 +55,20 @@ func (s *systemdManager) Install(ctx context.Context, job backend.Job, dryRun bo
 		change.Undo = func(context.Context) error { return nil }
 		return change, nil
 	}
-	change.Undo = func(ctx context.Context) error { return s.undo(ctx, unit, before, was) }
+	change.Undo = func(ctx context.Context) error { return m.undo(ctx, unit, before, was, oldSockets) }
 	sockets, err := after.write()
 	if err != nil { // the manager has seen none of it
 		_, undoErr := before.write()
 		return backend.Change{}, backend.Undone(err, undoErr)
 	}
 	if job.CutShort { // there is no telling which ones that install had changed
-		for _, socket := range was.Sockets {
+		for _, socket := range oldSockets {
 			sockets = append(sockets, socket.Unit)
 		}
 	}
 	change.Disarmed = len(sockets) > 0
-	if err = s.reload(ctx, sockets); err == nil {
-		err = s.checkLoads(ctx, unit)
+	if err = m.reload(ctx, sockets); err == nil {
+		err = m.checkLoads(ctx, unit)
 	}
 	if err != nil {
 		// An interrupted install is undone too.
@@ -80,8 +79,8 @@ func (s *systemdManager) Install(ctx context.Context, job backend.Job, dryRun bo
 	return change, nil
 }
 
-func (s *systemdManager) checkLoads(ctx context.Context, unit string) error {
-	status, err := s.manager.Status(ctx, unit)
+func (m *manager) checkLoads(ctx context.Context, unit string) error {
+	status, err := m.units.Status(ctx, unit)
 	if err == nil && status.Load != "loaded" {
 		err = fmt.Errorf(`systemd does not load %s (%s); check the daemon's systemd settings against "journalctl --user -u %[1]s"`, unit, status.Load)
 	}
@@ -89,38 +88,37 @@ func (s *systemdManager) checkLoads(ctx context.Context, unit string) error {
 }
 
 // undo puts back the files in before, and the sockets as they were.
-func (s *systemdManager) undo(ctx context.Context, unit string, before systemdTree, was sdunit.Status) error {
+func (m *manager) undo(ctx context.Context, unit string, before tree, was units.Status, oldSockets []units.Socket) error {
 	if was.Load == "not-found" {
-		if err := s.manager.Stop(ctx, unit); err != nil {
+		if err := m.units.Stop(ctx, unit); err != nil {
 			return err
 		}
 	}
 	sockets, err := before.write()
-	if err := errors.Join(err, s.reload(ctx, sockets)); err != nil {
+	if err := errors.Join(err, m.reload(ctx, sockets)); err != nil {
 		return err
 	}
-	now, err := s.manager.Status(ctx, unit)
+	now, newSockets, err := m.units.Inspect(ctx, unit)
 	if err != nil {
 		return err
 	}
-	listens := func(s sdunit.Socket) bool { return s.Listening }
 	switch {
-	case !slices.ContainsFunc(was.Sockets, listens):
-		for _, socket := range now.Sockets {
-			err = errors.Join(err, s.manager.Disarm(ctx, socket.Unit))
+	case !slices.ContainsFunc(oldSockets, func(s units.Socket) bool { return s.Listening }):
+		for _, socket := range newSockets {
+			err = errors.Join(err, m.units.Disarm(ctx, socket.Unit))
 		}
 		return err
-	case now.Busy() && slices.ContainsFunc(now.Sockets, func(s sdunit.Socket) bool { return !listens(s) }):
-		return s.manager.Start(ctx, unit) // arming alone would leave it halted
+	case now.Busy() && len(newSockets) > 0 && !now.Listening:
+		return m.units.Start(ctx, unit) // arming alone would leave it halted
 	}
-	return s.manager.Arm(ctx, unit)
+	return m.units.Arm(ctx, unit)
 }
 
 // write makes the disk agree with the tree, and returns the socket units that
 // it replaced or removed.
-func (t systemdTree) write() (sockets []string, err error) {
+func (t tree) write() (sockets []string, err error) {
 	for _, path := range slices.Sorted(maps.Keys(t)) {
-		have, err := systemdLook(path)
+		have, err := readEntry(path)
 		if err == nil && have == t[path] {
 			continue // the install that is being undone did not get this far
 		}
@@ -138,26 +136,26 @@ func (t systemdTree) write() (sockets []string, err error) {
 // under a reload claims to listen and does not, and its old file stays, so they
 // close first. They close again after it, since until then any start of the old
 // service, as after a crash, arms them anew.
-func (s *systemdManager) reload(ctx context.Context, changed []string) error {
-	if err := s.manager.Disarm(ctx, changed...); err != nil {
+func (m *manager) reload(ctx context.Context, changed []string) error {
+	if err := m.units.Disarm(ctx, changed...); err != nil {
 		return err
 	}
-	if err := s.manager.Reload(ctx); err != nil {
+	if err := m.units.Reload(ctx); err != nil {
 		return err
 	}
-	return s.manager.Disarm(ctx, changed...)
+	return m.units.Disarm(ctx, changed...)
 }
 
-func (s *systemdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, error) {
+func (m *manager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, error) {
 	unit := units.Name(spec)
 	var removed []string
 	var failed error
-	for _, dir := range systemdDirs() {
-		ours, err := systemdScan(dir, unit)
+	for _, dir := range unitDirs() {
+		ours, err := ourFiles(dir, unit)
 		if err != nil {
 			return removed, err
 		}
-		links := append(systemdGlob(dir, "*.wants/*"), systemdGlob(dir, "*.requires/*")...)
+		links := append(glob(dir, "*.wants/*"), glob(dir, "*.requires/*")...)
 		// The service goes last, since a retry knows the install by it.
 		service := filepath.Join(dir, unit)
 		order := slices.DeleteFunc(slices.Collect(maps.Keys(ours)), func(file string) bool { return file == service })
@@ -179,16 +177,16 @@ func (s *systemdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]st
 		return nil, failed
 	}
 	slices.Sort(removed)
-	return removed, errors.Join(failed, s.manager.Reload(ctx))
+	return removed, errors.Join(failed, m.units.Reload(ctx))
 }
 
 // unitDir returns the directory that both the manager and Installed read.
-func (s *systemdManager) unitDir(ctx context.Context) (string, error) {
-	searched, err := s.manager.Dirs(ctx)
+func (m *manager) unitDir(ctx context.Context) (string, error) {
+	searched, err := m.units.UnitDirs(ctx)
 	if err != nil {
 		return "", err
 	}
-	dirs := systemdDirs()
+	dirs := unitDirs()
 	for _, dir := range dirs {
 		if slices.ContainsFunc(searched, func(other string) bool { return files.Resolve(other) == files.Resolve(dir) }) {
 			return dir, nil
@@ -197,26 +195,26 @@ func (s *systemdManager) unitDir(ctx context.Context) (string, error) {
 	return "", fmt.Errorf(`the user manager does not look for units in %s; set HOME and XDG_CONFIG_HOME as "systemctl --user show-environment" shows them`, text.Shell(dirs...))
 }
 
-// systemdPlan returns the paths that an install changes, as they are and as
+// planInstall returns the paths that an install changes, as they are and as
 // they are to be.
-func systemdPlan(dir, unit string, rendered []units.File) (before, after systemdTree, err error) {
-	old, err := systemdScan(dir, unit)
+func planInstall(dir, unit string, rendered []units.File) (before, after tree, err error) {
+	old, err := ourFiles(dir, unit)
 	if err != nil {
 		return nil, nil, err
 	}
-	after = systemdTree{}
+	after = tree{}
 	for path := range old.enabled() {
-		after[path] = systemdEntry{}
+		after[path] = entry{}
 	}
-	wanted := systemdTree{}
+	wanted := tree{}
 	for _, file := range rendered {
-		wanted[filepath.Join(dir, file.Name)] = systemdEntry{content: string(file.Content)}
+		wanted[filepath.Join(dir, file.Name)] = entry{content: string(file.Content)}
 	}
 	maps.Copy(after, wanted.enabled())
 
-	before = systemdTree{}
+	before = tree{}
 	for path, want := range after {
-		have, err := systemdLook(path)
+		have, err := readEntry(path)
 		if err == nil && filepath.Dir(path) == dir {
 			err = have.checkOurs(path)
 		} else if err == nil && have.content != "" {
@@ -235,65 +233,65 @@ func systemdPlan(dir, unit string, rendered []units.File) (before, after systemd
 	return before, after, nil
 }
 
-// systemdScan returns our unit files for a service. It is an error if the
+// ourFiles returns our unit files for a service. It is an error if the
 // service's own is someone else's.
-func systemdScan(dir, unit string) (systemdTree, error) {
-	tree := systemdTree{}
+func ourFiles(dir, unit string) (tree, error) {
+	ours := tree{}
 	service := filepath.Join(dir, unit)
-	for _, path := range append(systemdGlob(dir, strings.TrimSuffix(unit, "service")+"*.socket"), service) {
-		entry, err := systemdLook(path)
+	for _, path := range append(glob(dir, strings.TrimSuffix(unit, "service")+"*.socket"), service) {
+		entry, err := readEntry(path)
 		if err == nil && path == service {
 			err = entry.checkOurs(path)
 		}
 		if err != nil {
 			return nil, err
 		}
-		if systemdMarked(entry.content) {
-			tree[path] = entry
+		if isOurs(entry.content) {
+			ours[path] = entry
 		}
 	}
-	return tree, nil
+	return ours, nil
 }
 
 // enabled returns the unit files together with the links that their Install
 // sections ask for.
-func (t systemdTree) enabled() systemdTree {
+func (t tree) enabled() tree {
 	all := maps.Clone(t)
-	for path, entry := range t {
+	for path, file := range t {
 		for key, suffix := range map[string]string{"WantedBy": ".wants", "RequiredBy": ".requires"} {
-			for _, target := range systemdValues(entry.content, key, strings.Fields) {
-				all[filepath.Join(filepath.Dir(path), filepath.Base(target)+suffix, filepath.Base(path))] = systemdEntry{target: path}
+			for _, target := range listValues(file.content, key, strings.Fields) {
+				all[filepath.Join(filepath.Dir(path), filepath.Base(target)+suffix, filepath.Base(path))] = entry{target: path}
 			}
 		}
 	}
 	return all
 }
 
-func systemdLook(path string) (systemdEntry, error) {
+func readEntry(path string) (entry, error) {
 	if target, err := os.Readlink(path); err == nil {
-		return systemdEntry{target: target}, nil
+		return entry{target: target}, nil
 	}
-	content, err := systemdRead(path)
+	content, err := readUnit(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return systemdEntry{}, nil
+		return entry{}, nil
 	}
-	return systemdEntry{content: cmp.Or(content, "\n")}, err // an empty file is not an absent one
+	return entry{content: cmp.Or(content, "\n")}, err // an empty file is not an absent one
 }
 
-func (e systemdEntry) checkOurs(path string) error {
+func (e entry) checkOurs(path string) error {
 	switch {
 	case e.target == os.DevNull:
 		return fmt.Errorf(`%s is masked; run "systemctl --user unmask %[1]s" first`, filepath.Base(path))
 	case e.target != "":
 		return fmt.Errorf("%s is a link to %s, so something else manages it, such as home-manager; change it there, or remove the link", text.Shell(path), text.Shell(e.target))
-	case e.content != "" && !systemdMarked(e.content):
+	case e.content != "" && !isOurs(e.content):
 		return fmt.Errorf("%s was not written by toolctl; move it away, or give the daemon another name", text.Shell(path))
 	}
 	return nil
 }
 
-func (e systemdEntry) write(path string) error {
-	if e == (systemdEntry{}) {
+func (e entry) write(path string) error {
+	if e == (entry{}) {
 		return files.Remove(path)
 	}
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
@@ -305,8 +303,8 @@ func (e systemdEntry) write(path string) error {
 	return files.ReplaceDurably(path, []byte(e.content), 0o644)
 }
 
-func systemdWarnings(spec toolctl.Spec) (warnings []string) {
-	if !sdunit.Lingers() {
+func installWarnings(spec toolctl.Spec) (warnings []string) {
+	if !Lingers() {
 		warnings = append(warnings, `the daemon stops when you log out and does not start at boot; to keep it running, run "loginctl enable-linger"`)
 	}
 	// The manager ignores a limit for which it was not given the controller.

@@ -11,7 +11,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/backend"
 )
 
-func (f *systemdFixture) install() backend.Change {
+func (f *fixture) install() backend.Change {
 	f.Helper()
 	change, err := f.Install(f.Context(), f.job, false)
 	f.must(err)
@@ -19,18 +19,18 @@ func (f *systemdFixture) install() backend.Change {
 }
 
 // disk returns every file and link of the job's.
-func (f *systemdFixture) disk() systemdTree {
-	tree, pattern := systemdTree{}, "*"+strings.TrimSuffix(f.unit, "service")+"*"
-	for _, path := range append(systemdGlob(systemdDirs()[0], pattern), systemdGlob(systemdDirs()[0], "*/"+pattern)...) {
-		entry, err := systemdLook(path)
+func (f *fixture) disk() tree {
+	found, pattern := tree{}, "*"+strings.TrimSuffix(f.unit, "service")+"*"
+	for _, path := range append(glob(unitDirs()[0], pattern), glob(unitDirs()[0], "*/"+pattern)...) {
+		entry, err := readEntry(path)
 		f.must(err)
-		tree[path] = entry
+		found[path] = entry
 	}
-	return tree
+	return found
 }
 
 func TestSystemdInstallAndUninstall(t *testing.T) {
-	f := systemdSetUp(t, "rpc")
+	f := newFixture(t, "rpc")
 	f.job.Instance += `/o'b "5%h" é\`
 	dry, err := f.Install(f.Context(), f.job, true)
 	f.must(err)
@@ -40,7 +40,7 @@ func TestSystemdInstallAndUninstall(t *testing.T) {
 	if change := f.install(); len(change.Paths) != 3 || len(change.Warnings) == 0 || !strings.Contains(change.Warnings[0], "loginctl enable-linger") {
 		t.Errorf("got %+v", change)
 	}
-	want := backend.Installation{Unit: f.unit, Path: filepath.Join(systemdDirs()[0], f.unit), Instance: f.job.Instance, Ours: true}
+	want := backend.Installation{Unit: f.unit, Path: filepath.Join(unitDirs()[0], f.unit), Instance: f.job.Instance, Ours: true}
 	if got, _ := Installed(f.job.Spec); got != want || f.state() != (backend.State{}) {
 		t.Errorf("got %+v in state %+v, want %+v", got, f.state(), want)
 	}
@@ -55,7 +55,7 @@ func TestSystemdInstallAndUninstall(t *testing.T) {
 }
 
 func TestSystemdInstalledDaemonComesUpWithItsTarget(t *testing.T) {
-	f := systemdSetUp(t, "rpc")
+	f := newFixture(t, "rpc")
 	f.install()
 	f.systemctl("start", "sockets.target", "default.target") // as the manager does at a login
 	f.await("it to listen", func(s backend.State) bool { return s == backend.State{Listening: true} })
@@ -73,7 +73,7 @@ func TestSystemdInstalledDaemonComesUpWithItsTarget(t *testing.T) {
 }
 
 func TestSystemdReinstallMovesSocketsAndCanBeUndone(t *testing.T) {
-	f := systemdSetUp(t, "kept", "moved", "dropped")
+	f := newFixture(t, "kept", "moved", "dropped")
 	f.install()
 	f.must(f.Start(f.Context(), f.unit, false))
 	old, disk, pid := f.job.Spec.Sockets, f.disk(), f.state().PID
@@ -100,11 +100,11 @@ func TestSystemdReinstallMovesSocketsAndCanBeUndone(t *testing.T) {
 	}
 }
 
-func (f *systemdFixture) socketUnit(name string) string {
+func (f *fixture) socketUnit(name string) string {
 	return strings.TrimSuffix(f.unit, "service") + name + ".socket"
 }
 
-func (f *systemdFixture) wantDisarmed(name string) {
+func (f *fixture) wantDisarmed(name string) {
 	f.Helper()
 	if got := f.systemctl("is-active", f.socketUnit(name)); got == "active" {
 		f.Errorf("socket %s is still active", name)
@@ -112,10 +112,10 @@ func (f *systemdFixture) wantDisarmed(name string) {
 }
 
 func TestSystemdReinstallOutlastsAStartOfTheOldService(t *testing.T) {
-	f := systemdSetUp(t, "dropped", "moved", "the-last")
+	f := newFixture(t, "dropped", "moved", "the-last")
 	f.install()
 	// Closing the last socket arms the others, as a restart after a crash would.
-	dropIns := filepath.Join(systemdDirs()[0], f.socketUnit("the-last")+".d")
+	dropIns := filepath.Join(unitDirs()[0], f.socketUnit("the-last")+".d")
 	f.must(os.Mkdir(dropIns, 0o755))
 	t.Cleanup(func() { f.must(os.RemoveAll(dropIns)) })
 	hook := "[Socket]\nExecStopPost=-systemctl --user start " + f.socketUnit("dropped") + " " + f.socketUnit("moved") + "\n"
@@ -132,15 +132,15 @@ func TestSystemdReinstallOutlastsAStartOfTheOldService(t *testing.T) {
 
 func TestSystemdFindsASocketThatLostItsFile(t *testing.T) {
 	// This is what a killed reinstall leaves, once anyone has reloaded the manager.
-	setUp := func(t *testing.T) *systemdFixture {
-		f := systemdSetUp(t, "lost")
+	setUp := func(t *testing.T) *fixture {
+		f := newFixture(t, "lost")
 		f.install()
 		f.must(f.Start(f.Context(), f.unit, true))
 		without := f.job
 		without.Spec.Sockets, without.Spec.Autostart = nil, toolctl.AutostartLogin
 		rendered, err := Files(without)
 		f.must(err)
-		_, after, err := systemdPlan(systemdDirs()[0], f.unit, rendered)
+		_, after, err := planInstall(unitDirs()[0], f.unit, rendered)
 		f.must(err)
 		_, err = after.write()
 		f.must(err)
@@ -161,7 +161,7 @@ func TestSystemdFindsASocketThatLostItsFile(t *testing.T) {
 }
 
 func TestSystemdUndoOfAFirstInstallLeavesNothing(t *testing.T) {
-	f := systemdSetUp(t, "rpc")
+	f := newFixture(t, "rpc")
 	change := f.install()
 	f.must(f.Start(f.Context(), f.unit, false))
 	f.must(change.Undo(f.Context()))
@@ -171,10 +171,10 @@ func TestSystemdUndoOfAFirstInstallLeavesNothing(t *testing.T) {
 }
 
 func TestSystemdFailedInstallKeepsTheEarlierOne(t *testing.T) {
-	f := systemdSetUp(t, "rpc")
+	f := newFixture(t, "rpc")
 	f.install()
 	f.must(f.Start(f.Context(), f.unit, true))
-	locked := filepath.Join(systemdDirs()[0], "zz.target.wants") // written last
+	locked := filepath.Join(unitDirs()[0], "zz.target.wants") // written last
 	f.must(os.Mkdir(locked, 0o500))
 	defer os.Remove(locked)
 	disk := f.disk()
@@ -194,14 +194,14 @@ func TestSystemdFailedInstallKeepsTheEarlierOne(t *testing.T) {
 }
 
 func TestSystemdLeavesOthersFilesAlone(t *testing.T) {
-	f := systemdSetUp(t, "rpc")
+	f := newFixture(t, "rpc")
 	rendered, err := Files(f.job)
 	f.must(err)
 	store := filepath.Join(t.TempDir(), "unit")
 	f.must(os.WriteFile(store, rendered[0].Content, 0o644))
 	for _, file := range rendered {
-		path := filepath.Join(systemdDirs()[0], file.Name)
-		for why, entry := range map[string]systemdEntry{
+		path := filepath.Join(unitDirs()[0], file.Name)
+		for why, entry := range map[string]entry{
 			"home-manager": {target: store}, "unmask": {target: os.DevNull}, "not written by toolctl": {content: "[Unit]\n"},
 		} {
 			f.must(entry.write(path))
@@ -213,7 +213,7 @@ func TestSystemdLeavesOthersFilesAlone(t *testing.T) {
 					t.Errorf("%s: got %+v, %v", why, got, ok)
 				}
 			}
-			if !maps.Equal(f.disk(), systemdTree{path: entry}) {
+			if !maps.Equal(f.disk(), tree{path: entry}) {
 				t.Errorf("%s: left %v", why, f.disk())
 			}
 			f.must(os.Remove(path))
@@ -222,7 +222,7 @@ func TestSystemdLeavesOthersFilesAlone(t *testing.T) {
 }
 
 func TestSystemdInstallsWhereTheManagerLooks(t *testing.T) {
-	f := systemdSetUp(t)
+	f := newFixture(t)
 	t.Setenv("XDG_CONFIG_HOME", t.TempDir())
 	f.install()
 	f.must(f.Start(f.Context(), f.unit, false))
@@ -232,7 +232,7 @@ func TestSystemdInstallsWhereTheManagerLooks(t *testing.T) {
 }
 
 func TestSystemdNeedCanBeReplacedAlone(t *testing.T) {
-	db, web := systemdSetUp(t), systemdSetUp(t)
+	db, web := newFixture(t), newFixture(t)
 	web.job.Spec.Needs = []toolctl.Need{{Name: db.job.Spec.Name}}
 	db.install()
 	web.install()
@@ -256,7 +256,7 @@ func TestSystemdInstanceOfHandWrittenUnits(t *testing.T) {
 		"Environment=TOOLCTL_INSTANCE=/a\nEnvironment=\n":     "",
 		"#Environment=TOOLCTL_INSTANCE=/a\nEnvironment=\"A\\": "",
 	} {
-		if got := systemdInstance(content, "/home/me"); got != want {
+		if got := instanceOf(content, "/home/me"); got != want {
 			t.Errorf("%q: got %q, want %q", content, got, want)
 		}
 	}
@@ -267,12 +267,12 @@ func FuzzSystemdInstance(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, instance string) {
-		systemdInstance(instance, "/")
+		instanceOf(instance, "/")
 		rendered, err := Files(backend.Job{Spec: toolctl.Spec{App: "a", Name: "b", Command: []string{"c"}}, Argv: []string{"/d"}, Instance: instance})
 		if err != nil {
 			return
 		}
-		if got := systemdInstance(string(rendered[0].Content), "/"); got != instance {
+		if got := instanceOf(string(rendered[0].Content), "/"); got != instance {
 			t.Errorf("wrote %q and read %q", instance, got)
 		}
 	})

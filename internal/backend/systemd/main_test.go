@@ -8,6 +8,6 @@ import (
 
 func TestMain(m *testing.M) {
 	testenv.Main(m,
-		testenv.Program{Name: "notifier", Package: "./internal/backend/systemd/sdunit/testdata/notifier"},
+		testenv.Program{Name: "notifier", Package: "./units/testdata/notifier"},
 	)
 }

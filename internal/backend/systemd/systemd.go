@@ -7,63 +7,62 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"maps"
+	"os"
 	"strings"
 	"sync"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
-// systemdManager never calls an End: systemd waits out any StopTimeout itself.
-type systemdManager struct {
-	manager *sdunit.Manager
+// manager never calls a backend.End: systemd waits out any StopTimeout itself.
+type manager struct {
+	units *units.Manager
 
 	mu sync.Mutex
-	// failures holds failed starts by unit. The manager forgets one when its
-	// retries are called off.
-	failures map[string]systemdFailure
+	// failures holds failed starts by unit. systemd forgets one when its retries
+	// are canceled.
+	failures map[string]failedRun
 }
 
-type systemdFailure struct {
+type failedRun struct {
 	exit string
 	run  uint64
 }
 
 // Connect connects to the user's manager.
-func Connect(ctx context.Context) (backend.Manager, error) { return newSystemd(sdunit.Connect(ctx)) }
+func Connect(ctx context.Context) (backend.Manager, error) { return newManager(units.Connect(ctx)) }
 
-// ConnectUsual is Systemd for a caller whose XDG_RUNTIME_DIR leads elsewhere.
+// ConnectUsual is Connect in /run/user/UID, whatever XDG_RUNTIME_DIR says.
 func ConnectUsual(ctx context.Context) (backend.Manager, error) {
-	return newSystemd(sdunit.ConnectUsual(ctx))
+	return newManager(units.ConnectAt(ctx, fmt.Sprint("/run/user/", os.Geteuid())))
 }
 
-func newSystemd(manager *sdunit.Manager, err error) (backend.Manager, error) {
+func newManager(connection *units.Manager, err error) (backend.Manager, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &systemdManager{manager: manager, failures: map[string]systemdFailure{}}, nil
+	return &manager{units: connection, failures: map[string]failedRun{}}, nil
 }
 
 // Files returns the files that an install of the job writes.
-func Files(job backend.Job) ([]units.File, error) { return units.Render(systemdService(job)) }
+func Files(job backend.Job) ([]units.File, error) { return units.Render(service(job)) }
 
-func systemdService(job backend.Job) units.Service {
+func service(job backend.Job) units.Service {
 	return units.Service{Spec: job.Spec, Argv: job.Argv, Env: map[string]string{instance.EnvInstance: job.Instance}}
 }
 
-func (s *systemdManager) Close() error { return s.manager.Close() }
+func (m *manager) Close() error { return m.units.Close() }
 
-func (s *systemdManager) Reaches(paths ...string) bool { return s.manager.Sees(paths...) }
-
-func (s *systemdManager) Transient(spec toolctl.Spec, suffix string) string {
+func (m *manager) Transient(spec toolctl.Spec, suffix string) string {
 	return strings.TrimSuffix(units.Name(spec), ".service") + "-" + suffix + ".service"
 }
 
-func (s *systemdManager) Shape(job backend.Job) (string, error) {
+func (m *manager) Shape(job backend.Job) (string, error) {
 	// None of these is worth closing the sockets for.
 	job.Spec.Description, job.Spec.Needs, job.Spec.Autostart = "", nil, ""
 	job.Spec.Systemd = maps.Clone(job.Spec.Systemd)
@@ -79,52 +78,55 @@ func (s *systemdManager) Shape(job backend.Job) (string, error) {
 	return hex.EncodeToString(sum.Sum(nil)[:16]), nil
 }
 
-func (s *systemdManager) Create(ctx context.Context, unit string, job backend.Job, lazy bool) error {
-	return s.note(ctx, unit, s.manager.Create(ctx, unit, sdunit.Service(systemdService(job)), lazy))
-}
-
-func (s *systemdManager) Start(ctx context.Context, unit string, lazy bool) error {
+func (m *manager) Create(ctx context.Context, unit string, job backend.Job, lazy bool) error {
 	if lazy {
-		return s.note(ctx, unit, s.manager.Arm(ctx, unit))
+		return m.note(ctx, unit, m.units.ArmTransient(ctx, unit, service(job)))
 	}
-	return s.note(ctx, unit, s.manager.Start(ctx, unit))
+	return m.note(ctx, unit, m.units.StartTransient(ctx, unit, service(job)))
 }
 
-func (s *systemdManager) Restart(ctx context.Context, unit string, _ backend.End) error {
-	return s.note(ctx, unit, s.manager.Restart(ctx, unit))
+func (m *manager) Start(ctx context.Context, unit string, lazy bool) error {
+	if lazy {
+		return m.note(ctx, unit, m.units.Arm(ctx, unit))
+	}
+	return m.note(ctx, unit, m.units.Start(ctx, unit))
 }
 
-func (s *systemdManager) Halt(ctx context.Context, unit string, _ backend.End) error {
-	return s.manager.Halt(ctx, unit)
+func (m *manager) Restart(ctx context.Context, unit string, _ backend.End) error {
+	return m.note(ctx, unit, m.units.Restart(ctx, unit))
 }
 
-func (s *systemdManager) Stop(ctx context.Context, unit string, _ backend.End) error {
-	return s.note(ctx, unit, s.manager.Stop(ctx, unit))
+func (m *manager) Halt(ctx context.Context, unit string, _ backend.End) error {
+	return m.units.Halt(ctx, unit)
+}
+
+func (m *manager) Stop(ctx context.Context, unit string, _ backend.End) error {
+	return m.note(ctx, unit, m.units.Stop(ctx, unit))
 }
 
 // note keeps an operation's outcome for Inspect, and returns it.
-func (s *systemdManager) note(ctx context.Context, unit string, outcome error) error {
-	var failure systemdFailure
-	if job, ok := errors.AsType[*sdunit.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" {
-		status, _ := s.manager.Status(ctx, unit) // without it, the failure is kept until any run is seen
-		failure = systemdFailure{job.Exit, status.Run}
+func (m *manager) note(ctx context.Context, unit string, outcome error) error {
+	var failure failedRun
+	if job, ok := errors.AsType[*units.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" {
+		status, _ := m.units.Status(ctx, unit) // without it, the failure is kept until any run is seen
+		failure = failedRun{job.Exit, status.Run}
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.failures, unit)
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	delete(m.failures, unit)
 	if failure.exit != "" {
-		s.failures[unit] = failure
+		m.failures[unit] = failure
 	}
 	return outcome
 }
 
-func (s *systemdManager) Inspect(ctx context.Context, unit string) (backend.State, error) {
-	status, err := s.manager.Status(ctx, unit)
+func (m *manager) Inspect(ctx context.Context, unit string) (backend.State, error) {
+	status, err := m.units.Status(ctx, unit)
 	if err != nil {
 		return backend.State{}, err
 	}
 	state := backend.State{
-		Listening: status.Listening(),
+		Listening: status.Listening,
 		Failed:    status.Active == "failed",
 		PID:       status.PID,
 		Exit:      status.Exit,
@@ -138,9 +140,9 @@ func (s *systemdManager) Inspect(ctx context.Context, unit string) (backend.Stat
 	default:
 		state.Phase = backend.Running
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if failure, ok := s.failures[unit]; ok && state.Phase == backend.Inactive && (status.Run == 0 || status.Run == failure.run) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if failure, ok := m.failures[unit]; ok && state.Phase == backend.Inactive && (status.Run == 0 || status.Run == failure.run) {
 		state.Failed, state.Exit = true, failure.exit
 	} else if ok {
 		state.Exit = cmp.Or(state.Exit, failure.exit)
@@ -148,14 +150,14 @@ func (s *systemdManager) Inspect(ctx context.Context, unit string) (backend.Stat
 	return state, nil
 }
 
-func (s *systemdManager) Run(ctx context.Context, task backend.Task) (string, int, error) {
+func (m *manager) Run(ctx context.Context, task backend.Task) (string, int, error) {
 	unit := task.Name + ".service"
-	pid, err := s.manager.Run(ctx, unit, task.Description, task.Argv)
+	pid, err := m.units.Run(ctx, unit, task.Description, task.Argv)
 	return unit, pid, err
 }
 
-func (s *systemdManager) Orphans(ctx context.Context, spec toolctl.Spec, dir, known string) ([]string, error) {
-	names, err := s.manager.List(ctx, s.Transient(spec, "*"))
+func (m *manager) Orphans(ctx context.Context, spec toolctl.Spec, dir, known string) ([]string, error) {
+	names, err := m.units.List(ctx, m.Transient(spec, "*"))
 	if err != nil {
 		return nil, err
 	}
@@ -164,12 +166,12 @@ func (s *systemdManager) Orphans(ctx context.Context, spec toolctl.Spec, dir, kn
 		if name == known || strings.Contains(name, "@") { // someone else's template
 			continue
 		}
-		status, err := s.manager.Status(ctx, name)
+		status, err := m.units.Status(ctx, name)
 		if err != nil {
 			return nil, err
 		}
 		// Another daemon's name may start with this one's.
-		if status.Transient && status.Variable(instance.EnvInstance) == dir {
+		if status.Transient && status.Instance == dir {
 			orphans = append(orphans, name)
 		}
 	}

@@ -22,18 +22,18 @@ import (
 	"github.com/toolctl-dev/toolctl/units"
 )
 
-// systemdFixture is one job beside the real manager.
-type systemdFixture struct {
+// fixture is one job beside the real manager.
+type fixture struct {
 	*testing.T
 	backend.Manager
 	job  backend.Job
 	unit string
 }
 
-var systemdSerial atomic.Int32
+var serial atomic.Int32
 
-// systemdSetUp gives the job a Unix socket for each name.
-func systemdSetUp(t *testing.T, sockets ...string) *systemdFixture {
+// newFixture gives the job a Unix socket for each name.
+func newFixture(t *testing.T, sockets ...string) *fixture {
 	t.Helper()
 	testenv.NeedSystemd(t)
 	manager, err := Connect(t.Context())
@@ -41,11 +41,11 @@ func systemdSetUp(t *testing.T, sockets ...string) *systemdFixture {
 		t.Fatal(err)
 	}
 	dir := testenv.ShortDir(t)
-	spec := toolctl.Spec{App: "test", Name: fmt.Sprint("d", systemdSerial.Add(1)), Command: []string{"unused"}, Sockets: map[string]toolctl.Address{}}
+	spec := toolctl.Spec{App: "test", Name: fmt.Sprint("d", serial.Add(1)), Command: []string{"unused"}, Sockets: map[string]toolctl.Address{}}
 	for _, name := range sockets {
 		spec.Sockets[name] = toolctl.Address(filepath.Join(dir, name+".sock"))
 	}
-	f := &systemdFixture{t, manager, backend.Job{Spec: spec.WithDefaults(), Argv: []string{testenv.Bin("notifier")}, Instance: dir}, units.Name(spec)}
+	f := &fixture{t, manager, backend.Job{Spec: spec.WithDefaults(), Argv: []string{testenv.Bin("notifier")}, Instance: dir}, units.Name(spec)}
 	t.Cleanup(func() {
 		defer manager.Close()
 		f.must(f.Stop(context.Background(), f.unit, nil))
@@ -55,16 +55,16 @@ func systemdSetUp(t *testing.T, sockets ...string) *systemdFixture {
 	return f
 }
 
-// systemdBothKinds runs a test on a transient unit and on an installed one.
+// bothKinds runs a test on a transient unit and on an installed one.
 // Its start makes the unit at the first call.
-func systemdBothKinds(t *testing.T, sockets []string, test func(f *systemdFixture, start func(lazy bool) error)) {
+func bothKinds(t *testing.T, sockets []string, test func(f *fixture, start func(lazy bool) error)) {
 	t.Run("transient", func(t *testing.T) {
-		f := systemdSetUp(t, sockets...)
+		f := newFixture(t, sockets...)
 		f.unit = f.Transient(f.job.Spec, "x1")
 		test(f, func(lazy bool) error { return f.Create(t.Context(), f.unit, f.job, lazy) })
 	})
 	t.Run("installed", func(t *testing.T) {
-		f := systemdSetUp(t, sockets...)
+		f := newFixture(t, sockets...)
 		test(f, func(lazy bool) error {
 			f.install()
 			return f.Start(t.Context(), f.unit, lazy)
@@ -72,28 +72,28 @@ func systemdBothKinds(t *testing.T, sockets []string, test func(f *systemdFixtur
 	})
 }
 
-func (f *systemdFixture) must(err error) {
+func (f *fixture) must(err error) {
 	f.Helper()
 	if err != nil {
 		f.Fatal(err)
 	}
 }
 
-func (f *systemdFixture) wantError(err error, text string) {
+func (f *fixture) wantError(err error, text string) {
 	f.Helper()
 	if err == nil || !strings.Contains(err.Error(), text) {
 		f.Fatalf("got %v, want an error with %q", err, text)
 	}
 }
 
-func (f *systemdFixture) state() backend.State {
+func (f *fixture) state() backend.State {
 	f.Helper()
 	state, err := f.Inspect(f.Context(), f.unit)
 	f.must(err)
 	return state
 }
 
-func (f *systemdFixture) await(what string, reached func(backend.State) bool) {
+func (f *fixture) await(what string, reached func(backend.State) bool) {
 	f.Helper()
 	testenv.Eventually(f.T, what, func() error {
 		if state := f.state(); !reached(state) {
@@ -103,12 +103,12 @@ func (f *systemdFixture) await(what string, reached func(backend.State) bool) {
 	})
 }
 
-func (f *systemdFixture) systemctl(args ...string) string {
+func (f *fixture) systemctl(args ...string) string {
 	out, _ := exec.Command("systemctl", append([]string{"--user"}, args...)...).CombinedOutput() // some answer by failing
 	return strings.TrimSpace(string(out))
 }
 
-func systemdAsk(address toolctl.Address) (string, error) {
+func ask(address toolctl.Address) (string, error) {
 	conn, err := net.Dial(address.Network(), address.String())
 	if err != nil {
 		return "", err
@@ -122,16 +122,16 @@ func systemdAsk(address toolctl.Address) (string, error) {
 }
 
 // wantServed checks that the unit's process answers on each socket by its name.
-func (f *systemdFixture) wantServed() {
+func (f *fixture) wantServed() {
 	f.Helper()
 	for name, address := range f.job.Spec.Sockets {
-		if got, err := systemdAsk(address); err != nil || got != fmt.Sprint(name, " ", f.state().PID) {
+		if got, err := ask(address); err != nil || got != fmt.Sprint(name, " ", f.state().PID) {
 			f.Fatalf("socket %s answered %q, %v in state %+v", name, got, err, f.state())
 		}
 	}
 }
 
-func (f *systemdFixture) listen(host string) (net.Listener, toolctl.Address) {
+func (f *fixture) listen(host string) (net.Listener, toolctl.Address) {
 	l, err := net.Listen("tcp", host+":0")
 	f.must(err)
 	return l, toolctl.Address(l.Addr().String())
@@ -139,7 +139,7 @@ func (f *systemdFixture) listen(host string) (net.Listener, toolctl.Address) {
 
 func TestSystemdSocketLifeCycle(t *testing.T) {
 	for _, hosts := range [][]string{nil, {"127.0.0.1", "[::1]"}} {
-		systemdBothKinds(t, []string{"rpc"}, func(f *systemdFixture, start func(bool) error) {
+		bothKinds(t, []string{"rpc"}, func(f *fixture, start func(bool) error) {
 			for i, host := range hosts {
 				l, address := f.listen(host)
 				l.Close()
@@ -171,7 +171,7 @@ func TestSystemdSocketLifeCycle(t *testing.T) {
 }
 
 func TestSystemdQuickRestartsRefuseNobody(t *testing.T) {
-	systemdBothKinds(t, []string{"a", "b"}, func(f *systemdFixture, start func(bool) error) {
+	bothKinds(t, []string{"a", "b"}, func(f *fixture, start func(bool) error) {
 		f.must(start(false))
 		ctx, cancel := context.WithCancel(f.Context())
 		var clients sync.WaitGroup
@@ -179,7 +179,7 @@ func TestSystemdQuickRestartsRefuseNobody(t *testing.T) {
 		defer cancel()
 		clients.Go(func() {
 			for ctx.Err() == nil {
-				if got, err := systemdAsk(f.job.Spec.Sockets["b"]); err != nil || got == "" {
+				if got, err := ask(f.job.Spec.Sockets["b"]); err != nil || got == "" {
 					f.Errorf("a client got %q, %v", got, err)
 					return
 				}
@@ -196,7 +196,7 @@ func TestSystemdQuickRestartsRefuseNobody(t *testing.T) {
 }
 
 func TestSystemdStopWinsAgainstClients(t *testing.T) {
-	systemdBothKinds(t, []string{"a", "b"}, func(f *systemdFixture, start func(bool) error) {
+	bothKinds(t, []string{"a", "b"}, func(f *fixture, start func(bool) error) {
 		f.must(start(false))
 		ctx, cancel := context.WithCancel(f.Context())
 		var clients sync.WaitGroup
@@ -205,7 +205,7 @@ func TestSystemdStopWinsAgainstClients(t *testing.T) {
 		for _, address := range f.job.Spec.Sockets {
 			clients.Go(func() {
 				for ctx.Err() == nil {
-					_, _ = systemdAsk(address) // refusals are expected
+					_, _ = ask(address) // refusals are expected
 				}
 			})
 		}
@@ -219,7 +219,7 @@ func TestSystemdStopWinsAgainstClients(t *testing.T) {
 func TestSystemdFailedStartIsReportedAndNotRetried(t *testing.T) {
 	for _, sockets := range [][]string{nil, {"rpc"}} {
 		for _, status := range []string{"3", "69"} {
-			systemdBothKinds(t, sockets, func(f *systemdFixture, start func(bool) error) {
+			bothKinds(t, sockets, func(f *fixture, start func(bool) error) {
 				fail := filepath.Join(f.job.Instance, "fail")
 				f.must(os.WriteFile(fail, []byte(status), 0o600))
 				f.wantError(start(false), "exited with status "+status)
@@ -237,7 +237,7 @@ func TestSystemdFailedStartIsReportedAndNotRetried(t *testing.T) {
 }
 
 func TestSystemdReplacesAKilledProcess(t *testing.T) {
-	systemdBothKinds(t, nil, func(f *systemdFixture, start func(bool) error) {
+	bothKinds(t, nil, func(f *fixture, start func(bool) error) {
 		f.must(start(false))
 		pid := f.state().PID
 		if pid == 0 {
@@ -249,7 +249,7 @@ func TestSystemdReplacesAKilledProcess(t *testing.T) {
 }
 
 func TestSystemdFindsOrphans(t *testing.T) {
-	systemdBothKinds(t, nil, func(f *systemdFixture, start func(bool) error) {
+	bothKinds(t, nil, func(f *fixture, start func(bool) error) {
 		f.must(start(false))
 		expect := func(instance, known string, want ...string) {
 			f.Helper()
@@ -269,7 +269,7 @@ func TestSystemdFindsOrphans(t *testing.T) {
 
 func TestSystemdNamesATakenAddress(t *testing.T) {
 	for _, sockets := range [][]string{nil, {"a"}} {
-		systemdBothKinds(t, sockets, func(f *systemdFixture, start func(bool) error) {
+		bothKinds(t, sockets, func(f *fixture, start func(bool) error) {
 			stranger, address := f.listen("127.0.0.1")
 			defer stranger.Close()
 			f.job.Spec.Sockets["web"] = address
@@ -282,7 +282,7 @@ func TestSystemdNamesATakenAddress(t *testing.T) {
 }
 
 func TestSystemdRunsATask(t *testing.T) {
-	f := systemdSetUp(t)
+	f := newFixture(t)
 	unit, pid, err := f.Manager.Run(f.Context(), backend.Task{Name: "task-" + f.job.Spec.Name, Argv: []string{"/bin/sleep", "600"}})
 	f.must(err)
 	f.unit = unit
@@ -302,7 +302,7 @@ func TestSystemdShape(t *testing.T) {
 	shape := func(change func(*backend.Job)) string {
 		job := backend.Job{Spec: toolctl.Spec{App: "a", Name: "b", Command: []string{"c"}}, Argv: []string{"/keeper"}}
 		change(&job)
-		shape, err := new(systemdManager).Shape(job)
+		shape, err := new(manager).Shape(job)
 		if err != nil {
 			t.Fatal(err)
 		}

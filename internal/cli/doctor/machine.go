@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
 	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
@@ -28,7 +28,7 @@ func (e *examination) manager(ctx context.Context) {
 		e.launchd(ctx)
 		return
 	}
-	manager, err := sdunit.Connect(ctx)
+	manager, err := units.Connect(ctx)
 	if err != nil {
 		if _, absent := os.Stat("/run/systemd/system"); absent != nil {
 			e.found("manager", OK, "", "this machine does not run systemd; %s", withoutManager)
@@ -39,12 +39,12 @@ func (e *examination) manager(ctx context.Context) {
 	}
 	defer manager.Close()
 	e.found("manager", OK, "", "the systemd user manager answers")
-	if dir, err := sdunit.RuntimeDir(); err == nil && exists(filepath.Join(dir, "bus")) {
+	if dir := manager.RuntimeDir(); exists(filepath.Join(dir, "bus")) {
 		e.found("bus", OK, "", "the user bus is at %s/bus", dir)
 	} else {
 		e.found("bus", OK, "", "there is no user bus; toolctl reaches the manager without one")
 	}
-	if sdunit.Lingers() {
+	if systemd.Lingers() {
 		e.found("linger", OK, "", "units keep running after the last logout")
 	} else {
 		e.found("linger", Warning, "loginctl enable-linger", "units end at the last logout, and do not start at boot")
@@ -70,7 +70,7 @@ func (e *examination) launchd(ctx context.Context) {
 
 // units looks for those that no daemon accounts for. A known daemon's own status
 // says whether its unit has failed.
-func (e *examination) units(ctx context.Context, manager *sdunit.Manager) {
+func (e *examination) units(ctx context.Context, manager *units.Manager) {
 	pattern := e.App + "-*.service"
 	names, err := manager.List(ctx, pattern)
 	if err != nil {
@@ -82,15 +82,15 @@ func (e *examination) units(ctx context.Context, manager *sdunit.Manager) {
 	names = append(names, matching(dir, pattern)...)
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
-		status, err := manager.Status(ctx, name)
+		status, sockets, err := manager.Inspect(ctx, name)
 		if err != nil || e.knows(name) || e.ListErr != nil || status.Load == "not-found" && status.Active == "inactive" {
 			continue
 		}
 		group := []string{name}
-		for _, socket := range status.Sockets {
+		for _, socket := range sockets {
 			group = append(group, socket.Unit)
 		}
-		switch state := status.Variable(instance.EnvInstance); {
+		switch state := status.Instance; {
 		case status.Active == "failed":
 			e.found("units", Problem, text.Shell("systemctl", "--user", "reset-failed", name), "%s has failed: it %s", name, cmp.Or(status.Exit, "could not be started"))
 		case state != "" && exists(state): // it has another state directory
@@ -121,7 +121,7 @@ func (e *examination) backend(ctx context.Context) {
 	switch {
 	case choice.Warning != "":
 		e.found("gate", Warning, "loginctl enable-linger", "%s", choice.Warning)
-	case sdunit.InService():
+	case systemd.InService():
 		e.found("gate", OK, "", "on: this command runs inside a systemd service")
 	default:
 		e.found("gate", OK, "", "off: this command runs inside no systemd service")

@@ -1,4 +1,4 @@
-package sdunit
+package units
 
 import (
 	"context"
@@ -9,25 +9,30 @@ import (
 	"strings"
 	"time"
 
+	sd "github.com/coreos/go-systemd/v22/dbus"
 	"github.com/godbus/dbus/v5"
 
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd/bus"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
-// mangled holds the characters that systemd 252 escapes wrongly in its own copy
+// misquoted holds the characters that systemd 252 escapes wrongly in its own copy
 // of a transient unit's command, which it reads back at every reload.
-const mangled = "$;"
+const misquoted = "$;"
 
-// transient is a unit as StartTransientUnit takes it.
-type transient struct {
-	Name       string
-	Properties []property
+// StartTransient makes a service of the given name, and its sockets, without
+// unit files, and acts as Start does. The manager forgets them once none is
+// active. The Spec's Needs are left to the caller.
+func (m *Manager) StartTransient(ctx context.Context, unit string, s Service) error {
+	return m.transient(ctx, unit, s, false)
 }
 
-// Create makes a transient service of the given name, with its sockets, and
-// starts it as Start does. With lazy it only arms the sockets. The manager
-// forgets the units once none is active. Needs are left to the caller.
-func (m *Manager) Create(ctx context.Context, unit string, s Service, lazy bool) error {
+// ArmTransient is StartTransient that acts as Arm does.
+func (m *Manager) ArmTransient(ctx context.Context, unit string, s Service) error {
+	return m.transient(ctx, unit, s, true)
+}
+
+func (m *Manager) transient(ctx context.Context, unit string, s Service, lazy bool) error {
 	s.Spec = s.Spec.WithDefaults()
 	if err := errors.Join(checkServiceName(unit), s.check()); err != nil {
 		return err
@@ -41,8 +46,8 @@ func (m *Manager) Create(ctx context.Context, unit string, s Service, lazy bool)
 	}
 
 	service := s.service(unit)
-	if start := command("ExecStart", s.Argv); strings.ContainsAny(start.value, mangled) {
-		service.add("Service", line(start.key, ""), line(start.key, start.value))
+	if start := command("ExecStart", s.Argv); strings.ContainsAny(start.Value, misquoted) {
+		service.add("Service", line(start.Name, ""), line(start.Name, start.Value))
 	}
 	var definitions []*definition
 	for _, name := range names {
@@ -76,43 +81,35 @@ func (m *Manager) Create(ctx context.Context, unit string, s Service, lazy bool)
 	if lazy {
 		return nil
 	}
-	return m.launch(ctx, "StartUnit", unit)
+	return m.start(ctx, unit, startUnit(unit))
 }
 
 // create hands the units to the manager, and starts the first.
 func (m *Manager) create(ctx context.Context, definitions []*definition) error {
-	var all []transient
+	var all []sd.PropertyCollection
 	for _, d := range definitions {
-		unit, rest := d.split()
-		all = append(all, unit)
-		if rest.sections != nil {
-			if err := m.writeDropIn(rest.file()); err != nil {
+		unit := sd.PropertyCollection{Name: d.name, Properties: []sd.Property{prop("CollectMode", "inactive-or-failed")}}
+		dropIn := &definition{name: d.name}
+		for _, directive := range d.directives {
+			if unit.Properties = append(unit.Properties, directive.properties...); directive.properties == nil {
+				dropIn.add(directive.Section, directive)
+			}
+		}
+		if all = append(all, unit); dropIn.directives != nil {
+			if err := m.writeDropIn(dropIn.file()); err != nil {
 				return err
 			}
 		}
 	}
-	err := m.launch(ctx, "StartTransientUnit", all[0].Name, all[0].Properties, all[1:])
+	err := m.start(ctx, all[0].Name, func(ctx context.Context, c *bus.Conn) (int, error) {
+		return c.StartTransientUnitAux(ctx, all[0].Name, "replace", all[0].Properties, all[1:], nil)
+	})
 	if _, refused := errors.AsType[dbus.Error](err); refused && !isTaken(err) {
 		for _, d := range definitions {
 			os.RemoveAll(m.dropInDir(d.name))
 		}
 	}
 	return err
-}
-
-// split divides a unit into its properties and the lines that have none.
-func (d *definition) split() (transient, *definition) {
-	unit := transient{d.name, []property{prop("CollectMode", "inactive-or-failed")}}
-	rest := &definition{name: d.name}
-	for _, section := range sectionNames() {
-		for _, directive := range d.sections[section] {
-			unit.Properties = append(unit.Properties, directive.properties...)
-			if directive.properties == nil {
-				rest.add(section, directive)
-			}
-		}
-	}
-	return unit, rest
 }
 
 // dropInDir lies beside the manager's own copy of a transient unit, where it
@@ -146,17 +143,16 @@ func (m *Manager) Run(ctx context.Context, unit, description string, argv []stri
 		word("StandardOutput", "null"), word("StandardError", "null"), typed("IgnoreSIGPIPE", "no", false),
 		word("KillMode", "process")) // what it forks off lives on, as it would without a manager
 	err := m.create(ctx, []*definition{d})
-	// A quick failure of the program can overtake the news that it was run.
-	// Status 203 is the manager's own, for one that was not.
+	// The manager may see a quick failure of the program before it sees the exec.
+	// Status 203 is the manager's own, for a failed exec.
 	if job, ok := errors.AsType[*JobError](err); ok && job.Result == "failed" && job.Exit != "" && job.Exit != "exited with status 203" {
 		return 0, nil
 	}
 	if err != nil && !isTaken(err) {
 		return 0, err
 	}
-	var pid uint32
-	err = m.call(ctx, message(systemdName, unitPath(unit), propertiesName, "Get", systemdName+".Service", "MainPID"), &pid)
-	return int(pid), err
+	status, err := m.Status(ctx, unit)
+	return status.PID, err
 }
 
 func checkServiceName(unit string) error {
@@ -166,7 +162,4 @@ func checkServiceName(unit string) error {
 	return nil
 }
 
-func isTaken(err error) bool {
-	answer, ok := errors.AsType[dbus.Error](err)
-	return ok && strings.HasSuffix(answer.Name, ".UnitExists")
-}
+func isTaken(err error) bool { return bus.IsError(err, "UnitExists") }

@@ -1,4 +1,4 @@
-package sdunit
+package systemd
 
 import (
 	"fmt"
@@ -56,16 +56,11 @@ func Lingers() bool {
 // manager with it.
 func EndsWithLogin() bool { return os.Getenv("SSH_CONNECTION") != "" && !Lingers() }
 
-// Sees reports whether the manager finds the same files at these paths
-// as the caller, which it may not if the caller is in a container. It is true
-// when there is no telling.
-func (m *Manager) Sees(paths ...string) bool {
-	m.mu.Lock()
-	pid, err := peerPID(m.bus.conn) // the manager holds a broker's socket too
-	m.mu.Unlock()
-	if err != nil {
-		return true
-	}
+// Reaches reports whether the manager finds the same files at these paths as the
+// caller, which it may not if the caller is in a container. It is true when that
+// cannot be told.
+func (m *manager) Reaches(paths ...string) bool {
+	pid := m.units.PID()
 	if pid == 0 {
 		return false // it is outside our PID namespace, as all it starts would be
 	}

@@ -1,4 +1,4 @@
-package sdunit
+package units
 
 import (
 	"net"

@@ -1,4 +1,4 @@
-package sdunit
+package systemd
 
 import (
 	"fmt"
@@ -18,7 +18,7 @@ func TestSystemdHost(t *testing.T) {
 			t.Fatal(err)
 		}
 		defer m.Close()
-		fmt.Printf("service=%v unit=%v usr=%v dir=%v\n", InService(), InUnit("probe.service"), m.Sees("/usr/bin/env"), m.Sees("/usr", dir+"/file"))
+		fmt.Printf("service=%v unit=%v usr=%v dir=%v\n", InService(), InUnit("probe.service"), m.Reaches("/usr/bin/env"), m.Reaches("/usr", dir+"/file"))
 		return
 	}
 	testenv.NeedSystemd(t)

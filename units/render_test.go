@@ -1,4 +1,4 @@
-package sdunit_test
+package units_test
 
 import (
 	"os"
@@ -9,12 +9,12 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd/sdunit"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+	"github.com/toolctl-dev/toolctl/units"
 )
 
 // elaborate uses every setting that reaches a unit.
-func elaborate(t *testing.T) sdunit.Service {
+func elaborate(t *testing.T) units.Service {
 	s := service(t)
 	s.Spec.Description = "100%h sure\nNice=1\\"
 	s.Spec.Native, s.Spec.Restart, s.Spec.Watchdog = true, toolctl.RestartNever, time.Hour+15*time.Millisecond
@@ -32,7 +32,7 @@ func TestSystemdVerifiesUnitsWithoutAWarning(t *testing.T) {
 	system, network := elaborate(t), service(t)
 	system.System, system.User = true, "tester"
 	network.Spec.Sockets = map[string]toolctl.Address{"v4": "8080", "v6": "[::1]:8080"}
-	for _, s := range []sdunit.Service{service(t), elaborate(t), network, system} {
+	for _, s := range []units.Service{service(t), elaborate(t), network, system} {
 		scope := "--user"
 		if s.System {
 			scope = "--system"
@@ -45,7 +45,7 @@ func TestRenderKeepsTheProgramOutOfUnits(t *testing.T) {
 	s := elaborate(t)
 	s.Spec.Command, s.Spec.Dir, s.Spec.Env = []string{"secret"}, "/secret", map[string]string{"TOKEN": "secret"}
 	s.System, s.User = true, "www"
-	rendered, err := sdunit.Render(s)
+	rendered, err := units.Render(s)
 	must(t, err)
 	for i, lines := range [][]string{{"User=www", "WantedBy=multi-user.target", "Wants=test-db.service", "After=test-db.service"}, {"SocketUser=www"}} {
 		content := string(rendered[i].Content)
@@ -61,19 +61,19 @@ func TestRenderKeepsTheProgramOutOfUnits(t *testing.T) {
 }
 
 func TestRenderRefusesWhatAUnitCannotCarry(t *testing.T) {
-	extra := func(section, key, value string) func(*sdunit.Service) {
-		return func(s *sdunit.Service) { s.Spec.Systemd = map[string]map[string][]string{section: {key: {value}}} }
+	extra := func(section, key, value string) func(*units.Service) {
+		return func(s *units.Service) { s.Spec.Systemd = map[string]map[string][]string{section: {key: {value}}} }
 	}
-	for want, spoil := range map[string]func(*sdunit.Service){
-		"absolute path":          func(s *sdunit.Service) { s.Argv = nil },
-		"command holds a NUL":    func(s *sdunit.Service) { s.Argv = append(s.Argv, "\xff") },
-		"value of A holds":       func(s *sdunit.Service) { s.Env["A"] = "\uffff" },
-		"pass it in a file":      func(s *sdunit.Service) { s.Env["A"] = strings.Repeat("x", 1<<20) },
-		"not a variable name":    func(s *sdunit.Service) { s.Env["A=B"] = "" },
-		"not a valid name":       func(s *sdunit.Service) { s.Spec.Name = "../x" },
-		"only a system unit":     func(s *sdunit.Service) { s.User = "www" },
-		"not a user name":        func(s *sdunit.Service) { s.System, s.User = true, "a\nb" },
-		"sockets.a: ":            func(s *sdunit.Service) { s.Spec.Sockets = map[string]toolctl.Address{"a": `/a\`} },
+	for want, spoil := range map[string]func(*units.Service){
+		"absolute path":          func(s *units.Service) { s.Argv = nil },
+		"command holds a NUL":    func(s *units.Service) { s.Argv = append(s.Argv, "\xff") },
+		"value of A holds":       func(s *units.Service) { s.Env["A"] = "\uffff" },
+		"pass it in a file":      func(s *units.Service) { s.Env["A"] = strings.Repeat("x", 1<<20) },
+		"not a variable name":    func(s *units.Service) { s.Env["A=B"] = "" },
+		"not a valid name":       func(s *units.Service) { s.Spec.Name = "../x" },
+		"only a system unit":     func(s *units.Service) { s.User = "www" },
+		"not a user name":        func(s *units.Service) { s.System, s.User = true, "a\nb" },
+		"sockets.a: ":            func(s *units.Service) { s.Spec.Sockets = map[string]toolctl.Address{"a": `/a\`} },
 		"systemd.Timer: ":        extra("Timer", "OnBootSec", "1"),
 		"systemd.Service.Nice: ": extra("Service", "Nice", "1\nUser=root"),
 		"name of a directive":    extra("Service", "[Unit]", "1"),
@@ -82,15 +82,15 @@ func TestRenderRefusesWhatAUnitCannotCarry(t *testing.T) {
 	} {
 		s := service(t)
 		spoil(&s)
-		if _, err := sdunit.Render(s); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := units.Render(s); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
 }
 
-func write(t *testing.T, dir string, s sdunit.Service) (paths []string) {
+func write(t *testing.T, dir string, s units.Service) (paths []string) {
 	t.Helper()
-	rendered, err := sdunit.Render(s)
+	rendered, err := units.Render(s)
 	must(t, err)
 	must(t, os.MkdirAll(dir, 0o755))
 	for _, file := range rendered {

@@ -1,31 +1,70 @@
-package sdunit
+package units
 
 import (
 	"fmt"
+	"io"
 	"maps"
 	"slices"
 	"strings"
 	"time"
 	"unicode"
 
+	sd "github.com/coreos/go-systemd/v22/dbus"
+	"github.com/coreos/go-systemd/v22/unit"
 	"github.com/godbus/dbus/v5"
 
+	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
 // directive is one setting in both its spellings: a line of a unit file, and
 // the properties of a transient unit. Some settings have no properties.
 type directive struct {
-	key, value string
-	properties []property
+	unit.UnitOption
+	properties []sd.Property
+}
+
+// definition is a unit, ready to become a file or a transient unit.
+type definition struct {
+	name       string
+	directives []directive
+}
+
+func sectionNames() []string { return []string{"Unit", "Service", "Socket", "Install"} }
+
+func (d *definition) add(section string, directives ...directive) {
+	for _, directive := range directives {
+		directive.Section = section
+		d.directives = append(d.directives, directive)
+	}
+}
+
+func (d *definition) require(name string) {
+	d.add("Unit", line("Requires", name, sd.PropRequires(name)), line("After", name, sd.PropAfter(name)))
+}
+
+// passThrough adds the Spec's own directives. They come last, so that they win.
+func (d *definition) passThrough(spec toolctl.Spec, sections ...string) {
+	for _, section := range sections {
+		for _, key := range slices.Sorted(maps.Keys(spec.Systemd[section])) {
+			for _, value := range spec.Systemd[section][key] {
+				d.add(section, line(key, value))
+			}
+		}
+	}
+}
+
+func (d *definition) file() File {
+	var options []*unit.UnitOption
+	for _, directive := range d.directives {
+		options = append(options, &directive.UnitOption)
+	}
+	content, _ := io.ReadAll(unit.Serialize(options)) // it reads from memory
+	return File{d.name, append([]byte(marker+"\n\n"), content...)}
 }
 
 // These mirror the manager's D-Bus structures.
 type (
-	property struct {
-		Name  string
-		Value dbus.Variant
-	}
 	listener    struct{ Kind, Address string }
 	execCommand struct {
 		Path          string
@@ -35,12 +74,16 @@ type (
 	statusSet struct{ Statuses, Signals []int32 }
 )
 
-func prop[T any](name string, value T) property { return property{name, dbus.MakeVariant(value)} }
+func prop[T any](name string, value T) sd.Property {
+	return sd.Property{Name: name, Value: dbus.MakeVariant(value)}
+}
 
-func line(key, value string) directive { return directive{key: key, value: value} }
+func line(key, value string, properties ...sd.Property) directive {
+	return directive{unit.UnitOption{Name: key, Value: value}, properties}
+}
 
 func typed[T any](key, written string, value T) directive {
-	return directive{key, written, []property{prop(key, value)}}
+	return line(key, written, prop(key, value))
 }
 
 // word is for values that need no escaping.
@@ -56,7 +99,7 @@ func duration(stem string, d time.Duration) directive {
 	case d%time.Millisecond == 0:
 		written = fmt.Sprintf("%dms", d.Milliseconds())
 	}
-	return directive{stem + "Sec", written, []property{prop(stem+"USec", uint64(d.Microseconds()))}}
+	return line(stem+"Sec", written, prop(stem+"USec", uint64(d.Microseconds())))
 }
 
 func statuses(key string, codes ...int32) directive {

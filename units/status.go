@@ -1,0 +1,113 @@
+package units
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd/bus"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+)
+
+// Status is what the manager knows of a service.
+type Status struct {
+	// Load is "loaded", "not-found", "masked", "bad-setting" and so on.
+	Load string
+	// Active is "inactive", "activating", "active", "reloading", "deactivating"
+	// or "failed". A start that waits for its turn counts as "activating".
+	Active string
+	// Listening says that it has sockets, and that all of them listen.
+	Listening bool
+	// PID is zero while there is no process.
+	PID int
+	// Exit says how the last run ended, such as "exited with status 3".
+	Exit string
+	// Run is different for each run, and zero if none is remembered.
+	Run uint64
+	// Transient says that it was made without a unit file.
+	Transient bool
+	// Outdated says that its files have changed since the manager read them.
+	Outdated bool
+	// Instance is the TOOLCTL_INSTANCE that the unit sets: its state directory.
+	Instance string
+}
+
+// Busy reports whether the service has a process or is about to.
+func (s Status) Busy() bool { return s.Active != "inactive" && s.Active != "failed" }
+
+// Socket is a socket unit that activates a service.
+type Socket struct {
+	Unit      string
+	Address   string
+	Listening bool
+}
+
+func listening(s Socket) bool { return s.Listening }
+
+// Status starts nothing. An unknown unit is no error: its Load is "not-found".
+func (m *Manager) Status(ctx context.Context, unit string) (Status, error) {
+	status, _, err := m.Inspect(ctx, unit)
+	return status, err
+}
+
+// Inspect is Status together with the service's sockets.
+func (m *Manager) Inspect(ctx context.Context, unit string) (status Status, sockets []Socket, err error) {
+	p, err := m.bus.Properties(ctx, unit)
+	if err != nil {
+		return Status{}, nil, err
+	}
+	status = statusOf(p)
+	for _, trigger := range slices.Sorted(slices.Values(bus.Value[[]string](p, "TriggeredBy"))) {
+		if !strings.HasSuffix(trigger, ".socket") {
+			continue
+		}
+		if p, err = m.bus.Properties(ctx, trigger); err != nil {
+			return Status{}, nil, err
+		}
+		socket := Socket{Unit: trigger, Listening: bus.Value[string](p, "ActiveState") == "active"}
+		if listen := bus.Value[[][]any](p, "Listen"); len(listen) > 0 && len(listen[0]) == 2 {
+			socket.Address, _ = listen[0][1].(string)
+		}
+		status.Listening = socket.Listening && (status.Listening || sockets == nil)
+		sockets = append(sockets, socket)
+	}
+	return status, sockets, nil
+}
+
+func statusOf(p bus.Properties) Status {
+	status := Status{
+		Load:      bus.Value[string](p, "LoadState"),
+		Active:    bus.Value[string](p, "ActiveState"),
+		Transient: bus.Value[bool](p, "Transient"),
+		Outdated:  bus.Value[bool](p, "NeedDaemonReload"),
+		PID:       int(bus.Value[uint32](p, "MainPID")),
+		Exit:      exit(p),
+		Run:       bus.Value[uint64](p, "ExecMainStartTimestampMonotonic"),
+	}
+	if !status.Busy() && p.JobID() != 0 {
+		status.Active = "activating"
+	}
+	for _, assignment := range bus.Value[[]string](p, "Environment") {
+		if dir, ok := strings.CutPrefix(assignment, instance.EnvInstance+"="); ok {
+			status.Instance = dir
+		}
+	}
+	return status
+}
+
+func exit(p bus.Properties) string {
+	const exited, killed, dumped = 1, 2, 3 // si_code of SIGCHLD
+	status := bus.Value[int32](p, "ExecMainStatus")
+	switch bus.Value[int32](p, "ExecMainCode") {
+	case exited:
+		return fmt.Sprintf("exited with status %d", status)
+	case killed, dumped:
+		return "was killed by " + cmp.Or(unix.SignalName(syscall.Signal(status)), fmt.Sprintf("signal %d", status))
+	}
+	return ""
+}
