@@ -1,10 +1,14 @@
 GO ?= go
 
-.PHONY: build demo test test-macos chaos lint bench
+.PHONY: generate build demo test test-macos chaos lint bench
 
 # The tag leaves out a Markdown renderer that toolctl does not use, and its start-up time.
 build:
 	CGO_ENABLED=0 $(GO) build -tags urfave_cli_no_docs -o bin/toolctl ./cmd/toolctl
+
+# The schema and the key reference, from internal/cli/manifest/keys.go.
+generate:
+	$(GO) generate ./internal/cli/manifest
 
 # Starts a daemon, kills it, sees it come back, and stops it.
 demo: build

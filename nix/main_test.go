@@ -53,7 +53,7 @@ func newMachine(t *testing.T) *machine {
 	m.check(os.Mkdir(m.home, 0o700))
 	m.check(os.CopyFS(m.flake+"/nix", os.DirFS(".")))
 	m.check(os.CopyFS(m.nixpkgs, os.DirFS("testdata/nixpkgs")))
-	for _, name := range []string{"flake.nix", "flake.lock", "go.mod"} {
+	for _, name := range []string{"flake.nix", "flake.lock", "go.mod", "docs/toolctl.schema.json"} {
 		m.write(filepath.Join(m.flake, name), m.read(filepath.Join("..", name)))
 	}
 	m.write(m.nixpkgs+"/toolctl", m.read(testenv.Bin("toolctl")))

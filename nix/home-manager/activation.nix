@@ -1,10 +1,10 @@
-# The module's share of a switch. No command here may fail it.
+# The module's activation steps. No command here may fail the switch.
 {
   lib,
   isDarwin,
   jobs,
-  shapes,
-  shapesPath,
+  fixedParts,
+  fixedPartsPath,
   manifestPath,
   program,
   environment,
@@ -35,19 +35,19 @@ in
 {
   # Until the links move, the old manifest and units say how to stop a daemon
   # that has been removed or cannot be changed in place.
-  toolctlMakeWay = lib.hm.dag.entryBetween [ "linkGeneration" ] [ "writeBoundary" ] ''
+  toolctlStopChanged = lib.hm.dag.entryBetween [ "linkGeneration" ] [ "writeBoundary" ] ''
     toolctlCli=(${toolctl})
     toolctlIsUp() { "''${toolctlCli[@]}" status ${config} "$1" &> /dev/null; }
     toolctlStopped=" "
-    if [[ -r ${escapeShellArg shapesPath} ]]; then
-      while read -r -u 3 toolctlName toolctlShape; do
-        [[ ${escapeShellArg " ${toString shapes} "} != *" $toolctlName $toolctlShape "* ]] || continue
+    if [[ -r ${escapeShellArg fixedPartsPath} ]]; then
+      while read -r -u 3 toolctlName toolctlHash; do
+        [[ ${escapeShellArg " ${toString fixedParts} "} != *" $toolctlName $toolctlHash "* ]] || continue
         if toolctlIsUp "$toolctlName"; then
           toolctlStopped+="$toolctlName "
         fi
         run "''${toolctlCli[@]}" stop ${config} "$toolctlName" ||
           warnEcho "toolctl could not stop $toolctlName; see \"toolctl status --all\""
-      done 3< ${escapeShellArg shapesPath}
+      done 3< ${escapeShellArg fixedPartsPath}
     fi
   '';
 

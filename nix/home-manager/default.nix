@@ -14,7 +14,7 @@ let
   files = {
     manifest = "toolctl/conf.d/home-manager.toml";
     keeper = "toolctl/home-manager/toolctl";
-    shapes = "toolctl/home-manager/shapes";
+    fixedParts = "toolctl/home-manager/shapes";
   };
   manifestPath = "${config.xdg.configHome}/${files.manifest}";
 
@@ -53,9 +53,9 @@ let
   agent = import ./launchd.nix { inherit lib values; };
 
   # What a manager cannot change under a running daemon.
-  shape = job: if isDarwin then agent job else systemd.sockets job;
-  shapes = lib.mapAttrsToList (
-    name: job: "${name} ${builtins.hashString "sha256" (builtins.toJSON (shape job))}"
+  fixedPart = job: if isDarwin then agent job else systemd.sockets job;
+  fixedParts = lib.mapAttrsToList (
+    name: job: "${name} ${builtins.hashString "sha256" (builtins.toJSON (fixedPart job))}"
   ) jobs;
 
   # One bad daemon makes the whole file unreadable, so it fails the build
@@ -91,7 +91,7 @@ in
     };
 
     daemons = lib.mkOption {
-      type = lib.types.attrsOf (lib.types.submodule { options = import ./options.nix { inherit lib; }; });
+      type = lib.types.attrsOf (lib.types.submodule { options = (import ./options.nix { inherit lib; }).daemon; });
       default = { };
       example = lib.literalExpression ''
         {
@@ -114,7 +114,7 @@ in
     xdg.configFile.${files.manifest}.source = manifest;
     xdg.dataFile = {
       ${files.keeper}.source = lib.getExe cfg.package;
-      ${files.shapes}.text = lib.concatMapStrings (line: line + "\n") shapes;
+      ${files.fixedParts}.text = lib.concatMapStrings (line: line + "\n") fixedParts;
     };
 
     systemd.user = lib.mkIf (!isDarwin) {
@@ -136,11 +136,11 @@ in
         lib
         isDarwin
         jobs
-        shapes
+        fixedParts
         manifestPath
         ;
       program = lib.getExe cfg.package;
-      shapesPath = "${config.xdg.dataHome}/${files.shapes}";
+      fixedPartsPath = "${config.xdg.dataHome}/${files.fixedParts}";
       environment = environment // {
         TOOLCTL_STATE_DIR = config.xdg.stateHome;
       };

@@ -16,7 +16,7 @@ import (
 
 // parseText loads text as the manifest of the project /p.
 func parseText(text string) (*Set, error) {
-	set := &Set{byID: map[toolctl.Need]int{}, project: "/p"}
+	set := &Set{docs: map[string]*document{}, byID: map[toolctl.Need]int{}, project: "/p"}
 	if err := set.add(&document{file: "/p/toolctl.toml", project: "/p", text: text}); err != nil {
 		return nil, err
 	}
@@ -69,7 +69,7 @@ func TestEveryKey(t *testing.T) {
 	}
 }
 
-// withKeys puts keys on line 3 of a manifest that is otherwise sound.
+// withKeys puts keys on line 3 of a manifest that is otherwise valid.
 func withKeys(keys string) string {
 	if strings.HasPrefix(keys, "command ") {
 		return "[daemon.a]\n\n" + keys + "\n"
@@ -125,7 +125,7 @@ func TestGoodKeys(t *testing.T) {
 	}
 }
 
-// badShapes are faults that the schema sees too, each with part of its message.
+// badShapes are mistakes that the schema sees too, each with part of its message.
 var badShapes = map[string]string{
 	`comand = "x"`:                        `unknown key "comand" in daemon.a; did you mean "command"?`,
 	`cmd = "x"`:                           `did you mean "command"?`,
@@ -175,7 +175,9 @@ var badShapes = map[string]string{
 	`idle = "5 minutes"`:                  "not a duration",
 	`stop_signal = 15`:                    `did you mean "TERM"?`,
 	`key = "abc123"`:                      `{ value = "abc123" }`,
-	`key = { value = "" }`:                "has no value",
+	`key = { value = "" }`:                "is empty",
+	`key = {}`:                            "has no value",
+	`"log.keep" = 1`:                      "unknown key",
 	`limits = { memory = 512 }`:           `"512MB"`,
 	`limits = { memory = "1,5GB" }`:       "not a size",
 	`limits = { memory = "5 parsecs" }`:   "not a size",
@@ -188,7 +190,7 @@ var badShapes = map[string]string{
 	`systemd.service.Nice = 5`:            `did you mean "Service"?`,
 }
 
-// badMeanings are faults that only the parser sees.
+// badMeanings are mistakes that only the parser sees.
 var badMeanings = map[string]string{
 	`command = ["x", "{port}"]`:           `add port = "auto"`,
 	`idle = "5m"`:                         `add activation = "proxy"`,

@@ -16,50 +16,45 @@ const (
 	maxKeyLength = 256 // with the names of the tables around it
 )
 
-// document is one manifest on its way to becoming Specs.
+// document is one manifest that is being parsed.
 type document struct {
 	file    string
 	project string // empty for one of the user's
 	text    string
 	offsets map[string]int // where each key is first named; built when needed
-	err     *Error         // the first fault
+	err     *Error         // the first error
 }
 
-// parse returns the top-level table, and its keys in the order of the file.
-func (d *document) parse() (value, []toml.Key, error) {
-	if strings.ContainsFunc(d.text, func(r rune) bool { return r >= utf8.RuneSelf }) {
-		d.text = tidy(d.text)
-	}
-	if err := checkUTF8(d.file, d.text); err != nil {
-		return value{}, nil, err
+// parse returns the top-level table.
+func (d *document) parse() (value, error) {
+	d.text = tidy(d.text)
+	offset := 0
+	for line := range strings.Lines(d.text) {
+		if !utf8.ValidString(line) {
+			return value{}, d.errorAtOffset(offset, "is not UTF-8", "save the file as UTF-8")
+		}
+		offset += len(line)
 	}
 	for m := range marks(d.text) {
 		switch {
 		case m.depth > maxDepth || len(m.path) > maxDepth:
-			return value{}, nil, d.errorAtOffset(m.offset, fmt.Sprintf("nests more than %d deep", maxDepth), "look for a bracket or quote that is not closed")
-		case keyLength(m.path) > maxKeyLength:
-			return value{}, nil, d.errorAtOffset(m.offset, fmt.Sprintf("has a key of more than %d bytes", maxKeyLength), "shorten it, or look for a missing = or quote")
+			return value{}, d.errorAtOffset(m.offset, fmt.Sprintf("nests more than %d deep", maxDepth), "look for a bracket or quote that is not closed")
+		case len(strings.Join(m.path, "")) > maxKeyLength:
+			return value{}, d.errorAtOffset(m.offset, fmt.Sprintf("has a key of more than %d bytes", maxKeyLength), "shorten it, or look for a missing = or quote")
 		}
 	}
 	var root any
 	meta, err := toml.Decode(d.text, &root)
 	if err != nil {
-		return value{}, nil, d.syntaxError(err)
+		return value{}, d.syntaxError(err)
 	}
-	// After a.b = 1, the library passes over a = 2 in silence and only notes its type.
+	// After a.b = 1, the library ignores a = 2 and only records its type.
 	for _, key := range meta.Keys() {
 		if isTable(root, key) && meta.Type(key...) != "Hash" {
-			return value{}, nil, d.errorAt(key, dotted(key)+": is both a table and a plain value", "keep one of the two")
+			return value{}, d.errorAt(key, key.String()+": is both a table and a plain value", "keep one of the two")
 		}
 	}
-	return value{doc: d, raw: root}, meta.Keys(), nil
-}
-
-func keyLength(path []string) (n int) {
-	for _, name := range path {
-		n += len(name)
-	}
-	return n
+	return value{doc: d, raw: root}, nil
 }
 
 func isTable(root any, key toml.Key) bool {
@@ -70,7 +65,7 @@ func isTable(root any, key toml.Key) bool {
 	return ok
 }
 
-// tidy mends what TOML forbids but can only mean one thing: a legacy code page
+// tidy removes what TOML forbids but can only mean one thing: a legacy code page
 // in a comment, and the no-break spaces of text copied from a web page.
 func tidy(text string) string {
 	var out strings.Builder
@@ -92,20 +87,6 @@ func tidy(text string) string {
 		out.WriteString(token)
 	}
 	return out.String()
-}
-
-func checkUTF8(file, text string) error {
-	if utf8.ValidString(text) {
-		return nil
-	}
-	line := 1
-	for content := range strings.Lines(text) {
-		if !utf8.ValidString(content) {
-			break
-		}
-		line++
-	}
-	return &Error{File: file, Line: line, What: "is not UTF-8", Fix: "save the file as UTF-8"}
 }
 
 func (d *document) syntaxError(err error) error {
@@ -147,8 +128,6 @@ func (d *document) errorAtOffset(offset int, what, fix string) *Error {
 func (d *document) errorAt(path []string, what, fix string) *Error {
 	return d.errorAtOffset(d.offset(path), what, fix)
 }
-
-func (d *document) line(path []string) int { return lineAt(d.text, d.offset(path)) }
 
 // offset finds a key, or for one that is absent the nearest table around it.
 func (d *document) offset(path []string) int {

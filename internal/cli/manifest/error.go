@@ -7,15 +7,17 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/BurntSushi/toml"
+
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
-// Error is a fault in a manifest or a Procfile.
+// Error is a mistake in a manifest or a Procfile.
 type Error struct {
 	File string
-	Line int    // from 1; zero for a fault of the whole file
+	Line int    // from 1; zero if it concerns the whole file
 	What string // what is wrong
-	Fix  string // what is likely to mend it; may be empty
+	Fix  string // how to fix it; may be empty
 	Err  error  // the cause, if another package found it
 }
 
@@ -45,11 +47,10 @@ func shorten(message string) string {
 
 // advice splits an error that is worded "what; fix".
 func advice(err error) (what, fix string) {
-	message := err.Error()
-	if i := strings.LastIndex(message, "; "); i >= 0 {
-		return message[:i], message[i+2:]
+	if i := strings.LastIndex(err.Error(), "; "); i >= 0 {
+		return err.Error()[:i], err.Error()[i+2:]
 	}
-	return message, ""
+	return err.Error(), ""
 }
 
 func fileError(path string, err error) *Error {
@@ -61,7 +62,7 @@ func fileError(path string, err error) *Error {
 	case errors.Is(err, fs.ErrNotExist):
 		fix = `check the path, or write a manifest with "toolctl init"`
 		if target, err := os.Readlink(path); err == nil {
-			what, fix = "is a link to "+target+", which does not exist", "mend or remove the link"
+			what, fix = "is a link to "+target+", which does not exist", "fix or remove the link"
 		}
 	case errors.Is(err, fs.ErrPermission):
 		fix = "check its owner and mode"
@@ -70,17 +71,4 @@ func fileError(path string, err error) *Error {
 }
 
 // dotted writes a key as TOML does.
-func dotted(path []string) string {
-	parts := make([]string, len(path))
-	for i, part := range path {
-		if parts[i] = part; part == "" || strings.ContainsFunc(part, func(r rune) bool { return !isBare(r) }) {
-			parts[i] = strconv.Quote(part)
-		}
-	}
-	return strings.Join(parts, ".")
-}
-
-// isBare reports whether r may stand in a key without quotes.
-func isBare(r rune) bool {
-	return r == '_' || r == '-' || '0' <= r && r <= '9' || 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z'
-}
+func dotted(path ...string) string { return toml.Key(path).String() }

@@ -117,7 +117,7 @@ func userFiles(dir string) ([]string, error) {
 	return paths, nil
 }
 
-// exists counts a broken link, so that it is reported and not passed over.
+// exists counts a broken link, so that it is reported and not skipped.
 func exists(path string) bool {
 	_, err := os.Lstat(path)
 	return err == nil
@@ -167,14 +167,14 @@ func checkOwner(path string) error {
 		if err != nil {
 			return fileError(path, err)
 		}
-		if owner := files.Owner(info); isStranger(owner, os.Geteuid()) {
+		if owner := files.Owner(info); isOtherUser(owner, os.Geteuid()) {
 			return &Error{File: path, What: fmt.Sprintf("belongs to another user (uid %d)", owner), Fix: "if you trust it, name it with --config"}
 		}
 	}
 	return nil
 }
 
-func isStranger(owner, self int) bool { return owner != 0 && owner != self }
+func isOtherUser(owner, self int) bool { return owner != 0 && owner != self }
 
 func readText(path string) (string, error) {
 	text, err := textfile.Read(path)

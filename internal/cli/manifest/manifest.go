@@ -1,7 +1,7 @@
 // Package manifest finds toolctl.toml files and turns them into Specs.
 //
 // Every Spec that it returns is valid, has absolute paths and leaves its
-// defaults unwritten. Every fault in a file is an [*Error]. Loading reads
+// defaults unwritten. Every mistake in a file is an [*Error]. Loading reads
 // manifests and nothing that they name.
 package manifest
 
@@ -25,18 +25,22 @@ type Daemon struct {
 
 func (d Daemon) id() toolctl.Need { return toolctl.Need{Name: d.Spec.Name, Project: d.Spec.Project} }
 
+// key returns the name of its table.
+func (d Daemon) key() []string { return []string{"daemon", d.Spec.Name} }
+
 // Options say where to look for the nearest manifest.
 type Options struct {
 	// Dir is where the walk up starts. Empty selects the current directory.
 	Dir string
-	// Config names the manifest outright, relative to Dir. Empty walks up.
+	// Config names the manifest, relative to Dir. Empty walks up.
 	Config string
 }
 
 // Set holds the daemons of one project and those of the user.
 type Set struct {
-	docs    []*document // the project's first
-	daemons []Daemon    // in the order of docs, and as declared within each
+	files   []string
+	docs    map[string]*document // by file
+	daemons []Daemon             // the project's first, and as declared within each file
 	byID    map[toolctl.Need]int
 	project string // empty without a project manifest
 	nearest string // empty stands for all of the user's files
@@ -48,14 +52,19 @@ func Load(opts Options) (*Set, error) {
 	if err != nil {
 		return nil, err
 	}
-	set := &Set{byID: map[toolctl.Need]int{}, project: found.project, nearest: found.nearest}
-	if found.project != "" {
-		if err := set.read(found.nearest, found.project); err != nil {
+	set := &Set{docs: map[string]*document{}, byID: map[toolctl.Need]int{}, project: found.project, nearest: found.nearest}
+	if set.files = found.user; found.project != "" {
+		set.files = append([]string{found.nearest}, found.user...)
+	}
+	for i, file := range set.files {
+		doc := &document{file: file}
+		if i == 0 {
+			doc.project = found.project
+		}
+		if doc.text, err = readText(file); err != nil {
 			return nil, err
 		}
-	}
-	for _, file := range found.user {
-		if err := set.read(file, ""); err != nil {
+		if err := set.add(doc); err != nil {
 			return nil, err
 		}
 	}
@@ -65,34 +74,22 @@ func Load(opts Options) (*Set, error) {
 	return set, nil
 }
 
-func (s *Set) read(file, project string) error {
-	text, err := readText(file)
-	if err != nil {
-		return err
-	}
-	return s.add(&document{file: file, project: project, text: text})
-}
-
 func (s *Set) add(doc *document) error {
 	daemons, err := doc.daemons()
 	if err != nil {
 		return err
 	}
-	s.docs = append(s.docs, doc)
+	s.docs[doc.file] = doc
 	for _, d := range daemons {
 		if i, taken := s.byID[d.id()]; taken {
-			first, path := s.daemons[i], []string{"daemon", d.Spec.Name}
-			what := fmt.Sprintf("daemon %q is already declared at %s:%d", d.Spec.Name, first.File, s.doc(first).line(path))
-			return doc.errorAt(path, what, "rename or remove one of them")
+			first := s.docs[s.daemons[i].File]
+			what := fmt.Sprintf("daemon %q is already declared at %s:%d", d.Spec.Name, first.file, lineAt(first.text, first.offset(d.key())))
+			return doc.errorAt(d.key(), what, "rename or remove one of them")
 		}
 		s.byID[d.id()] = len(s.daemons)
 		s.daemons = append(s.daemons, d)
 	}
 	return nil
-}
-
-func (s *Set) doc(d Daemon) *document {
-	return s.docs[slices.IndexFunc(s.docs, func(doc *document) bool { return doc.file == d.File })]
 }
 
 // Lookup returns the project's daemon of that name, or else the user's.
@@ -123,10 +120,4 @@ func (s *Set) All() []Daemon {
 }
 
 // Files returns the manifests that were read, the project's first.
-func (s *Set) Files() []string {
-	var paths []string
-	for _, doc := range s.docs {
-		paths = append(paths, doc.file)
-	}
-	return paths
-}
+func (s *Set) Files() []string { return s.files }

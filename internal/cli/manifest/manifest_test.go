@@ -193,12 +193,12 @@ func TestLoadErrors(t *testing.T) {
 	}
 }
 
-func TestAStrangersManifestInAParentIsRefused(t *testing.T) {
+func TestAnotherUsersManifestInAParentIsRefused(t *testing.T) {
 	for _, c := range []struct {
 		owner   int
 		refused bool
 	}{{1000, false}, {0, false}, {1001, true}} {
-		if got := isStranger(c.owner, 1000); got != c.refused {
+		if got := isOtherUser(c.owner, 1000); got != c.refused {
 			t.Errorf("owner %d: refused = %v", c.owner, got)
 		}
 	}

@@ -6,47 +6,31 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/client/graph"
 )
 
 // WithNeeds returns the daemons and all that they need, each once and after its
 // own needs.
-func (s *Set) WithNeeds(daemons []Daemon) []Daemon {
-	ordered, _ := s.order(daemons) // Load has refused every cycle
+func (s *Set) WithNeeds(roots []Daemon) (ordered []Daemon) {
+	// A root may be a stored Spec that the manifests lack, or declare differently.
+	all := append(slices.Clone(s.daemons), roots...)
+	indexes := make([]int, len(roots))
+	for i := range roots {
+		indexes[i] = len(s.daemons) + i
+	}
+	for _, i := range graphOf(all).Order(indexes...) {
+		ordered = append(ordered, all[i])
+	}
 	return ordered
 }
 
-// order sorts needs first. If it meets a cycle, it returns that too, with the
-// same daemon at both ends.
-func (s *Set) order(daemons []Daemon) (ordered []Daemon, cycle []toolctl.Need) {
-	finished := map[toolctl.Need]bool{} // false while its needs are being visited
-	var trail []toolctl.Need
-	var visit func(*Daemon)
-	visit = func(d *Daemon) {
-		if done, seen := finished[d.id()]; seen {
-			if !done && cycle == nil {
-				cycle = append(slices.Clone(trail[slices.Index(trail, d.id()):]), d.id())
-			}
-			return
-		}
-		finished[d.id()], trail = false, append(trail, d.id())
-		for _, need := range d.Spec.Needs {
-			if i, ok := s.byID[need]; ok {
-				visit(&s.daemons[i])
-			}
-		}
-		finished[d.id()], trail = true, trail[:len(trail)-1]
-		ordered = append(ordered, *d)
-	}
-	for i := range daemons {
-		visit(&daemons[i])
-	}
-	return ordered, cycle
+func graphOf(all []Daemon) graph.Graph {
+	return graph.New(len(all), func(i int) (toolctl.Need, []toolctl.Need) { return all[i].id(), all[i].Spec.Needs })
 }
 
 // resolveNeeds gives each need its scope. A user daemon sees only the user's
 // daemons, since it must mean the same in every directory.
 func (s *Set) resolveNeeds() error {
-	var needy []Daemon
 	for _, d := range s.daemons {
 		for i, need := range d.Spec.Needs {
 			target, ok := s.lookup(need.Name, d.Spec.Project)
@@ -55,19 +39,16 @@ func (s *Set) resolveNeeds() error {
 			}
 			d.Spec.Needs[i] = target.id()
 		}
-		if len(d.Spec.Needs) > 0 {
-			needy = append(needy, d)
-		}
 	}
-	_, cycle := s.order(needy)
-	if cycle == nil {
-		return nil
+	var names []string
+	cycle := graphOf(s.daemons).Cycle
+	for _, i := range cycle {
+		names = append(names, s.daemons[i].Spec.Name)
 	}
-	names := make([]string, len(cycle))
-	for i, id := range cycle {
-		names[i] = id.Name
+	if cycle != nil {
+		return s.needsError(s.daemons[cycle[0]], strings.Join(names, " -> ")+" is a cycle", "remove one of these needs")
 	}
-	return s.needsError(s.daemons[s.byID[cycle[0]]], strings.Join(names, " -> ")+" is a cycle", "remove one of these needs")
+	return nil
 }
 
 func (s *Set) fixNeed(d Daemon, name string) string {
@@ -87,6 +68,6 @@ func (s *Set) fixNeed(d Daemon, name string) string {
 }
 
 func (s *Set) needsError(d Daemon, what, fix string) error {
-	path := []string{"daemon", d.Spec.Name, "needs"}
-	return s.doc(d).errorAt(path, dotted(path)+": "+what, fix)
+	path := append(d.key(), "needs")
+	return s.docs[d.File].errorAt(path, dotted(path...)+": "+what, fix)
 }

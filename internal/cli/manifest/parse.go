@@ -30,7 +30,7 @@ func ParsePort(text string) (toolctl.Port, error) {
 	case errLow != nil || errHigh != nil || low == 0 || high == 0:
 		return toolctl.Port{}, fmt.Errorf(`%q is not a port; write a number from 1 to 65535, "auto", or a range such as "20000-20999"`, text)
 	case low > high:
-		return toolctl.Port{}, fmt.Errorf(`the range %q runs backwards; write "%d-%d"`, text, high, low)
+		return toolctl.Port{}, fmt.Errorf(`the range %q is in the wrong order; write "%d-%d"`, text, high, low)
 	}
 	return toolctl.Port{Min: int(low), Max: int(high)}, nil
 }
@@ -45,36 +45,21 @@ func ParseReady(text, dir string) (toolctl.Probe, error) {
 	n := lengthBefore(text, ":=")
 	probe := toolctl.Probe{Kind: toolctl.ProbeKind(text[:n]), Target: text[min(n+1, len(text)):]}
 	hasTarget := strings.TrimSpace(probe.Target) != ""
-	switch probe.Kind {
-	case toolctl.ProbeNotify, toolctl.ProbePort, toolctl.ProbeStarted:
-		if n == len(text) {
-			return probe, nil
-		}
-	case toolctl.ProbeHTTP:
-		if strings.HasPrefix(probe.Target, "/") && !strings.HasPrefix(probe.Target, "//") {
-			return probe, nil
-		}
+	switch word := text[:n]; {
+	case n == len(text) && (word == "notify" || word == "port" || word == "started"), word == "log" && hasTarget:
+		return probe, nil
+	case word == "http" && strings.HasPrefix(probe.Target, "/") && !strings.HasPrefix(probe.Target, "//"):
+		return probe, nil
+	case word == "http":
 		return toolctl.Probe{}, fmt.Errorf("%q is not a request path; the probe goes to the daemon's own port, so write it like http:/health", text)
-	case toolctl.ProbeSocket:
-		if hasTarget {
-			path, err := absolute(probe.Target, dir)
-			if err != nil {
-				return toolctl.Probe{}, fmt.Errorf("%q %w", probe.Target, err)
-			}
-			return toolctl.Probe{Kind: probe.Kind, Target: path}, nil
-		}
-	case toolctl.ProbeLog:
-		if hasTarget {
-			return probe, nil
-		}
-	case toolctl.ProbeCommand:
-		if hasTarget {
-			return toolctl.Probe{Kind: probe.Kind, Command: shell(probe.Target)}, nil
-		}
-	default:
-		if near := suggestWord(text[:n], strings.Fields("notify port started "+readyKeys)); near != "" {
-			return toolctl.Probe{}, fmt.Errorf("%q is not a probe; %s", text, didYouMean(near+text[n:]))
-		}
+	case word == "socket" && hasTarget:
+		path, err := absolute(probe.Target, dir)
+		return toolctl.Probe{Kind: probe.Kind, Target: path}, err
+	case word == "command" && hasTarget:
+		return toolctl.Probe{Kind: probe.Kind, Command: shell(probe.Target)}, nil
+	}
+	if near := suggestWord(text[:n], strings.Fields("notify port started http socket log command")); near != "" && near != text[:n] {
+		return toolctl.Probe{}, fmt.Errorf("%q is not a probe; %s", text, didYouMean(near+text[n:]))
 	}
 	return toolctl.Probe{}, fmt.Errorf("%q is not a probe; use notify, port, started, http:/PATH, socket:PATH, log:REGEXP or command:SCRIPT", text)
 }
@@ -89,8 +74,7 @@ func parseDuration(text string) (time.Duration, error) {
 			compact += " " // "1 5s" is not "15s"
 		}
 		if compact += word; len(compact) > 64 {
-			compact = ""
-			break
+			return 0, errors.New(`is too long for a duration; write one such as "1h30m"`)
 		}
 	}
 	d, err := time.ParseDuration(compact)
@@ -111,16 +95,12 @@ func parseSize(text string) (int64, error) {
 	digits := strings.TrimRightFunc(strings.TrimSpace(text), unicode.IsLetter)
 	unit := strings.ToUpper(strings.TrimSpace(text)[len(digits):])
 	size, ok := decimal(digits)
-	if unit != "" && unit != "B" {
-		power := float64(strings.IndexByte("KMGT", unit[0]) + 1)
-		switch suffix := unit[1:]; {
-		case power > 0 && suffix == "B":
-			size *= math.Pow(1000, power)
-		case power > 0 && (suffix == "" || suffix == "I" || suffix == "IB"):
-			size *= math.Pow(1024, power)
-		default:
-			ok = false
+	if letter := strings.TrimSuffix(strings.TrimSuffix(unit, "B"), "I"); unit != "" && unit != "B" {
+		power, base := 1+strings.Index("KMGT", letter), 1024.0
+		if unit == letter+"B" {
+			base = 1000
 		}
+		size, ok = size*math.Pow(base, float64(power)), ok && len(letter) == 1 && power > 0
 	}
 	switch {
 	case !ok || size >= math.MaxInt64:

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/toolctl-dev/toolctl"
 )
 
 func TestParsePort(t *testing.T) {
@@ -93,7 +95,7 @@ func FuzzValues(f *testing.F) {
 		if sig, err := parseSignal(text); err == nil && sig <= 0 {
 			t.Errorf("signal %d", sig)
 		}
-		if keys := strings.Fields(daemonKeys); !slices.Contains(append(keys, ""), suggestWord(text, keys)) {
+		if keys := namesIn(keysOf(&toolctl.Spec{}), ""); !slices.Contains(append(keys, ""), suggestWord(text, keys)) {
 			t.Errorf("suggested %q", suggestWord(text, keys))
 		}
 	})

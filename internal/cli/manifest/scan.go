@@ -6,9 +6,9 @@ import (
 	"strings"
 )
 
-// The TOML library keeps positions to itself and sets no limit on nesting. This
-// file reads just enough of the syntax to make up for both. It accepts any
-// text, and leaves judging it to the library.
+// The TOML library does not expose positions and sets no limit on nesting. This
+// file reads just enough of the syntax to supply both. It accepts any text; the
+// library validates it.
 
 const punctuation = "[]{}=,.\n"
 
@@ -116,15 +116,10 @@ func marks(text string) iter.Seq[mark] {
 }
 
 func unquoteKey(token string) string {
-	switch token[0] {
-	case '\'':
-		return strings.Trim(token, "'")
-	case '"':
-		if key, err := strconv.Unquote(token); err == nil {
-			return key
-		}
+	if key, err := strconv.Unquote(token); err == nil && token[0] == '"' {
+		return key
 	}
-	return token
+	return strings.Trim(token, "'")
 }
 
 func lineAt(text string, offset int) int {

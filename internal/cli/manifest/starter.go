@@ -1,38 +1,29 @@
 package manifest
 
 import (
+	_ "embed"
 	"fmt"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/BurntSushi/toml"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/state/envfile"
 	"github.com/toolctl-dev/toolctl/internal/sys/textfile"
 )
 
-const starterHead = `# This project's daemons. Run them with "toolctl start", look at them with
-# "toolctl status" and "toolctl logs NAME", and end them with "toolctl stop".
-`
+//go:embed starter.toml
+var starterTemplate string
 
 const starterExample = `
 [daemon.hello]
 # Put your own program here, and keep it in the foreground.
 # A string is run by /bin/sh; an array is run as it is.
 command = "while date; do sleep 10; done"
-`
-
-const starterTail = `
-# A server, with the keys that are used most:
-#
-# [daemon.site]
-# command  = ["python3", "-m", "http.server", "--bind", "127.0.0.1", "{port}"]
-# port     = "auto"           # a free port, given as {port} and $PORT
-# ready    = { http = "/" }   # start returns once this answers
-# env      = { PYTHONUNBUFFERED = "1" }
-# watch    = ["*.py"]         # start restarts it if these have changed
-# needs    = []               # daemons that must be ready first
 `
 
 // Starter returns a commented first manifest for dir: the processes of its
@@ -53,14 +44,14 @@ func Starter(dir string) (content []byte, fromProcfile bool, err error) {
 	if fromProcfile = strings.Contains(body, "\n[daemon."); !fromProcfile {
 		body += starterExample
 	}
-	content = []byte(starterHead + body + starterTail)
+	content = []byte(strings.Replace(starterTemplate, "{daemons}", body, 1))
 	if len(content) > textfile.MaxSize {
 		return nil, false, &Error{File: procfile, What: "would give a manifest of more than 1 MiB", Fix: "move long commands into scripts"}
 	}
 	return content, fromProcfile, nil
 }
 
-// envLine carries over the .env file that Procfile runners read unasked.
+// envLine carries over the .env file that Procfile runners read by default.
 func envLine(dir string) string {
 	const line = `env_file = ".env"`
 	path := filepath.Join(dir, ".env")
@@ -68,15 +59,14 @@ func envLine(dir string) string {
 		return ""
 	}
 	if _, err := envfile.Read(path); err != nil {
-		return "# " + line + "   # left out: toolctl cannot read it as it stands\n"
+		return "# " + line + "   # left out: toolctl cannot parse it\n"
 	}
 	return line + "\n"
 }
 
 type process struct{ name, command string }
 
-func parseProcfile(file, text string) ([]process, error) {
-	var processes []process
+func parseProcfile(file, text string) (processes []process, err error) {
 	lines := map[string]int{}
 	for i, line := range strings.Split(text, "\n") {
 		if line = strings.TrimSpace(line); line == "" || line[0] == '#' || strings.HasPrefix(line, "//") {
@@ -108,7 +98,7 @@ func daemonsOf(processes []process, envLine string) string {
 	var out strings.Builder
 	for _, p := range processes {
 		if p.name == "release" {
-			fmt.Fprintf(&out, "\n# The Procfile's release step runs once, so it is no daemon:\n# %s\n", quote(p.command))
+			fmt.Fprintf(&out, "\n# The Procfile's release step runs once, so it is not a daemon:\n# %s\n", quote(p.command))
 			continue
 		}
 		fmt.Fprintf(&out, "\n[daemon.%s]\ncommand  = %s\n%s", p.name, quote(p.command), envLine)
@@ -124,12 +114,7 @@ func daemonsOf(processes []process, envLine string) string {
 }
 
 func usesPort(command string) bool {
-	for _, after := range strings.Split(strings.ReplaceAll(command, "${", "$"), "$PORT")[1:] {
-		if after == "" || after[0] == '-' || !isBare(rune(after[0])) {
-			return true
-		}
-	}
-	return strings.Contains(command, "{port}")
+	return regexp.MustCompile(`\$\{?PORT\b|\{port\}`).MatchString(command)
 }
 
 // quote writes a TOML string in the form that needs the fewest backslashes.
@@ -137,16 +122,6 @@ func quote(text string) string {
 	if strings.ContainsAny(text, `"\`) && !strings.ContainsFunc(text, func(r rune) bool { return r == '\'' || unicode.IsControl(r) }) {
 		return "'" + text + "'"
 	}
-	var out strings.Builder
-	for _, r := range text {
-		switch {
-		case r == '"' || r == '\\':
-			out.WriteString(`\` + string(r))
-		case unicode.IsControl(r):
-			fmt.Fprintf(&out, `\u%04X`, r)
-		default:
-			out.WriteRune(r)
-		}
-	}
-	return `"` + out.String() + `"`
+	quoted, _ := toml.Marshal(text) // a string always encodes
+	return string(quoted)
 }

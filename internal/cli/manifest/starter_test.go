@@ -45,7 +45,7 @@ func TestStarterExampleRuns(t *testing.T) {
 }
 
 func TestStarterCommentLoadsWhenUncommented(t *testing.T) {
-	_, example, _ := strings.Cut(starterTail, "#\n")
+	_, example, _ := strings.Cut(strings.Split(starterTemplate, "{daemons}")[1], "#\n")
 	set, err := parseText(strings.ReplaceAll("\n"+example, "\n# ", "\n"))
 	if err != nil || len(set.All()) != 1 {
 		t.Errorf("got %v, %v", set, err)

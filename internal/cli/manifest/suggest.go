@@ -1,12 +1,14 @@
 package manifest
 
 import (
+	_ "embed"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 )
 
-// Suggest returns the candidate that word is most likely a slip for, or "" if
+// Suggest returns the candidate that word is most likely a typo of, or "" if
 // none is close. Of equally close candidates it returns the first.
 func Suggest(word string, candidates []string) string {
 	typed := fold(word)
@@ -35,12 +37,7 @@ func Suggest(word string, candidates []string) string {
 
 // fold removes the differences between env_file, env-file and EnvFile.
 func fold(word string) string {
-	return strings.Map(func(r rune) rune {
-		if r == '_' || r == '-' || r == ' ' {
-			return -1
-		}
-		return r
-	}, strings.ToLower(word))
+	return strings.Join(strings.FieldsFunc(strings.ToLower(word), func(r rune) bool { return strings.ContainsRune("_- ", r) }), "")
 }
 
 // distance counts the insertions, deletions, changes and swaps of neighbours
@@ -67,48 +64,16 @@ func distance(a, b string) int {
 	return row[len(b)]
 }
 
-// habits lists, after each word of ours, what Compose, systemd, launchd,
+// synonyms lists, after each word of ours, what Compose, systemd, launchd,
 // Kubernetes, pm2 and supervisord call the same thing, folded.
-const habits = `
-command cmd run exec execstart script program programarguments args argv entrypoint start test
-description desc
-dir cwd workdir workingdir workingdirectory directory chdir
-env environment environmentvariables envs vars variables
-env_file dotenv environmentfile
-pass_env passenvironment inheritenv
-port ports expose tcp
-sockets socket listen listenstream bind
-autostart bootstart runatload enabled wantedby
-ready readiness readinessprobe readycheck waitfor type
-health healthcheck liveness livenessprobe
-watchdog watchdogsec
-restart autorestart restartpolicy keepalive
-idle idletimeout
-needs dependson depends deps dependencies requires after wants
-start_timeout timeout timeoutstartsec startuptimeout readytimeout
-stop_timeout timeoutstopsec stopgraceperiod killtimeout stopwaitsecs
-stop_signal killsignal signal
-limits resources ulimits
-log logs logging output regexp regex pattern
-http url path httpget
-every interval period periodseconds
-failures retries failurethreshold
-memory mem ram memorymax memlimit
-cpu cpus cores cpuquota
-open_files nofile limitnofile files
-max_size size maxbytes
-keep count backups maxfiles rotate
-never no none false off
-always yes true unlessstopped
-on-failure onerror
-notify systemd sdnotify
-login boot
-`
+//
+//go:embed synonyms.txt
+var synonyms string
 
 // suggestWord is Suggest for the manifest's own words.
 func suggestWord(word string, candidates []string) string {
-	for line := range strings.Lines(habits) {
-		if words := strings.Fields(line); len(words) > 0 && slices.Contains(candidates, words[0]) && slices.Contains(words, fold(word)) {
+	for line := range strings.Lines(synonyms) {
+		if words := strings.Fields(line); slices.Contains(candidates, words[0]) && slices.Contains(words, fold(word)) {
 			return words[0]
 		}
 	}
@@ -117,58 +82,49 @@ func suggestWord(word string, candidates []string) string {
 
 func didYouMean(word string) string { return fmt.Sprintf("did you mean %q?", word) }
 
-// unknown reports a key that is not among the known ones of its table.
-func (v value) unknown(known string) {
-	if v.doc.err == nil {
-		what := fmt.Sprintf("unknown key %q in %s", v.name(), dotted(v.key[:len(v.key)-1]))
-		v.doc.err = v.doc.errorAt(v.key, what, v.fixUnknown(known))
-	}
+// unknown reports a key that is not among those below prefix.
+func (v value) unknown(keys []key, prefix string) {
+	v.doc.err = v.doc.errorAt(v.key, fmt.Sprintf("unknown key %q in %s", v.name(), dotted(v.key[:len(v.key)-1]...)), v.fixUnknown(keys, prefix))
 }
 
-func (v value) fixUnknown(known string) string {
-	name, keys := v.name(), strings.Fields(known)
-	table, _ := v.raw.(map[string]any)
-	if known == daemonKeys {
-		for _, inner := range [][2]string{{"limits", limitsKeys}, {"log", logKeys}, {"health", "every failures"}, {"ready", "http"}} {
-			if slices.Contains(strings.Fields(inner[1]), name) {
-				return didYouMean(inner[0] + "." + name)
-			}
-		}
-	}
-	if near := suggestWord(name, keys); near != "" {
-		return didYouMean(near)
-	}
+func (v value) fixUnknown(keys []key, prefix string) string {
+	name, known := v.name(), namesIn(keys, prefix)
+	entries, _ := v.raw.(map[string]any)
+	near := suggestWord(name, known)
+	inner := slices.IndexFunc(keys, func(k key) bool { return strings.HasSuffix(k.name, "."+name) })
 	switch {
-	case known == daemonKeys && table["command"] != nil:
-		return fmt.Sprintf("a name cannot hold a dot, so write [daemon.%s-%s]", v.key[1], name)
-	case known == daemonKeys && name == "name":
-		return "remove it, since [daemon.NAME] gives the name"
-	case known == daemonKeys:
+	case prefix == "systemd." && !v.isTable():
+		return "a directive goes in a section, as in systemd.Service." + dotted(name) + " = ..."
+	case prefix == "" && inner >= 0 && !slices.Contains([]string{"socket", "timeout"}, name): // sockets and start_timeout are likelier
+		return didYouMean(keys[inner].name)
+	case near != "":
+		return didYouMean(near)
+	case prefix == "" && entries["command"] != nil:
+		return fmt.Sprintf("a name cannot hold a dot, so write [%s.%s-%s]", v.key[0], v.key[1], name)
+	case prefix+name == "name":
+		return "remove it, since [" + v.key[0] + ".NAME] gives the name"
+	case prefix == "":
 		return "remove it, or see the manifest page of the manual for the keys"
-	case known == readyKeys && slices.Contains([]string{"port", "notify", "started"}, name):
+	case prefix == "ready." && slices.Contains([]string{"port", "notify", "started"}, name):
 		return fmt.Sprintf("write ready = %q", name)
-	case known == readyKeys && name == "timeout":
+	case prefix+name == "ready.timeout":
 		return "set start_timeout on the daemon"
-	case slices.Contains(strings.Fields(daemonKeys), name):
-		return "move it up, directly under [" + dotted(v.key[:2]) + "]"
-	case len(keys) == 1:
-		return didYouMean(known)
+	case slices.Contains(namesIn(keys, ""), name):
+		return "move it up, directly under [" + dotted(v.key[:2]...) + "]"
+	case len(known) == 1:
+		return didYouMean(known[0])
 	}
-	return "use " + alternatives(keys)
+	return "use " + alternatives(known)
 }
 
 // unknownAtTop reports a key outside of every daemon.
 func (v value) unknownAtTop() {
 	fix := "a manifest holds only [daemon.NAME] tables, so move it into one or remove it"
-	table, _ := v.raw.(map[string]any)
-	if table["command"] != nil || table["cmd"] != nil {
-		fix = "did you mean [" + dotted([]string{"daemon", v.name()}) + "]?"
+	entries, _ := v.raw.(map[string]any)
+	if entries["command"] != nil || entries["cmd"] != nil {
+		fix = "did you mean [" + dotted("daemon", v.name()) + "]?"
 	} else if Suggest(v.name(), strings.Fields("daemon service services process processes program app apps")) != "" {
-		fix = "did you mean [daemon.NAME]?"
-		for name := range (value{v.doc, v.key, table}).entries("") {
-			fix = "did you mean [" + dotted([]string{"daemon", name}) + "]?"
-			break
-		}
+		fix = "did you mean [" + dotted("daemon", append(slices.Sorted(maps.Keys(entries)), "NAME")[0]) + "]?"
 	}
 	v.doc.err = v.doc.errorAt(v.key, fmt.Sprintf("unknown key %q", v.name()), fix)
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strconv"
 	"strings"
@@ -13,16 +14,17 @@ import (
 )
 
 // value is one TOML value and the key that leads to it. Its readers record the
-// first fault in the document and return a zero, so callers need not check each.
+// first error in the document and return a zero, so callers need not check each.
 type value struct {
-	doc *document
-	key []string
-	raw any
+	doc     *document
+	key     []string
+	raw     any
+	example string // of a valid value, for messages
 }
 
 func (v value) fail(what, fix string) {
 	if v.doc.err == nil {
-		v.doc.err = v.doc.errorAt(v.key, dotted(v.key)+": "+what, fix)
+		v.doc.err = v.doc.errorAt(v.key, dotted(v.key...)+": "+what, fix)
 	}
 }
 
@@ -34,9 +36,13 @@ func (v value) check(err error) {
 
 func (v value) name() string { return v.key[len(v.key)-1] }
 
-// wrongType fails with an example of a right value.
-func (v value) wrongType(want, example string) {
-	v.fail("is "+v.kind()+", not "+want, "write it like "+dotted([]string{v.name()})+" = "+example)
+func (v value) isTable() bool {
+	_, ok := v.raw.(map[string]any)
+	return ok
+}
+
+func (v value) wrongType(want string) {
+	v.fail("is "+v.kind()+", not "+want, "write it like "+dotted(v.name())+" = "+v.example)
 }
 
 func (v value) kind() string {
@@ -57,19 +63,15 @@ func (v value) kind() string {
 	return "an array"
 }
 
-func (v value) child(name string, raw any) value {
-	return value{v.doc, append(slices.Clip(v.key), name), raw}
-}
-
 // entries yields a table's values in the order of their keys.
-func (v value) entries(example string) iter.Seq2[string, value] {
+func (v value) entries() iter.Seq2[string, value] {
 	table, ok := v.raw.(map[string]any)
 	if !ok {
-		v.wrongType("a table", example)
+		v.wrongType("a table")
 	}
 	return func(yield func(string, value) bool) {
 		for _, name := range slices.Sorted(maps.Keys(table)) {
-			if v.doc.err != nil || !yield(name, v.child(name, table[name])) {
+			if v.doc.err != nil || !yield(name, value{v.doc, append(slices.Clip(v.key), name), table[name], v.example}) {
 				return
 			}
 		}
@@ -77,35 +79,41 @@ func (v value) entries(example string) iter.Seq2[string, value] {
 }
 
 // items returns an array's values, or the value itself if it is not an array.
-func (v value) items() []value {
-	array, ok := v.raw.([]any)
-	if !ok {
+func (v value) items() (items []value) {
+	array := reflect.ValueOf(v.raw) // the library has two types for arrays
+	if array.Kind() != reflect.Slice {
 		return []value{v}
 	}
-	items := make([]value, len(array))
-	for i, raw := range array {
-		items[i] = value{v.doc, v.key, raw}
+	for _, item := range array.Seq2() {
+		items = append(items, value{v.doc, v.key, item.Interface(), v.example})
 	}
 	return items
 }
 
-func (v value) text(example string) string {
+func (v value) text() string {
 	text, ok := v.raw.(string)
 	if !ok {
-		v.wrongType("text", example)
+		v.wrongType("text")
 	}
 	return text
 }
 
+// word reads text that is not empty.
+func (v value) word() string {
+	if v.raw == "" {
+		v.fail("is empty", "write it like "+v.name()+" = "+v.example)
+	}
+	return v.text()
+}
+
 // texts reads one text or an array of them.
-func (v value) texts(example string) []string {
+func (v value) texts() (texts []string) {
 	_, isArray := v.raw.([]any)
-	var texts []string
 	for _, item := range v.items() {
 		if _, ok := item.raw.(string); !ok && isArray {
-			v.fail("holds "+item.kind(), "put each item in quotes, as in "+example)
+			v.fail("holds "+item.kind(), "put each item in quotes, as in "+v.example)
 		}
-		texts = append(texts, item.text(example))
+		texts = append(texts, item.text())
 	}
 	return texts
 }
@@ -113,10 +121,8 @@ func (v value) texts(example string) []string {
 // scalar reads text, and takes a number or a boolean as text.
 func (v value) scalar() string {
 	switch raw := v.raw.(type) {
-	case string:
-		return raw
-	case bool:
-		return strconv.FormatBool(raw)
+	case string, bool:
+		return fmt.Sprint(raw)
 	case int64, float64:
 		return v.doc.literal(v.key)
 	}
@@ -127,47 +133,35 @@ func (v value) scalar() string {
 func (v value) boolean() bool {
 	b, ok := v.raw.(bool)
 	if !ok {
-		v.wrongType("true or false", "true")
+		v.wrongType("true or false")
 	}
 	return b
 }
 
-func (v value) count(least int64, example string) int {
+func (v value) count(least int64) int {
 	n, ok := v.raw.(int64)
 	switch {
 	case !ok:
-		v.wrongType("a whole number", example)
+		v.wrongType("a whole number")
 	case n < least:
 		v.fail("is too low", fmt.Sprintf("give %d or more, or leave it out", least))
 	case n > math.MaxInt32:
-		v.fail("is too high", "give a number such as "+example)
+		v.fail("is too high", "give a number such as "+v.example)
 	}
 	return int(n)
 }
 
 // numeral reads a number or text as text, for a parser that takes both.
-func (v value) numeral(want, example string) string {
+func (v value) numeral(want string) string {
 	switch raw := v.raw.(type) {
-	case string:
-		return raw
-	case int64:
-		return strconv.FormatInt(raw, 10)
+	case string, int64:
+		return fmt.Sprint(raw)
 	case float64:
 		return strconv.FormatFloat(raw, 'f', -1, 64)
 	}
-	v.wrongType(want, example)
+	v.wrongType(want)
 	return ""
 }
-
-// parsed reads a number or text through parse.
-func parsed[T any](v value, parse func(string) (T, error), want, example string) T {
-	result, err := parse(v.numeral(want, example))
-	v.check(err)
-	return result
-}
-
-func (v value) duration() time.Duration { return parsed(v, parseDuration, "a duration", `"30s"`) }
-func (v value) size() int64             { return parsed(v, parseSize, "a size", `"512MiB"`) }
 
 func (v value) resolve(path string) string {
 	path, err := absolute(path, filepath.Dir(v.doc.file))
@@ -175,25 +169,20 @@ func (v value) resolve(path string) string {
 	return path
 }
 
-func (v value) path(example string) string { return v.resolve(v.text(example)) }
+func (v value) path() string { return v.resolve(v.text()) }
 
-func (v value) paths(example string) []string {
-	paths := v.texts(example)
-	for i, path := range paths {
-		paths[i] = v.resolve(path)
+func (v value) paths() (paths []string) {
+	for _, path := range v.texts() {
+		paths = append(paths, v.resolve(path))
 	}
 	return paths
 }
 
 // choice reads one of a few words.
-func choice[T ~string](v value, allowed ...T) T {
+func (v value) choice(words []string) string {
 	word, isText := v.raw.(string)
-	if slices.Contains(allowed, T(word)) {
-		return T(word)
-	}
-	words := make([]string, len(allowed))
-	for i, choice := range allowed {
-		words[i] = string(choice)
+	if slices.Contains(words, word) {
+		return word
 	}
 	what, fix := fmt.Sprintf("%q is not known", word), "use "+alternatives(words)
 	if !isText {

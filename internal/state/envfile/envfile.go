@@ -44,11 +44,8 @@ func Read(path string) (map[string]string, error) {
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("env file %s: %w; create it, or remove it from env_file", path, fs.ErrNotExist)
 	}
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		return nil, fmt.Errorf("env file %s: %w", path, pathErr.Err)
-	}
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("env file %s: %w", path, errors.Unwrap(err))
 	}
 	return parse(path, text)
 }
@@ -83,7 +80,7 @@ func assignment(text string) (name, value, rest string, err error) {
 		words = words[1:]
 	}
 	if len(words) != 1 || !isName(words[0]) {
-		return "", "", "", errors.New(`what stands before "=" is not a variable name; use letters, digits and _, and no digit first`)
+		return "", "", "", errors.New(`the text before "=" is not a variable name; use letters, digits and _, and no digit first`)
 	}
 	text = text[end+1:]
 	if start := strings.TrimLeftFunc(text, isBlank); start != "" && (start[0] == '"' || start[0] == '\'') {
@@ -145,10 +142,6 @@ func quoted(text string) (value, rest string, err error) {
 func isBlank(r rune) bool { return r != '\n' && unicode.IsSpace(r) }
 
 func isName(name string) bool {
-	for i, r := range name {
-		if letter := r == '_' || 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z'; !letter && (i == 0 || r < '0' || r > '9') {
-			return false
-		}
-	}
-	return true
+	const letters = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz_"
+	return strings.Trim(name, letters+"0123456789") == "" && strings.IndexAny(name, letters) == 0
 }
