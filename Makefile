@@ -20,7 +20,7 @@ test:
 
 # The backend-independent suite against the machine's own launchd.
 test-macos:
-	TOOLCTL_TEST_AGENTS=1 TOOLCTL_TEST_REAL_LAUNCHD=1 $(GO) test -timeout 30m ./e2e ./launchd ./internal/backend/launchd/launchctl ./daemon/... ./internal/sys/proc ./internal/sys/lock ./internal/sys/sockets
+	TOOLCTL_TEST_AGENTS=1 TOOLCTL_TEST_REAL_LAUNCHD=1 $(GO) test -timeout 30m ./e2e ./launchd ./internal/backend/launchd ./daemon/... ./internal/sys/proc ./internal/sys/lock ./internal/sys/sockets
 
 chaos:
 	TOOLCTL_TEST_LONG=1 $(GO) test -count 1 -timeout 2h -v -run 'Chaos|Soak' ./e2e

@@ -24,7 +24,6 @@ import (
 	"howett.net/plist"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 )
 
 // exitMargin lets a keeper kill its program and tidy up before it is killed.
@@ -89,7 +88,7 @@ func (j Job) keys() (dict, error) {
 		// The default would hold up a restart, or a connection after an idle
 		// exit, for up to ten seconds.
 		"ThrottleInterval": 1,
-		"ExitTimeOut":      int64((min(j.Spec.StopTimeout+exitMargin, launchctl.MaxExitTimeout) + time.Second - 1) / time.Second),
+		"ExitTimeOut":      int64((min(j.Spec.StopTimeout+exitMargin, MaxExitTimeout) + time.Second - 1) / time.Second),
 	}
 	if !j.System {
 		// Without Background it cannot load when nobody is at the desktop.
@@ -140,7 +139,7 @@ func (j Job) check() error {
 	case j.User != "" && !j.System:
 		return errors.New("an agent runs as the user who loads it; name a user only for a system job")
 	}
-	return launchctl.CheckLabel(j.Label)
+	return CheckLabel(j.Label)
 }
 
 // arguments makes a job wait for the Nix store, whose volume may be mounted

@@ -63,7 +63,7 @@ func addExtraKey(keys dict, key string, given any) error {
 }
 
 // plain copies a value into the types of a plist, and refuses what the encoder
-// would drop or alter without a word.
+// would silently drop or alter.
 func plain(value any) (any, error) {
 	if number, ok := value.(json.Number); ok {
 		if n, err := number.Int64(); err == nil {

@@ -8,9 +8,9 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/launchd"
 )
 
 // Labels returns the jobs that have a plist in a state directory: the
@@ -20,16 +20,16 @@ func Labels(dir string) []string {
 	var labels []string
 	for _, entry := range entries {
 		label, ok := strings.CutSuffix(entry.Name(), ".plist")
-		label = strings.TrimSuffix(label, launchdParked)
-		if ok && launchctl.CheckLabel(label) == nil && !slices.Contains(labels, label) {
+		label = strings.TrimSuffix(label, parkedSuffix)
+		if ok && launchd.CheckLabel(label) == nil && !slices.Contains(labels, label) {
 			labels = append(labels, label)
 		}
 	}
 	return labels
 }
 
-// Orphans goes by the plists, since a job's label is all that launchd can be asked for.
-func (m *launchdManager) Orphans(ctx context.Context, _ toolctl.Spec, dir, known string) ([]string, error) {
+// Orphans reads labels from the plists, since launchd can only be asked about a label.
+func (m *manager) Orphans(ctx context.Context, _ toolctl.Spec, dir, known string) ([]string, error) {
 	var orphans []string
 	for _, label := range Labels(dir) {
 		if _, installed := m.agents.find(label); installed || label == known {
@@ -39,20 +39,20 @@ func (m *launchdManager) Orphans(ctx context.Context, _ toolctl.Spec, dir, known
 		if err != nil {
 			return nil, err
 		}
-		if status.Env[instance.EnvInstance] == dir { // the directory may be a copy
+		if status.Getenv(instance.EnvInstance) == dir { // the directory may be a copy
 			orphans = append(orphans, label)
 		}
 	}
 	return orphans, nil
 }
 
-// sweep removes the plists of jobs that a logout or the user's own bootout has
+// removeUnusedPlists removes the plists of jobs that a logout or the user's own bootout has
 // ended. What it cannot remove does no harm.
-func (m *launchdManager) sweep(ctx context.Context, dir string) {
+func (m *manager) removeUnusedPlists(ctx context.Context, dir string) {
 	for _, label := range Labels(dir) {
-		if _, err := m.client.Print(ctx, label); errors.Is(err, launchctl.ErrNotLoaded) {
-			_ = files.Remove(launchdPlistPath(dir, label))
-			_ = files.Remove(launchdPlistPath(dir, label+launchdParked))
+		if _, err := m.client.Print(ctx, label); errors.Is(err, launchd.ErrNotLoaded) {
+			_ = files.Remove(plistPath(dir, label))
+			_ = files.Remove(plistPath(dir, label+parkedSuffix))
 		}
 	}
 }

@@ -16,15 +16,14 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
-// launchdDaemon answers each connection with its pid and its argument. Once it
+// daemonScript answers each connection with its pid and its argument. Once it
 // handles SIGTERM, it creates a file named after its pid.
-const launchdDaemon = `
+const daemonScript = `
 import ctypes, os, signal, socket, sys
 signal.signal(signal.SIGTERM, signal.SIG_IGN if sys.argv[1] == "stubborn" else lambda *_: os._exit(0))
 open(os.path.join(os.environ["TOOLCTL_INSTANCE"], str(os.getpid())), "w").close()
@@ -41,9 +40,9 @@ while True:
         conn.sendall(f"{os.getpid()} {sys.argv[1]}".encode())
 `
 
-type launchdFixture struct {
+type fixture struct {
 	*testing.T
-	*launchdManager
+	*manager
 	env       []string
 	dir       string
 	job       backend.Job
@@ -51,20 +50,20 @@ type launchdFixture struct {
 	installed string // the plist's path
 }
 
-func launchdSetUp(t *testing.T) *launchdFixture {
+func newFixture(t *testing.T) *fixture {
 	t.Parallel()
 	testenv.Need(t, "python3", testenv.Bin("launchctl"))
 	dir := testenv.ShortDir(t)
-	f := &launchdFixture{T: t, dir: dir, env: launchdtest.Start(t, testenv.Bin("launchctl"), dir)}
-	client, err := launchctl.Connect(t.Context(), launchctl.Options{Program: launchdtest.Program(f.env), Env: f.env})
+	f := &fixture{T: t, dir: dir, env: launchdtest.Start(t, testenv.Bin("launchctl"), dir)}
+	client, err := launchd.ConnectWith(t.Context(), launchd.Options{Program: launchdtest.Program(f.env), Env: f.env})
 	f.must(err)
-	f.launchdManager = &launchdManager{client: client, agents: launchdAgents(filepath.Join(dir, "Library", "LaunchAgents"))}
+	f.manager = &manager{client: client, agents: agentsDir(filepath.Join(dir, "Library", "LaunchAgents"))}
 	python, err := exec.LookPath("python3")
 	f.must(err)
 	f.job = backend.Job{
 		Spec: toolctl.Spec{App: "toolctl-test", Name: filepath.Base(dir), Command: []string{"d"},
 			Sockets: map[string]toolctl.Address{"main": toolctl.Address(filepath.Join(dir, "run", "s"))}}.WithDefaults(),
-		Argv:     []string{python, "-I", "-S", "-c", launchdDaemon, "v1"},
+		Argv:     []string{python, "-I", "-S", "-c", daemonScript, "v1"},
 		Instance: filepath.Join(dir, "state"),
 		Log:      filepath.Join(dir, "state", "log"),
 	}
@@ -76,25 +75,25 @@ func launchdSetUp(t *testing.T) *launchdFixture {
 	return f
 }
 
-func (f *launchdFixture) must(err error) {
+func (f *fixture) must(err error) {
 	f.Helper()
 	if err != nil {
 		f.Fatal(err)
 	}
 }
 
-func (f *launchdFixture) refused(err error, want string) {
+func (f *fixture) refused(err error, want string) {
 	f.Helper()
 	if err == nil || !strings.Contains(err.Error(), want) {
 		f.Fatalf("got %v; want an error with %q", err, want)
 	}
 }
 
-func (f *launchdFixture) setArgument(word string) { f.job.Argv[len(f.job.Argv)-1] = word }
+func (f *fixture) setArgument(word string) { f.job.Argv[len(f.job.Argv)-1] = word }
 
-func (f *launchdFixture) address() toolctl.Address { return f.job.Spec.Sockets["main"] }
+func (f *fixture) address() toolctl.Address { return f.job.Spec.Sockets["main"] }
 
-func (f *launchdFixture) install() backend.Change {
+func (f *fixture) install() backend.Change {
 	f.Helper()
 	f.unit = launchd.Label(f.job.Spec)
 	change, err := f.Install(f.Context(), f.job, false)
@@ -102,14 +101,14 @@ func (f *launchdFixture) install() backend.Change {
 	return change
 }
 
-func (f *launchdFixture) launchctl(args ...string) {
+func (f *fixture) launchctl(args ...string) {
 	f.Helper()
 	if out, err := launchdtest.Command(f.env, append(args, f.client.Domain()+"/"+f.unit)...).CombinedOutput(); err != nil {
 		f.Fatalf("launchctl %q: %v\n%s", args, err, out)
 	}
 }
 
-func (f *launchdFixture) dial() net.Conn {
+func (f *fixture) dial() net.Conn {
 	f.Helper()
 	conn, err := net.Dial(f.address().Network(), f.address().String())
 	f.must(err)
@@ -117,7 +116,7 @@ func (f *launchdFixture) dial() net.Conn {
 }
 
 // expectAnswer returns the pid of the daemon that answered.
-func (f *launchdFixture) expectAnswer(conn net.Conn, want string) int {
+func (f *fixture) expectAnswer(conn net.Conn, want string) int {
 	f.Helper()
 	defer conn.Close()
 	f.must(conn.SetDeadline(time.Now().Add(30 * time.Second)))
@@ -131,14 +130,14 @@ func (f *launchdFixture) expectAnswer(conn net.Conn, want string) int {
 	return pid
 }
 
-func (f *launchdFixture) expectState(want backend.State) {
+func (f *fixture) expectState(want backend.State) {
 	f.Helper()
 	if got, err := f.Inspect(f.Context(), f.unit); err != nil || got != want {
 		f.Fatalf("Inspect = %+v, %v; want %+v", got, err, want)
 	}
 }
 
-func (f *launchdFixture) awaitState(done func(backend.State) bool) (state backend.State) {
+func (f *fixture) awaitState(done func(backend.State) bool) (state backend.State) {
 	f.Helper()
 	testenv.Eventually(f, "the state", func() (err error) {
 		if state, err = f.Inspect(f.Context(), f.unit); err == nil && !done(state) {
@@ -150,7 +149,7 @@ func (f *launchdFixture) awaitState(done func(backend.State) bool) (state backen
 }
 
 // awaitDaemon waits, without connecting, for a ready process other than old.
-func (f *launchdFixture) awaitDaemon(old int) int {
+func (f *fixture) awaitDaemon(old int) int {
 	f.Helper()
 	return f.awaitState(func(s backend.State) bool {
 		_, err := os.Stat(filepath.Join(f.job.Instance, strconv.Itoa(s.PID)))
@@ -158,7 +157,7 @@ func (f *launchdFixture) awaitDaemon(old int) int {
 	}).PID
 }
 
-func (f *launchdFixture) expectAbsent(patterns ...string) {
+func (f *fixture) expectAbsent(patterns ...string) {
 	f.Helper()
 	for _, pattern := range patterns {
 		if found, err := filepath.Glob(pattern); err != nil || found != nil {
@@ -167,9 +166,9 @@ func (f *launchdFixture) expectAbsent(patterns ...string) {
 	}
 }
 
-func (f *launchdFixture) expectNothingLeft() {
+func (f *fixture) expectNothingLeft() {
 	f.Helper()
-	if status, err := f.client.Print(f.Context(), f.unit); !errors.Is(err, launchctl.ErrNotLoaded) {
+	if status, err := f.client.Print(f.Context(), f.unit); !errors.Is(err, launchd.ErrNotLoaded) {
 		f.Errorf("still loaded: %+v, %v", status, err)
 	}
 	f.expectAbsent(filepath.Join(f.dir, "run", "*"), filepath.Join(f.job.Instance, "*.plist"))

@@ -11,45 +11,44 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
-// launchdAgents is a user's LaunchAgents directory, or empty without a home.
-type launchdAgents string
+// agentsDir is a user's LaunchAgents directory, or empty without a home.
+type agentsDir string
 
-func launchdUserAgents() launchdAgents {
+func userAgentsDir() agentsDir {
 	home := files.Home()
 	if home == "" {
 		return ""
 	}
-	return launchdAgents(filepath.Join(home, "Library", "LaunchAgents"))
+	return agentsDir(filepath.Join(home, "Library", "LaunchAgents"))
 }
 
 // find returns where a label's plist belongs, and whether anything is there.
-func (a launchdAgents) find(label string) (path string, found bool) {
+func (a agentsDir) find(label string) (path string, found bool) {
 	if a == "" {
 		return "", false
 	}
-	path = launchdPlistPath(string(a), label)
+	path = plistPath(string(a), label)
 	_, err := os.Lstat(path)
 	return path, err == nil
 }
 
 // Installed finds a Spec's agent. It reads one file and runs nothing.
 func Installed(spec toolctl.Spec) (backend.Installation, bool) {
-	return launchdUserAgents().installed(spec)
+	return userAgentsDir().installed(spec)
 }
 
-func (a launchdAgents) installed(spec toolctl.Spec) (backend.Installation, bool) {
+func (a agentsDir) installed(spec toolctl.Spec) (backend.Installation, bool) {
 	label := launchd.Label(spec)
 	path, found := a.find(label)
 	if !found {
 		return backend.Installation{}, false
 	}
-	definition, _ := launchdRead(path) // what cannot be read is not ours
+	definition, _ := readPlist(path) // what cannot be read is not ours
 	info, err := os.Lstat(path)
 	// home-manager copies its plists rather than link them, and makes them read-only.
 	ours := err == nil && info.Mode().IsRegular() && info.Mode().Perm()&0o200 != 0 &&
@@ -57,27 +56,27 @@ func (a launchdAgents) installed(spec toolctl.Spec) (backend.Installation, bool)
 	return backend.Installation{Unit: label, Path: path, Instance: definition.variable(instance.EnvInstance), Ours: ours}, true
 }
 
-func launchdForeign(path string) error {
+func errNotOurs(path string) error {
 	return fmt.Errorf("%s is a link, is read-only or was not written by toolctl; change it where it is managed (home-manager, perhaps), or move it away", path)
 }
 
-// launchdSnapshot is an agent as it was before an install.
-type launchdSnapshot struct {
+// snapshot is an agent as it was before an install.
+type snapshot struct {
 	label, path string
 	content     []byte // nil if there was no plist
 	disabled    bool
-	status      launchctl.Status
+	status      launchd.Status
 }
 
-func (m *launchdManager) snapshot(ctx context.Context, spec toolctl.Spec) (before launchdSnapshot, err error) {
+func (m *manager) snapshot(ctx context.Context, spec toolctl.Spec) (before snapshot, err error) {
 	if m.agents == "" {
 		return before, errors.New("there is no home directory to install into; set HOME")
 	}
 	before.label = launchd.Label(spec)
-	before.path = launchdPlistPath(string(m.agents), before.label)
+	before.path = plistPath(string(m.agents), before.label)
 	if installed, found := m.agents.installed(spec); found {
 		if !installed.Ours {
-			return before, launchdForeign(installed.Path)
+			return before, errNotOurs(installed.Path)
 		}
 		if before.content, err = os.ReadFile(before.path); err != nil {
 			return before, err
@@ -91,7 +90,7 @@ func (m *launchdManager) snapshot(ctx context.Context, spec toolctl.Spec) (befor
 }
 
 // Install leaves the loading to Start and Restart, as loading a plist may start it.
-func (m *launchdManager) Install(ctx context.Context, job backend.Job, dryRun bool) (backend.Change, error) {
+func (m *manager) Install(ctx context.Context, job backend.Job, dryRun bool) (backend.Change, error) {
 	_, content, err := File(job)
 	if err != nil {
 		return backend.Change{}, err
@@ -120,14 +119,14 @@ func (m *launchdManager) Install(ctx context.Context, job backend.Job, dryRun bo
 		err = m.client.Enable(ctx, before.label)
 	}
 	if err != nil {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), launchdGrace)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), managerTimeout)
 		defer cancel()
 		return backend.Change{}, backend.Undone(fmt.Errorf("install %s: %w", before.label, err), change.Undo(ctx))
 	}
 	return change, nil
 }
 
-func (m *launchdManager) restore(ctx context.Context, before launchdSnapshot) error {
+func (m *manager) restore(ctx context.Context, before snapshot) error {
 	var err error
 	if now, missing := os.ReadFile(before.path); before.content == nil && missing == nil {
 		err = files.Remove(before.path)
@@ -144,25 +143,25 @@ func (m *launchdManager) restore(ctx context.Context, before launchdSnapshot) er
 	return err
 }
 
-func (m *launchdManager) restoreJob(ctx context.Context, before launchdSnapshot) error {
+func (m *manager) restoreJob(ctx context.Context, before snapshot) error {
 	now, err := m.status(ctx, before.label)
 	if err != nil {
 		return err
 	}
-	if launchdLoaded(now) == launchdLoaded(before.status) && now.Env[launchdRevisionVar] == before.status.Env[launchdRevisionVar] {
+	if isLoaded(now) == isLoaded(before.status) && now.Getenv(revisionVar) == before.status.Getenv(revisionVar) {
 		return nil
 	}
-	if !launchdLoaded(before.status) || before.content == nil {
+	if !isLoaded(before.status) || before.content == nil {
 		return m.unload(ctx, before.label, now)
 	}
-	definition, err := launchdRead(before.path)
+	definition, err := readPlist(before.path)
 	if err != nil {
 		return err
 	}
 	return m.reload(ctx, definition, now)
 }
 
-func (m *launchdManager) warnings(job backend.Job) []string {
+func (m *manager) warnings(job backend.Job) []string {
 	var warnings []string
 	if limits := job.Spec.Limits; limits.Memory > 0 || limits.CPU > 0 {
 		warnings = append(warnings, "launchd cannot enforce limits.memory or limits.cpu; use the program's own settings to bound them")
@@ -170,7 +169,7 @@ func (m *launchdManager) warnings(job backend.Job) []string {
 	if strings.HasPrefix(m.client.Domain(), "user/") {
 		warnings = append(warnings, "nobody is logged in at the desktop, and after a reboot the agent may not load until you are; start it by hand then, or turn on automatic login")
 	}
-	if launchdProtected(job.Spec.Dir, job.Argv[0], job.Instance) {
+	if inProtectedFolder(job.Spec.Dir, job.Argv[0], job.Instance) {
 		warnings = append(warnings, "the daemon uses a folder that macOS protects, which an agent may be refused; move it elsewhere, or grant Full Disk Access in System Settings")
 	}
 	return warnings
@@ -178,13 +177,13 @@ func (m *launchdManager) warnings(job backend.Job) []string {
 
 // Uninstall leaves the label enabled. An override outlives its plist, and would
 // make a later install by any other means fail without a reason.
-func (m *launchdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, error) {
+func (m *manager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, error) {
 	installed, found := m.agents.installed(spec)
 	if !found {
 		return nil, nil
 	}
 	if !installed.Ours {
-		return nil, launchdForeign(installed.Path)
+		return nil, errNotOurs(installed.Path)
 	}
 	if err := m.Stop(ctx, installed.Unit, nil); err != nil {
 		return nil, err
@@ -195,9 +194,9 @@ func (m *launchdManager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]st
 	return []string{installed.Path}, files.SyncDir(string(m.agents))
 }
 
-// launchdProtected reports whether any of the paths lies in a folder that macOS
-// keeps from launchd jobs, although a terminal may have been let in.
-func launchdProtected(paths ...string) bool {
+// inProtectedFolder reports whether any of the paths lies in a folder that macOS
+// denies to launchd jobs, even where a terminal has access.
+func inProtectedFolder(paths ...string) bool {
 	folders := []string{"/Volumes"}
 	if home := files.Home(); home != "" {
 		for _, name := range []string{"Desktop", "Documents", "Downloads", "Library/Mobile Documents", "Library/CloudStorage"} {

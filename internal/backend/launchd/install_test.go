@@ -15,7 +15,7 @@ import (
 )
 
 func TestLaunchdInstallLifecycle(t *testing.T) {
-	f, ctx := launchdSetUp(t), t.Context()
+	f, ctx := newFixture(t), t.Context()
 	f.job.Spec.Limits.Memory = 1 << 30
 	dry, err := f.Install(ctx, f.job, true)
 	if err != nil || !slices.Equal(dry.Paths, []string{f.installed}) || dry.Undo != nil || !strings.Contains(strings.Join(dry.Warnings, ""), "limits.memory") {
@@ -64,7 +64,7 @@ func TestLaunchdInstallLifecycle(t *testing.T) {
 }
 
 func TestLaunchdStartWaitsOutABootout(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	f.setArgument("stubborn")
 	f.job.Spec.Launchd = map[string]any{"ExitTimeOut": 1}
 	f.install()
@@ -79,7 +79,7 @@ func TestLaunchdStartWaitsOutABootout(t *testing.T) {
 }
 
 func TestLaunchdUndoRestoresTheOldAgent(t *testing.T) {
-	f, ctx := launchdSetUp(t), t.Context()
+	f, ctx := newFixture(t), t.Context()
 	f.install()
 	f.must(f.Start(ctx, f.unit, true))
 	f.job.Argv = []string{filepath.Join(f.dir, "absent")}
@@ -90,7 +90,7 @@ func TestLaunchdUndoRestoresTheOldAgent(t *testing.T) {
 }
 
 func TestLaunchdUndoRestoresAnAbsence(t *testing.T) {
-	f, ctx := launchdSetUp(t), t.Context()
+	f, ctx := newFixture(t), t.Context()
 	label := strings.TrimSuffix(filepath.Base(f.installed), ".plist")
 	f.must(f.client.Disable(ctx, label))
 	change := f.install()
@@ -105,7 +105,7 @@ func TestLaunchdUndoRestoresAnAbsence(t *testing.T) {
 }
 
 func TestLaunchdFailedInstallUndoesItself(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	launchdtest.Scene(t, f.env, "fail", "enable", "1", "1")
 	f.install()
 	_, want, err := File(f.job)
@@ -138,7 +138,7 @@ func TestLaunchdLeavesForeignFilesAlone(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := launchdSetUp(t)
+			f := newFixture(t)
 			_, ours, err := File(f.job)
 			f.must(err)
 			f.must(os.MkdirAll(string(f.agents), 0o700))
@@ -182,7 +182,7 @@ func TestLaunchdProtected(t *testing.T) {
 		home + "/Library/Mobile Documents/x": true,
 		home:                                 false, home + "/Documents2": false, home + "/src/Documents": false, "Documents": false, "": false,
 	} {
-		if got := launchdProtected("/usr", path); got != want {
+		if got := inProtectedFolder("/usr", path); got != want {
 			t.Errorf("%q: got %v", path, got)
 		}
 	}
@@ -194,7 +194,7 @@ func TestAgentsAreFoundWithoutAnEnvironment(t *testing.T) {
 		t.Fatal(err)
 	}
 	t.Setenv("HOME", "")
-	if got, want := launchdUserAgents(), filepath.Join(me.HomeDir, "Library", "LaunchAgents"); string(got) != want {
+	if got, want := userAgentsDir(), filepath.Join(me.HomeDir, "Library", "LaunchAgents"); string(got) != want {
 		t.Fatalf("got %q, want %q", got, want)
 	}
 }

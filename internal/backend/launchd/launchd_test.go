@@ -14,10 +14,10 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
+	"github.com/toolctl-dev/toolctl/launchd"
 )
 
 func TestLaunchdIsFoundOnPath(t *testing.T) {
@@ -37,7 +37,7 @@ func TestLaunchdIsFoundOnPath(t *testing.T) {
 }
 
 func TestLaunchdTransientLifecycle(t *testing.T) {
-	f, ctx := launchdSetUp(t), t.Context()
+	f, ctx := newFixture(t), t.Context()
 	f.expectState(backend.State{})
 	f.must(f.Create(ctx, f.unit, f.job, true))
 	f.expectState(backend.State{Listening: true})
@@ -69,7 +69,7 @@ func TestLaunchdTransientLifecycle(t *testing.T) {
 }
 
 func TestLaunchdRestartsInPlace(t *testing.T) {
-	f, ctx := launchdSetUp(t), t.Context()
+	f, ctx := newFixture(t), t.Context()
 	f.must(f.Create(ctx, f.unit, f.job, false))
 	first := f.expectAnswer(f.dial(), "v1")
 	f.must(f.Restart(ctx, f.unit, func(context.Context) error { return errors.New("launchd can wait out this stop") }))
@@ -82,7 +82,7 @@ func TestLaunchdRestartsInPlace(t *testing.T) {
 }
 
 func TestLaunchdStartsWhenRunAtLoadIsPutOff(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	launchdtest.Scene(t, f.env, "on-demand-only")
 	f.must(f.Create(t.Context(), f.unit, f.job, false))
 	if state, err := f.Inspect(t.Context(), f.unit); err != nil || state.Phase != backend.Running {
@@ -91,7 +91,7 @@ func TestLaunchdStartsWhenRunAtLoadIsPutOff(t *testing.T) {
 }
 
 func TestLaunchdStartDoesNotTrustADeadPID(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	launchdtest.Scene(t, f.env, "slow")
 	f.must(f.Create(t.Context(), f.unit, f.job, false))
 	old, err := proc.Identify(f.awaitDaemon(0))
@@ -105,7 +105,7 @@ func TestLaunchdStartDoesNotTrustADeadPID(t *testing.T) {
 }
 
 func TestLaunchdFollowsTheUser(t *testing.T) {
-	f, ctx := launchdSetUp(t), t.Context()
+	f, ctx := newFixture(t), t.Context()
 	f.must(f.Create(ctx, f.unit, f.job, false))
 	first := f.awaitDaemon(0)
 	f.launchctl("kill", "KILL")
@@ -125,7 +125,7 @@ func TestLaunchdFollowsTheUser(t *testing.T) {
 }
 
 func TestLaunchdHaltCallsOffARestart(t *testing.T) {
-	f, ctx := launchdSetUp(t), t.Context()
+	f, ctx := newFixture(t), t.Context()
 	f.setArgument("stubborn")
 	f.job.Spec.Launchd = map[string]any{"ExitTimeOut": 1}
 	f.must(f.Create(ctx, f.unit, f.job, false))
@@ -144,17 +144,17 @@ func TestLaunchdHaltCallsOffARestart(t *testing.T) {
 }
 
 func TestLaunchdLongStopsGoThroughEnd(t *testing.T) {
-	for name, operation := range map[string]func(*launchdManager, context.Context, string, backend.End) error{
-		"Stop": (*launchdManager).Stop, "Halt": (*launchdManager).Halt, "Restart": (*launchdManager).Restart,
+	for name, operation := range map[string]func(*manager, context.Context, string, backend.End) error{
+		"Stop": (*manager).Stop, "Halt": (*manager).Halt, "Restart": (*manager).Restart,
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := launchdSetUp(t)
+			f := newFixture(t)
 			f.job.Spec.StopTimeout = 2 * time.Minute
 			f.must(f.Create(t.Context(), f.unit, f.job, false))
 			pid := f.awaitDaemon(0)
-			f.refused(operation(f.launchdManager, t.Context(), f.unit, func(context.Context) error { return errors.New("wedged") }), "wedged")
+			f.refused(operation(f.manager, t.Context(), f.unit, func(context.Context) error { return errors.New("wedged") }), "wedged")
 			f.expectState(backend.State{Phase: backend.Running, Listening: true, PID: pid})
-			f.must(operation(f.launchdManager, t.Context(), f.unit, func(context.Context) error { return syscall.Kill(pid, syscall.SIGTERM) }))
+			f.must(operation(f.manager, t.Context(), f.unit, func(context.Context) error { return syscall.Kill(pid, syscall.SIGTERM) }))
 			if err := syscall.Kill(pid, 0); !errors.Is(err, syscall.ESRCH) {
 				t.Errorf("the process is still there: %v", err)
 			}
@@ -163,7 +163,7 @@ func TestLaunchdLongStopsGoThroughEnd(t *testing.T) {
 }
 
 func TestLaunchdReportsAnExit(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	f.job.Spec.Native, f.job.Spec.Restart = true, toolctl.RestartNever
 	f.job.Argv = []string{"/bin/sh", "-c", `echo "$PWD $TOOLCTL_INSTANCE $TOOLCTL_MANAGER" >&2; exit 3`}
 	f.must(f.Create(t.Context(), f.unit, f.job, false))
@@ -176,7 +176,7 @@ func TestLaunchdReportsAnExit(t *testing.T) {
 }
 
 func TestLaunchdDoesNotRepeatALateRunAtLoad(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	launchdtest.Scene(t, f.env, "late-load")
 	f.job.Spec.Native, f.job.Spec.Restart = true, toolctl.RestartNever
 	f.job.Argv = []string{"/bin/sh", "-c", "exit 3"}
@@ -188,7 +188,7 @@ func TestLaunchdDoesNotRepeatALateRunAtLoad(t *testing.T) {
 }
 
 func TestLaunchdLeavesThePenaltyBox(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	python := f.job.Argv[0]
 	f.job.Argv[0] = filepath.Join(f.dir, "python")
 	f.refused(f.Create(t.Context(), f.unit, f.job, false), "could not run")
@@ -201,7 +201,7 @@ func TestLaunchdLeavesThePenaltyBox(t *testing.T) {
 func TestLaunchdRefusesATakenAddress(t *testing.T) {
 	for network, address := range map[string]string{"tcp": "127.0.0.1:0", "unix": "s"} {
 		t.Run(network, func(t *testing.T) {
-			f := launchdSetUp(t)
+			f := newFixture(t)
 			if network == "unix" {
 				address = filepath.Join(f.dir, address)
 			}
@@ -222,7 +222,7 @@ func TestLaunchdRefusesATakenAddress(t *testing.T) {
 }
 
 func TestLaunchdKeepsAFileAtASocketsPath(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	path := filepath.Join(f.dir, "notes")
 	f.must(os.WriteFile(path, nil, 0o600))
 	f.job.Spec.Sockets["main"] = toolctl.Address(path)
@@ -234,7 +234,7 @@ func TestLaunchdKeepsAFileAtASocketsPath(t *testing.T) {
 }
 
 func TestLaunchdShape(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	shape := func() string {
 		shape, err := f.Shape(f.job)
 		f.must(err)
@@ -254,11 +254,11 @@ func TestLaunchdShape(t *testing.T) {
 func TestLaunchdRunsATaskOnce(t *testing.T) {
 	for name, script := range map[string]string{"long": `echo "$$ $1" >>"$0"; exec sleep 600`, "quick": `echo "$$ $1" >>"$0"; exit 1`} {
 		t.Run(name, func(t *testing.T) {
-			f := launchdSetUp(t)
+			f := newFixture(t)
 			const awkward = `it's "$HOME" <&>`
 			f.unit = "toolctl-test-" + filepath.Base(f.dir)
 			output := filepath.Join(f.dir, "output")
-			unit, pid, err := f.launchdManager.Run(t.Context(), backend.Task{Name: f.unit, Argv: []string{"/bin/sh", "-c", script, output, awkward}, Dir: f.dir})
+			unit, pid, err := f.manager.Run(t.Context(), backend.Task{Name: f.unit, Argv: []string{"/bin/sh", "-c", script, output, awkward}, Dir: f.dir})
 			f.must(err)
 			f.expectAbsent(filepath.Join(f.dir, "*.plist"))
 			if name == "long" {
@@ -271,7 +271,7 @@ func TestLaunchdRunsATaskOnce(t *testing.T) {
 				f.must(syscall.Kill(pid, syscall.SIGKILL))
 			}
 			testenv.Eventually(t, "the job to go", func() error {
-				if status, err := f.client.Print(t.Context(), unit); !errors.Is(err, launchctl.ErrNotLoaded) {
+				if status, err := f.client.Print(t.Context(), unit); !errors.Is(err, launchd.ErrNotLoaded) {
 					return errors.Join(fmt.Errorf("it is %+v", status), err)
 				}
 				return nil
@@ -284,12 +284,12 @@ func TestLaunchdRunsATaskOnce(t *testing.T) {
 }
 
 func TestLaunchdTaskThatCannotRun(t *testing.T) {
-	f := launchdSetUp(t)
+	f := newFixture(t)
 	f.unit = "toolctl-test-" + filepath.Base(f.dir)
-	_, _, err := f.launchdManager.Run(t.Context(), backend.Task{Name: f.unit, Argv: []string{filepath.Join(f.dir, "absent")}, Dir: f.dir})
+	_, _, err := f.manager.Run(t.Context(), backend.Task{Name: f.unit, Argv: []string{filepath.Join(f.dir, "absent")}, Dir: f.dir})
 	f.refused(err, "no such file")
 	launchdtest.Scene(t, f.env, "fail", "bootstrap", "124", "1")
-	_, _, err = f.launchdManager.Run(t.Context(), backend.Task{Name: f.unit, Argv: []string{"/bin/sh"}, Dir: f.dir})
+	_, _, err = f.manager.Run(t.Context(), backend.Task{Name: f.unit, Argv: []string{"/bin/sh"}, Dir: f.dir})
 	f.refused(err, "session is ending")
 	f.expectAbsent(filepath.Join(f.dir, "*.plist"))
 }

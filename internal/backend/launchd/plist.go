@@ -23,50 +23,50 @@ import (
 )
 
 const (
-	// launchdRevisionVar holds a digest of the rest of the plist. launchd reads
+	// revisionVar holds a digest of the rest of the plist. launchd reads
 	// a plist once, and this shows which version it read, whoever loaded it.
-	launchdRevisionVar = "TOOLCTL_REVISION"
-	// launchdParked ends the revision and the file name of a halted job's copy.
-	launchdParked = ".parked"
+	revisionVar = "TOOLCTL_REVISION"
+	// parkedSuffix ends the revision and the file name of a halted job's copy.
+	parkedSuffix = ".parked"
 )
 
 // File returns the name and content of the plist that installs a job.
 func File(job backend.Job) (name string, content []byte, err error) {
 	label := launchd.Label(job.Spec)
-	content, err = launchdRender(label, job)
+	content, err = render(label, job)
 	return label + ".plist", content, err
 }
 
-func launchdRender(label string, job backend.Job) ([]byte, error) {
+func render(label string, job backend.Job) ([]byte, error) {
 	definition := launchd.Job{Spec: job.Spec, Label: label, Argv: job.Argv, Env: map[string]string{instance.EnvInstance: job.Instance}, Log: job.Log}
 	content, err := launchd.Render(definition)
 	if err != nil {
 		return nil, err
 	}
-	definition.Env[launchdRevisionVar] = launchdDigest(content)
+	definition.Env[revisionVar] = digest(content)
 	return launchd.Render(definition)
 }
 
-// launchdRenderTransient sets Autostart aside, which is about installed jobs. A
+// renderTransient ignores Autostart, which applies to installed jobs. A
 // job that is to start now can have KeepAlive, and so survive a crash.
-func launchdRenderTransient(label string, job backend.Job, lazy bool) ([]byte, error) {
+func renderTransient(label string, job backend.Job, lazy bool) ([]byte, error) {
 	job.Spec.Autostart = toolctl.AutostartLogin
 	if lazy {
 		job.Spec.Autostart = toolctl.AutostartSocket
 	}
-	return launchdRender(label, job)
+	return render(label, job)
 }
 
-func launchdDigest(content []byte) string {
+func digest(content []byte) string {
 	sum := sha256.Sum256(content)
 	return hex.EncodeToString(sum[:8])
 }
 
-func launchdPlistPath(dir, label string) string { return filepath.Join(dir, label+".plist") }
+func plistPath(dir, label string) string { return filepath.Join(dir, label+".plist") }
 
-// launchdDefinition is what the driver reads back from a plist. Someone else
+// plistFile is what the driver reads back from a plist. Someone else
 // may have written it, so keys with several forms are left untyped.
-type launchdDefinition struct {
+type plistFile struct {
 	Label                string
 	EnvironmentVariables map[string]any
 	KeepAlive            any
@@ -78,27 +78,27 @@ type launchdDefinition struct {
 	content []byte
 }
 
-func launchdRead(path string) (launchdDefinition, error) {
+func readPlist(path string) (plistFile, error) {
 	content, err := os.ReadFile(path)
 	if err != nil {
-		return launchdDefinition{}, err
+		return plistFile{}, err
 	}
-	definition := launchdDefinition{path: path, content: content}
+	definition := plistFile{path: path, content: content}
 	if _, err := plist.Unmarshal(content, &definition); err != nil {
-		return launchdDefinition{}, fmt.Errorf("read %s: %w; repair it, or remove it and install again", path, err)
+		return plistFile{}, fmt.Errorf("read %s: %w; repair it, or remove it and install again", path, err)
 	}
 	return definition, nil
 }
 
-func (d launchdDefinition) variable(name string) string {
+func (d plistFile) variable(name string) string {
 	value, _ := d.EnvironmentVariables[name].(string)
 	return value
 }
 
-func (d launchdDefinition) revision() string { return d.variable(launchdRevisionVar) }
+func (d plistFile) revision() string { return d.variable(revisionVar) }
 
 // park writes a copy that starts only on demand into the state directory.
-func (d launchdDefinition) park() (launchdDefinition, error) {
+func (d plistFile) park() (plistFile, error) {
 	var keys map[string]any
 	if _, err := plist.Unmarshal(d.content, &keys); err != nil {
 		return d, err
@@ -109,20 +109,20 @@ func (d launchdDefinition) park() (launchdDefinition, error) {
 	}
 	delete(keys, "KeepAlive")
 	delete(keys, "RunAtLoad")
-	keys["EnvironmentVariables"].(map[string]any)[launchdRevisionVar] = d.revision() + launchdParked
+	keys["EnvironmentVariables"].(map[string]any)[revisionVar] = d.revision() + parkedSuffix
 	content, err := plist.MarshalIndent(keys, plist.XMLFormat, "\t")
 	if err != nil {
 		return d, err
 	}
-	path := launchdPlistPath(dir, d.Label+launchdParked)
+	path := plistPath(dir, d.Label+parkedSuffix)
 	if err := files.Replace(path, content, 0o600); err != nil {
 		return d, err
 	}
-	return launchdRead(path)
+	return readPlist(path)
 }
 
 // addresses returns the sockets that are given in the forms that Render uses.
-func (d launchdDefinition) addresses() (paths []string, ports []netip.AddrPort) {
+func (d plistFile) addresses() (paths []string, ports []netip.AddrPort) {
 	for _, entry := range d.Sockets {
 		keys, _ := entry.(map[string]any)
 		if path, ok := keys["SockPathName"].(string); ok {
@@ -134,9 +134,9 @@ func (d launchdDefinition) addresses() (paths []string, ports []netip.AddrPort) 
 	return paths, ports
 }
 
-// prepare makes ready what the job needs. launchd would load it regardless, and
-// tell only the system log of a socket or a log file that it could not open.
-func (d launchdDefinition) prepare() error {
+// prepare creates the log file and checks that the addresses are free. launchd would
+// load the job regardless, and report such a failure only in the system log.
+func (d plistFile) prepare() error {
 	if log := d.StandardOutPath; log != "" {
 		if err := os.MkdirAll(filepath.Dir(log), 0o700); err != nil {
 			return err
@@ -160,16 +160,16 @@ func (d launchdDefinition) prepare() error {
 		}
 	}
 	for _, port := range ports {
-		if err := launchdTryBind(port); err != nil {
+		if err := tryBind(port); err != nil {
 			return fmt.Errorf("listen on %s: %w; free that address, or choose another", port, err)
 		}
 	}
 	return nil
 }
 
-// launchdTryBind learns whether an address can be had, without ever listening:
+// tryBind checks that an address is free, without ever listening:
 // a client that connected now would be reset.
-func launchdTryBind(port netip.AddrPort) error {
+func tryBind(port netip.AddrPort) error {
 	family, address := syscall.AF_INET6, syscall.Sockaddr(&syscall.SockaddrInet6{Port: int(port.Port()), Addr: port.Addr().As16()})
 	if port.Addr().Is4() {
 		family, address = syscall.AF_INET, &syscall.SockaddrInet4{Port: int(port.Port()), Addr: port.Addr().As4()}
@@ -187,9 +187,9 @@ func launchdTryBind(port netip.AddrPort) error {
 	return syscall.Bind(fd, address)
 }
 
-// launchdRemoveSockets removes the dead socket files that a plist names.
-func launchdRemoveSockets(path string) error {
-	definition, _ := launchdRead(path) // a broken plist names none
+// removeSocketFiles removes the dead socket files that a plist names.
+func removeSocketFiles(path string) error {
+	definition, _ := readPlist(path) // a broken plist names none
 	paths, _ := definition.addresses()
 	var err error
 	for _, socket := range paths {

@@ -11,19 +11,18 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/launchd"
 )
 
-// launchdTaskScript runs a task once, and then removes its job, which launchd
+// taskScript runs a task once, and then removes its job, which launchd
 // would keep until logout. The job has KeepAlive, so launchd runs this twice:
 // the run that manages to delete the plist becomes the task, and the next one
 // boots the job out. So the task is the job's own process, and nothing has to
 // stay behind to watch it.
-const launchdTaskScript = `if rm -- "$1"; then shift 3; exec "$@"; fi; exec "$2" bootout "$3"`
+const taskScript = `if rm -- "$1"; then shift 3; exec "$@"; fi; exec "$2" bootout "$3"`
 
-func (m *launchdManager) Run(ctx context.Context, task backend.Task) (string, int, error) {
+func (m *manager) Run(ctx context.Context, task backend.Task) (string, int, error) {
 	if len(task.Argv) == 0 {
 		return "", 0, errors.New("the task has no command; name the program to run")
 	}
@@ -31,17 +30,17 @@ func (m *launchdManager) Run(ctx context.Context, task backend.Task) (string, in
 	if _, err := exec.LookPath(task.Argv[0]); err != nil {
 		return "", 0, err
 	}
-	unit, path := task.Name, launchdPlistPath(task.Dir, task.Name)
+	unit, path := task.Name, plistPath(task.Dir, task.Name)
 	content, err := launchd.Render(launchd.Job{
 		Spec:  toolctl.Spec{Launchd: map[string]any{"KeepAlive": true}},
 		Label: unit,
-		Argv:  slices.Concat([]string{"/bin/sh", "-c", launchdTaskScript, "sh", path, m.client.Program(), m.client.Domain() + "/" + unit}, task.Argv),
+		Argv:  slices.Concat([]string{"/bin/sh", "-c", taskScript, "sh", path, m.client.Program(), m.client.Domain() + "/" + unit}, task.Argv),
 	})
 	if err != nil {
 		return "", 0, err
 	}
 	status, err := m.status(ctx, unit)
-	if err == nil && !launchdLoaded(status) {
+	if err == nil && !isLoaded(status) {
 		status, err = m.launchTask(ctx, unit, path, content)
 	}
 	if err != nil {
@@ -55,25 +54,25 @@ func (m *launchdManager) Run(ctx context.Context, task backend.Task) (string, in
 
 // launchTask returns once the script has claimed the plist, so that the caller
 // is free to remove the directory.
-func (m *launchdManager) launchTask(ctx context.Context, unit, path string, content []byte) (launchctl.Status, error) {
+func (m *manager) launchTask(ctx context.Context, unit, path string, content []byte) (launchd.Status, error) {
 	if err := files.Replace(path, content, 0o600); err != nil {
-		return launchctl.Status{}, err
+		return launchd.Status{}, err
 	}
-	claimed := func(launchctl.Status) bool {
+	claimed := func(launchd.Status) bool {
 		_, err := os.Lstat(path)
 		return errors.Is(err, fs.ErrNotExist)
 	}
 	err := m.client.Bootstrap(ctx, path)
 	if err == nil {
-		err = launchdIgnoreGone(m.kick(ctx, launchdDefinition{Label: unit, path: path}, 0))
+		err = ignoreNotLoaded(m.ensureStarted(ctx, plistFile{Label: unit, path: path}, 0))
 	}
 	if err == nil {
-		_, err = m.await(ctx, unit, launchdGrace, claimed)
+		_, err = m.await(ctx, unit, managerTimeout, claimed)
 	}
 	if err != nil {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), launchdGrace)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), managerTimeout)
 		defer cancel()
-		return launchctl.Status{}, errors.Join(err, files.Remove(path), m.client.Bootout(ctx, unit))
+		return launchd.Status{}, errors.Join(err, files.Remove(path), m.client.Bootout(ctx, unit))
 	}
 	return m.status(ctx, unit)
 }

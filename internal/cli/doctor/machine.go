@@ -11,12 +11,12 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/toolctl-dev/toolctl/internal/backend/launchd/launchctl"
 	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
 	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
+	"github.com/toolctl-dev/toolctl/launchd"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -53,7 +53,7 @@ func (e *examination) manager(ctx context.Context) {
 }
 
 func (e *examination) launchd(ctx context.Context) {
-	client, err := launchctl.Connect(ctx, launchctl.Options{})
+	client, err := launchd.Connect(ctx)
 	if err != nil {
 		e.found("manager", Warning, `launchctl print "gui/$(id -u)"`, "launchd has no domain for this user (%v); %s", err, withoutManager)
 		return

@@ -1,4 +1,4 @@
-package launchctl
+package launchd
 
 import (
 	"context"
@@ -15,7 +15,7 @@ import (
 func TestEveryCallHasADeadline(t *testing.T) {
 	env := launchdtest.Start(t, testenv.Bin("launchctl"), testenv.ShortDir(t))
 	launchdtest.Scene(t, env, "hang", "kickstart")
-	client, err := Connect(t.Context(), Options{Program: launchdtest.Program(env), Env: env})
+	client, err := ConnectWith(t.Context(), Options{Program: launchdtest.Program(env), Env: env})
 	if err != nil {
 		t.Fatal(err)
 	}

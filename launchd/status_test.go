@@ -1,7 +1,7 @@
-package launchctl
+package launchd
 
 import (
-	"reflect"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -23,40 +23,50 @@ var statusCases = []struct {
 }{
 	{"running after a failure",
 		printed("path = /p/a b = c.plist", "state = running", "domain = gui/7", "exit timeout = 15", "runs = 2", "pid = 91", "last exit code = 3"),
-		Status{Path: "/p/a b = c.plist", State: Running, PID: 91, Runs: 2, ExitTimeout: 15 * time.Second, LastExit: &Exit{Code: 3}}},
-	{"never ran", printed("state = not running", "runs = 0", "last exit code = (never exited)"), Status{State: NotRunning}},
+		Status{Path: "/p/a b = c.plist", State: "running", PID: 91, Runs: 2, ExitTimeout: 15 * time.Second, Exit: "exited with status 3", Failed: true}},
+	{"never ran", printed("state = not running", "runs = 0", "last exit code = (never exited)"), Status{State: "not running"}},
 	{"nested keys are not the job's",
 		printed("state = not running", "last exit code = 0", "resource coalition = {", ">state = active", ">pid = 5", "}"),
-		Status{State: NotRunning, LastExit: &Exit{}}},
+		Status{State: "not running", Exit: "exited with status 0"}},
 	{"a signal wins over a code",
-		printed("state = spawn scheduled", "last terminating signal = Bad system call: 12", "last exit code = 0"),
-		Status{State: SpawnScheduled, LastExit: &Exit{Signal: 12}}},
+		printed("state = spawn scheduled", "last terminating signal = Terminated: 15", "last exit code = 0"),
+		Status{State: "spawn scheduled", Exit: "was killed by SIGTERM", Failed: true}},
 	{"spawn failed",
 		printed("state = spawn scheduled", "last exit code = 78: EX_CONFIG", "job state = spawn failed"),
-		Status{State: SpawnScheduled, LastExit: &Exit{Code: 78}, SpawnFailed: true}},
+		Status{State: "spawn scheduled", Exit: "exited with status 78", Failed: true, SpawnFailed: true}},
 	{"penalty box", printed("state = x", "properties = runatload | penalty box"), Status{State: "x", SpawnFailed: true}},
 	{"old penalty box", printed("state = x", "properties = {", ">penalty box = 1", "}"), Status{State: "x", SpawnFailed: true}},
 	{"old, no penalty box", printed("state = x", "properties = {", ">penalty box = 0", "}"), Status{State: "x"}},
 	{"only the job's own environment",
 		printed("state = running", "default environment = {", ">PATH => /bin", "}", "environment = {", ">A => x = {", ">B => c => d", "}"),
-		Status{State: Running, Env: map[string]string{"A": "x = {", "B": "c => d"}}},
+		Status{State: "running", env: "\nB => c => d\nA => x = {"}},
 	{"sockets",
 		printed("path = /p", "state = not running", "sockets = {", `>"rpc" = {`, ">>path = /s", ">>sockets = {", ">>>9 (no bytes to read)", ">>}", ">}",
 			`>"web" = {`, ">>service name = 80", ">}", "}"),
-		Status{Path: "/p", State: NotRunning, Sockets: []Socket{{"rpc", "/s"}, {"web", ""}}}},
+		Status{Path: "/p", State: "not running", Listening: true, socketPaths: "\n/s"}},
 	{"an argument imitates fields",
 		printed("path = /p", "state = not running", "arguments = {", ">x", "}", "path = /q", "state = running", "pid = 1", "}", "domain = gui/7", "runs = 1"),
-		Status{Path: "/p", State: NotRunning, Runs: 1}},
+		Status{Path: "/p", State: "not running", Runs: 1}},
 }
 
 func TestParseStatus(t *testing.T) {
 	for _, c := range statusCases {
-		if got, err := parseStatus(c.output); err != nil || !reflect.DeepEqual(got, c.want) {
+		if got, err := parseStatus(c.output); err != nil || got != c.want {
 			t.Errorf("%s:\n got %+v, %v\nwant %+v", c.name, got, err, c.want)
 		}
 	}
 	if got, err := parseStatus(printed("coalition = {", ">state = active", "}")); err == nil {
 		t.Errorf("output without a state gave %+v", got)
+	}
+}
+
+func TestStatusAccessors(t *testing.T) {
+	s := Status{env: "\nAB => c => d\nB => x", socketPaths: "\n/a b\n/c"}
+	if s.Getenv("AB") != "c => d" || s.Getenv("B") != "x" || s.Getenv("A") != "" {
+		t.Errorf("got %q, %q and %q", s.Getenv("AB"), s.Getenv("B"), s.Getenv("A"))
+	}
+	if !slices.Equal(s.SocketPaths(), []string{"/a b", "/c"}) || len(Status{}.SocketPaths()) != 0 {
+		t.Errorf("got %q", s.SocketPaths())
 	}
 }
 
@@ -81,7 +91,7 @@ func FuzzParseStatus(f *testing.F) {
 		}
 		// As an argument, no text can give an idle job a process.
 		idle := "a = {\n\tstate = not running\n\targuments = {\n\t\t" + output + "\n\t}\n\tdomain = gui/7\n\truns = 0\n}\n"
-		if got, err := parseStatus(idle); err != nil || got.State != NotRunning || got.PID != 0 {
+		if got, err := parseStatus(idle); err != nil || got.State != "not running" || got.PID != 0 {
 			t.Errorf("idle job read as %+v, %v", got, err)
 		}
 	})

@@ -1,4 +1,4 @@
-package launchctl
+package launchd
 
 import (
 	"cmp"
@@ -11,61 +11,47 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// State is launchd's word for what a job is doing. Words other than the
-// constants occur.
-type State string
-
-// The common states.
-const (
-	Running        State = "running"
-	NotRunning     State = "not running"
-	SpawnScheduled State = "spawn scheduled" // a start waits for the throttle
-	Terminating    State = "SIGTERMed"
-	Killing        State = "SIGKILLed"
-)
-
 // Status is what "launchctl print" says of a loaded job.
 type Status struct {
 	// Domain holds the job: "gui/UID" or "user/UID".
 	Domain string
 	// Path is the plist that was loaded. The file may have changed since.
-	Path  string
-	State State
+	Path string
+	// State is launchd's word for what the job is doing, such as "running", "not
+	// running" or "spawn scheduled". Apple does not promise these.
+	State string
 	// PID is zero while there is no process.
 	PID int
+	// Exit says how the last run ended, such as "exited with status 3". It is
+	// empty if none has.
+	Exit string
+	// Failed says that the last run ended other than with status 0.
+	Failed bool
 	// Runs counts the starts since the job was loaded.
 	Runs int
-	// LastExit is how the previous run ended, or nil if none has.
-	LastExit *Exit
 	// SpawnFailed says that launchd could not run the program, and may not try
 	// again until the job is reloaded.
 	SpawnFailed bool
 	// ExitTimeout is the time between SIGTERM and SIGKILL at a bootout.
 	ExitTimeout time.Duration
-	// Env is the job's environment, each value cut at its first newline.
-	Env map[string]string
-	// Sockets are the sockets that launchd holds.
-	Sockets []Socket
+	// Listening says that launchd holds sockets for the job.
+	Listening bool
+
+	env, socketPaths string // each entry follows a newline; strings keep Status comparable
 }
 
-// Exit is the end of a run.
-type Exit struct {
-	Code   int
-	Signal syscall.Signal // zero unless a signal ended it
+// Stopping reports whether launchd has signalled the job's process to end.
+func (s Status) Stopping() bool { return s.State == "SIGTERMed" || s.State == "SIGKILLed" }
+
+// Getenv returns a variable of the job's plist, cut at its first newline.
+func (s Status) Getenv(name string) string {
+	_, value, _ := strings.Cut(s.env, "\n"+name+" => ")
+	value, _, _ = strings.Cut(value, "\n")
+	return value
 }
 
-func (e Exit) String() string {
-	if e.Signal != 0 {
-		return "was killed by " + cmp.Or(unix.SignalName(e.Signal), e.Signal.String())
-	}
-	return "exited with status " + strconv.Itoa(e.Code)
-}
-
-// Socket is an entry of a job's Sockets.
-type Socket struct {
-	Name string
-	Path string // empty unless it is a Unix socket
-}
+// SocketPaths returns the paths of the job's Unix sockets.
+func (s Status) SocketPaths() []string { return strings.Split(s.socketPaths, "\n")[1:] }
 
 // parseStatus reads the output of "launchctl print DOMAIN/LABEL". Apple promises
 // nothing of the format, so it takes what it knows and ignores the rest. Depth
@@ -87,16 +73,11 @@ func parseStatus(output string) (Status, error) {
 			block = ""
 			status.set(key, value)
 		case block == "environment" && depth == 2:
-			if name, value, ok := strings.Cut(entry, " => "); ok {
-				if status.Env == nil {
-					status.Env = map[string]string{}
-				}
-				status.Env[name] = value
-			}
-		case block == "sockets" && depth == 2 && value == "{":
-			status.Sockets = append(status.Sockets, Socket{Name: strings.Trim(key, `"`)})
-		case block == "sockets" && depth == 3 && key == "path" && len(status.Sockets) > 0:
-			status.Sockets[len(status.Sockets)-1].Path = value
+			status.env = "\n" + entry + status.env // the last entry of a name wins
+		case block == "sockets" && depth == 2:
+			status.Listening = true
+		case block == "sockets" && depth == 3 && key == "path":
+			status.socketPaths += "\n" + value
 		case block == "properties" && entry == "penalty box = 1":
 			status.SpawnFailed = true
 		}
@@ -119,10 +100,10 @@ func (s *Status) set(key, value string) {
 		}
 	case "state":
 		if s.State == "" {
-			s.State = State(value)
+			s.State = value
 		}
 	case "domain":
-		*s = Status{Path: s.Path, State: s.State, Env: s.Env}
+		*s = Status{Path: s.Path, State: s.State, env: s.env}
 	case "pid":
 		s.PID, _ = count(value)
 	case "runs":
@@ -132,12 +113,12 @@ func (s *Status) set(key, value string) {
 		s.ExitTimeout = time.Duration(seconds) * time.Second
 	case "last exit code": // "1", "78: EX_CONFIG" or "(never exited)"
 		digits, _, _ := strings.Cut(value, ":")
-		if code, ok := count(digits); ok && s.LastExit == nil {
-			s.LastExit = &Exit{Code: code}
+		if code, ok := count(digits); ok && s.Exit == "" {
+			s.Exit, s.Failed = "exited with status "+strconv.Itoa(code), code != 0
 		}
 	case "last terminating signal": // "Terminated: 15"
-		if signal, ok := count(value[strings.LastIndex(value, " ")+1:]); ok {
-			s.LastExit = &Exit{Signal: syscall.Signal(signal)}
+		if n, ok := count(value[strings.LastIndex(value, " ")+1:]); ok {
+			s.Exit, s.Failed = "was killed by "+cmp.Or(unix.SignalName(syscall.Signal(n)), syscall.Signal(n).String()), true
 		}
 	case "last exit reason": // launchd remembers the signature of a replaced program
 		s.SpawnFailed = s.SpawnFailed || strings.Contains(value, "CODESIGNING")

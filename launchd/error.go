@@ -1,9 +1,8 @@
-package launchctl
+package launchd
 
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"slices"
 	"strings"
 
@@ -12,6 +11,10 @@ import (
 
 // ErrNotLoaded is matched by an error that says launchd has no such job.
 var ErrNotLoaded = errors.New("the job is not loaded")
+
+// ErrUnavailable is matched by an error that says the user has no launchd domain,
+// and so no jobs.
+var ErrUnavailable = errors.New("launchd is not available")
 
 // ErrSpawnFailed is matched by an error that says launchd could not run a job's program.
 var ErrSpawnFailed = errors.New("launchd could not run the job's program")
@@ -52,16 +55,11 @@ func (e *Error) Error() string {
 	return message
 }
 
-// Is matches [ErrNotLoaded].
-func (e *Error) Is(target error) bool { return target == ErrNotLoaded && e.Code == codeNoService }
-
-// Absent reports whether an error of [Connect] shows that the user has no
-// launchd, and so no jobs. Any other says nothing about them.
-func Absent(err error) bool {
-	return lacksDomain(err) || errors.Is(err, fs.ErrNotExist)
+// Is matches [ErrNotLoaded] and [ErrUnavailable].
+func (e *Error) Is(target error) bool {
+	return target == ErrNotLoaded && e.Code == codeNoService ||
+		target == ErrUnavailable && (e.Code == codeNoDomain || e.Code == codeDomainUnusable)
 }
-
-func lacksDomain(err error) bool { return exitedWith(err, codeNoDomain, codeDomainUnusable) }
 
 func exitedWith(err error, codes ...int) bool {
 	failure, ok := errors.AsType[*Error](err)

@@ -1,4 +1,4 @@
-package launchctl
+package launchd
 
 import (
 	"context"
@@ -27,7 +27,7 @@ func (c *Client) Bootstrap(ctx context.Context, path string) error {
 		if failure.Hint = c.diagnose(ctx, path); failure.Hint != "" {
 			return false, err
 		}
-		// With no cause in sight, a job of this label has usually only just gone.
+		// With no visible cause, a job of this label has usually just been removed.
 		failure.Hint = "launchd gives no reason; check that the job is allowed under Login Items in System Settings, " +
 			`and look for its label in "log show --last 5m --process launchd"`
 		return true, err
@@ -65,7 +65,7 @@ func (c *Client) diagnose(ctx context.Context, path string) string {
 	if err != nil || status.Domain != c.Domain() {
 		return ""
 	}
-	if status.State != Terminating && status.State != Killing {
+	if !status.Stopping() {
 		return fmt.Sprintf(`the job is already loaded; remove it first with "launchctl bootout %s"`, target)
 	}
 	// An earlier bootout is still under way. The next attempt reports whatever
