@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -32,9 +33,8 @@ type Options struct {
 // Client drives the calling user's launchd through launchctl. It is safe for
 // concurrent use. It looks for a label in both of the user's domains.
 type Client struct {
-	options Options
-	// domains are searched in order for a label. New jobs go to the first.
-	domains []string
+	options *Options
+	domain  string // where new jobs go
 }
 
 // Connect picks the domain for new jobs: "gui/UID" while the user is logged in
@@ -51,11 +51,10 @@ func ConnectWith(ctx context.Context, options Options) (*Client, error) {
 		}
 	}
 	options.Timeout = cmp.Or(options.Timeout, 30*time.Second)
-	uid := strconv.Itoa(os.Geteuid())
-	c := &Client{options: options, domains: []string{"gui/" + uid, "user/" + uid}}
+	c := &Client{options: &options, domain: "gui/" + strconv.Itoa(os.Geteuid())}
 	_, err := c.run(ctx, "print", c.Domain())
 	if errors.Is(err, ErrUnavailable) {
-		c.domains = c.domains[1:]
+		c.domain = userDomain()
 		_, err = c.run(ctx, "print", c.Domain())
 	}
 	if errors.Is(err, fs.ErrNotExist) {
@@ -68,7 +67,12 @@ func ConnectWith(ctx context.Context, options Options) (*Client, error) {
 }
 
 // Domain returns the domain that new jobs go to.
-func (c *Client) Domain() string { return c.domains[0] }
+func (c *Client) Domain() string { return c.domain }
+
+func userDomain() string { return "user/" + strconv.Itoa(os.Geteuid()) }
+
+// domains are searched in order for a label.
+func (c *Client) domains() []string { return slices.Compact([]string{c.domain, userDomain()}) }
 
 // Program returns the launchctl in use.
 func (c *Client) Program() string { return c.options.Program }
@@ -138,7 +142,7 @@ func (c *Client) Kill(ctx context.Context, label string, signal syscall.Signal) 
 // Bootout ends a job's process, closes its sockets, and returns once launchd
 // has forgotten it. A job that is not loaded counts as removed.
 func (c *Client) Bootout(ctx context.Context, label string) error {
-	for range c.domains { // each may hold a job of this label
+	for range c.domains() { // each may hold a job of this label
 		status, err := c.Print(ctx, label)
 		if err == nil {
 			err = c.remove(ctx, label, status)
@@ -196,7 +200,7 @@ func (c *Client) onJob(ctx context.Context, label string, args ...string) (outpu
 	if err := CheckLabel(label); err != nil {
 		return "", "", err
 	}
-	for i, domain := range c.domains {
+	for i, domain := range c.domains() {
 		output, failure := c.run(ctx, append(args[:len(args):len(args)], domain+"/"+label)...)
 		switch {
 		case i == 0 && exitedWith(failure, codeNoService):

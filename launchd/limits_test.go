@@ -27,7 +27,7 @@ func TestEveryCallHasADeadline(t *testing.T) {
 
 func TestLabelCannotWidenATarget(t *testing.T) {
 	// There is no launchctl here to run, should the check ever fail.
-	client := &Client{options: Options{Program: filepath.Join(t.TempDir(), "absent")}, domains: []string{"gui/7"}}
+	client := &Client{options: &Options{Program: filepath.Join(t.TempDir(), "absent")}, domain: "gui/7"}
 	for _, label := range []string{"", "..", "a/b", "a b"} {
 		if err := client.Bootout(t.Context(), label); err == nil || !strings.Contains(err.Error(), "not a valid label") {
 			t.Errorf("Bootout(%q) = %v", label, err)

@@ -29,7 +29,7 @@ buildGo126Module {
   };
 
   # "nix/vendor-hash --update" rewrites this line.
-  vendorHash = "sha256-9e5hcnpOCLcv7QsjcLF2nBpvJ5y4QD/acF9O9doiwAg=";
+  vendorHash = "sha256-7S1PfG2tp7ddu8ppcujNyAFkbnovfFVaQvwq0WZLmaU=";
 
   subPackages = [ "cmd/toolctl" ];
   env.CGO_ENABLED = 0;
