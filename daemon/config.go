@@ -60,7 +60,7 @@ type Cause string
 
 // The causes.
 const (
-	AlreadyRunning Cause = "already running" // another process holds the gate
+	AlreadyRunning Cause = "already running" // another process holds the instance lock
 	Stopped        Cause = "stopped"         // by a client, a signal or the context
 	Idle           Cause = "idle"
 	Unbound        Cause = "unbound" // its process or directory is gone

@@ -10,6 +10,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/wire"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
@@ -22,9 +23,9 @@ type Daemon struct {
 	spec    toolctl.Spec
 	dir     instance.Dir
 	engine  *host.Engine
-	opened  chan struct{} // closed once engine is set
+	retry   policy.Retry
 	reloads chan struct{}
-	hooks   sync.WaitGroup
+	hooks   sync.WaitGroup // the goroutines that may be in the caller's code
 	// interrupted ends the handlers that are still running late in a stop.
 	interrupted context.Context
 	interrupt   context.CancelFunc
@@ -39,16 +40,6 @@ type Daemon struct {
 }
 
 type handler func(context.Context, json.RawMessage) wire.Response
-
-func newDaemon(cfg Config, setup host.Config) *Daemon {
-	d := &Daemon{
-		cfg: cfg, spec: setup.Launch.Spec, dir: setup.Dir,
-		opened: make(chan struct{}), reloads: make(chan struct{}, 1),
-		handlers: map[string]handler{}, sockets: map[string]net.Listener{},
-	}
-	d.interrupted, d.interrupt = context.WithCancel(context.Background())
-	return d
-}
 
 // Handle answers the clients' calls of method with f, each in a goroutine of
 // its own. Req and Resp travel as JSON of at most 4 MiB, and so does the text of

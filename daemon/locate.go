@@ -68,8 +68,8 @@ func givenPort(spec toolctl.Spec) (port int) {
 }
 
 // inherited reports whether this process descends from another daemon, whose
-// directory dir is. It takes proof: a daemon that wrongly went to a directory of
-// its own would take a second gate there.
+// directory dir is. It has to be certain: a daemon that wrongly used a directory
+// of its own would take a second instance lock there.
 func inherited(dir instance.Dir, tenant string) bool {
 	record := dir.Record()
 	if record.Tenant == tenant || record.Tenant == "" {

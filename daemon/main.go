@@ -6,14 +6,16 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"os"
-	"os/signal"
 	"slices"
-	"syscall"
 	"time"
+
+	sd "github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
@@ -23,38 +25,30 @@ import (
 // Meanwhile it takes SIGTERM, SIGINT and the Spec's signals.
 //
 //	os.Exit(daemon.Main(ctx, cfg).Code())
-func Main(ctx context.Context, cfg Config) Exit {
+func Main(ctx context.Context, cfg Config) (exit Exit) {
 	cfg.Logger = cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
-	exit := live(ctx, cfg)
-	if exit.Err != nil {
-		cfg.Logger.Error("the daemon has failed", "error", exit.Err)
-	}
-	return exit
-}
-
-func live(ctx context.Context, cfg Config) Exit {
+	defer func() {
+		if exit.Err != nil {
+			cfg.Logger.Error("the daemon has failed", "error", exit.Err)
+		}
+	}()
 	setup, err := locate(cfg)
 	backend, _ := host.Manager(setup.Launched)
 	if err != nil {
 		if backend != instance.Detached {
-			host.Decline(cfg.Spec)
+			host.RejectPending(cfg.Spec)
 		}
 		return neverRan(err, backend)
 	}
-	d := newDaemon(cfg, setup)
-	setup.Serve, setup.Check = d.serve, d.check
-
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	signals := make(chan os.Signal, 2)
-	signal.Notify(signals, syscall.SIGTERM, syscall.SIGINT, d.spec.StopSignal, d.spec.ReloadSignal)
-	defer signal.Stop(signals)
-	go d.takeSignals(ctx, signals, func(sig os.Signal) { cancel(setup.Signalled(sig)) })
-
+	ctx, release := setup.HandleSignals(ctx, setup.Launch.Spec.StopSignal, setup.Launch.Spec.ReloadSignal)
+	defer release()
+	d := &Daemon{cfg: cfg, spec: setup.Launch.Spec, dir: setup.Dir, reloads: setup.Reloads, handlers: map[string]handler{}, sockets: map[string]net.Listener{}}
+	d.interrupted, d.interrupt = context.WithCancel(context.Background())
+	setup.Serve = d.serve
 	if d.engine, err = host.Open(ctx, setup); err != nil {
 		return neverRan(err, backend)
 	}
-	close(d.opened)
+	d.engine.OnCheck(d.check)
 	os.Remove(setup.Dir.Tries())
 	return d.run(setup.Launch)
 }
@@ -64,24 +58,6 @@ func neverRan(err error, backend string) Exit {
 		return Exit{Cause: AlreadyRunning}
 	}
 	return Exit{Cause: Failed, Err: err, code: instance.GiveUp(backend)}
-}
-
-func (d *Daemon) takeSignals(ctx context.Context, signals <-chan os.Signal, stop func(os.Signal)) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case sig := <-signals:
-			if sig != d.spec.ReloadSignal || sig == d.spec.StopSignal {
-				stop(sig)
-				continue
-			}
-			select {
-			case d.reloads <- struct{}{}:
-			default:
-			}
-		}
-	}
 }
 
 func (d *Daemon) run(launch instance.Launch) Exit {
@@ -99,43 +75,41 @@ func (d *Daemon) run(launch instance.Launch) Exit {
 	if err != nil && e.Context().Err() == nil {
 		d.fail(err)
 	}
+	var end policy.Outcome
 	if e.Context().Err() == nil {
 		d.bind()
-		e.Set(instance.Ready, "")
-		d.attend()
+		end = d.supervise()
 	}
-	return d.tearDown()
+	return d.tearDown(end)
 }
 
-// backOff slows a crash loop, and ends it. A manager restarts this process at a
-// steady pace, so the count is carried from each record to the next.
+// backOff waits before a retry. A manager restarts this process at a steady
+// pace, so the state of the retries passes from each record to the next.
 func (d *Daemon) backOff() error {
 	e, last := d.engine, d.engine.Previous
+	d.retry = policy.Retry{Restart: d.spec.Restart, Awaited: true}
 	if e.Claimed || e.Backend == instance.Detached || !last.Crashed() && last.State != instance.Restarting {
 		return nil
 	}
-	strikes := host.Strikes(last.Strikes).After(time.Since(last.Started), last.Ended || !last.Served)
-	e.Amend(func(r *instance.Record) { r.Strikes, r.Restarts = int(strikes), last.Restarts+1 })
-	delay, again := strikes.Delay()
-	if !again {
-		e.Amend(func(r *instance.Record) { r.Strikes = 0 }) // the next start tries afresh
-		return fmt.Errorf("it is in a crash loop; the last time: %s", cmp.Or(last.Reason, "it ended without warning"))
+	d.retry.Score, d.retry.Awaited = last.Strikes, false
+	reason, next := last.Reason, policy.Decision{Delay: time.Until(last.NextTry).Round(100 * time.Millisecond)}
+	if last.Crashed() && d.spec.Restart != toolctl.RestartNever { // so it could not count its own end
+		end := policy.Outcome{Kind: policy.Failed, Cause: errors.New("it ended without warning")}
+		if last.Served {
+			end.Kind, end.WasReady, end.Uptime = policy.Killed, true, time.Since(last.ReadyAt)
+		}
+		reason, next = end.Cause.Error(), d.retry.Next(end, false)
 	}
-	e.Set(instance.Restarting, cmp.Or(last.Reason, "it ended without warning"))
-	select {
-	case <-time.After(delay):
-	case <-e.Context().Done():
+	e.Amend(func(r *instance.Record) { r.Strikes, r.Restarts = d.retry.Score, last.Restarts+1 })
+	if next.Err == nil {
+		e.Set(instance.Restarting, reason)
+		e.Pause(reason, next.Delay)
 	}
-	return nil
+	return next.Err
 }
 
 // check runs with each check of the daemon's files.
 func (d *Daemon) check() {
-	select {
-	case <-d.opened:
-	default:
-		return
-	}
 	if path := d.engine.LostSocket(); path != "" {
 		d.fail(fmt.Errorf("its socket %s was deleted", path))
 	}
@@ -163,14 +137,14 @@ const tryAgain = 75
 const lingerLimit = time.Second
 
 // tearDown takes no new work, finishes what it has, and then cleans up.
-func (d *Daemon) tearDown() Exit {
+func (d *Daemon) tearDown(end policy.Outcome) Exit {
 	e := d.engine
 	ending := e.Ending()
 	e.Activity.SetClosed(true)
 	if ending.Why != host.Broken {
 		e.Set(instance.Stopping, ending.Reason)
 	}
-	e.Notify("STOPPING=1")
+	e.Notify(sd.SdNotifyStopping)
 	d.closeListeners()
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(e.Context()), d.spec.StopTimeout*9/10)
@@ -182,7 +156,7 @@ func (d *Daemon) tearDown() Exit {
 	defer stop()
 	e.Activity.Drain(linger)
 	d.interrupt()
-	d.awaitHooks(ctx)
+	host.Await(ctx, d.hooks.Wait)
 
 	d.mu.Lock()
 	err, cleanups := d.err, d.cleanups
@@ -193,7 +167,8 @@ func (d *Daemon) tearDown() Exit {
 	}
 	d.endChildren(ctx)
 	if err != nil {
-		return d.exitFailed(errors.Join(err, errors.Join(failures...)))
+		end.Kind, end.Cause = policy.Failed, errors.Join(err, errors.Join(failures...))
+		return d.exitFailed(end)
 	}
 	if err := errors.Join(failures...); err != nil {
 		e.Close(instance.Failed, "while stopping: "+err.Error())
@@ -223,17 +198,16 @@ func (d *Daemon) endChildren(ctx context.Context) {
 	}
 }
 
-// exitFailed has the manager try again, unless this was a first start.
-func (d *Daemon) exitFailed(err error) Exit {
-	e, code := d.engine, 1
-	if record := e.Record(); !record.Served && record.Strikes == 0 || d.spec.Restart == toolctl.RestartNever {
-		code = instance.GiveUp(e.Backend)
-	}
-	e.Amend(func(r *instance.Record) { r.LastExit = "failed: " + err.Error() })
-	if code == 1 && e.Backend != instance.Detached {
-		e.Close(instance.Restarting, err.Error())
-	} else {
+// exitFailed returns the status on which the manager retries, if the policy says so.
+func (d *Daemon) exitFailed(end policy.Outcome) Exit {
+	e, next := d.engine, d.retry.Next(end, false)
+	e.Amend(func(r *instance.Record) { r.LastExit, r.Strikes = "failed: "+end.Cause.Error(), d.retry.Score })
+	if !next.Again || e.Backend == instance.Detached {
+		err := cmp.Or(next.Err, end.Cause)
 		e.Close(instance.Failed, err.Error())
+		return Exit{Cause: Failed, Err: err, code: instance.GiveUp(e.Backend)}
 	}
-	return Exit{Cause: Failed, Err: err, code: code}
+	e.Amend(func(r *instance.Record) { r.NextTry = time.Now().Add(next.Delay) })
+	e.Close(instance.Restarting, end.Cause.Error())
+	return Exit{Cause: Failed, Err: end.Cause, code: 1}
 }

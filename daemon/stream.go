@@ -11,8 +11,8 @@ import (
 // streamListener hands control connections to the application.
 type streamListener struct {
 	addr net.UnixAddr
-	// offers carries a promise of a connection. A client is only told to go
-	// ahead once Accept has taken that, so no stream is lost to a Close.
+	// offers carries a channel that will yield a connection. The client gets its
+	// answer only once Accept has taken that, so no stream is lost to a Close.
 	offers chan chan net.Conn
 	closed chan struct{}
 	close  func()
@@ -25,10 +25,10 @@ func newStreamListener(path string) *streamListener {
 }
 
 func (l *streamListener) offer(ctx context.Context, conn *wire.Conn) (wire.Response, func(release func())) {
-	promise := make(chan net.Conn, 1)
+	pending := make(chan net.Conn, 1)
 	select {
-	case l.offers <- promise:
-		return wire.Response{}, func(release func()) { promise <- &stream{Conn: conn, release: release} }
+	case l.offers <- pending:
+		return wire.Response{}, func(release func()) { pending <- &stream{Conn: conn, release: release} }
 	case <-l.closed:
 	case <-ctx.Done():
 	}
@@ -37,8 +37,8 @@ func (l *streamListener) offer(ctx context.Context, conn *wire.Conn) (wire.Respo
 
 func (l *streamListener) Accept() (net.Conn, error) {
 	select {
-	case promise := <-l.offers:
-		return <-promise, nil
+	case pending := <-l.offers:
+		return <-pending, nil
 	case <-l.closed:
 		return nil, net.ErrClosed
 	}

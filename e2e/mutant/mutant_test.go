@@ -32,9 +32,9 @@ func TestWitnessCatchesMutants(t *testing.T) {
 	}{
 		"no instance lock": {[]edit{
 			// A process that finds the instance lock held continues with a private lock.
-			{"internal/host/gate.go", "anchor, err := lock.TakeAnchor(dir.Anchor())",
+			{"internal/host/lock.go", "anchor, err := lock.TakeAnchor(dir.Anchor())",
 				"anchor, err := lock.TakeAnchor(dir.Anchor()); if err != nil { anchor, err = lock.TakeAnchor(instance.NewID()) }"},
-			{"internal/host/gate.go", "fresh, err := lock.Try(dir.Gate())",
+			{"internal/host/lock.go", "fresh, err := lock.Try(dir.Gate())",
 				"fresh, err := lock.Try(dir.Gate()); if err != nil { fresh, err = lock.Try(dir.Gate() + instance.NewID()) }"},
 		}, "two programs ran at once"},
 		"no identity": {[]edit{

@@ -4,17 +4,19 @@ import (
 	"context"
 	"sync"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/host/probe"
 )
 
-// Activity counts the connections and work in hand, and closes in one step with
-// finding none. So whoever was admitted is served, and nobody else is accepted.
+// Activity counts open connections and running work. Finding none and closing is
+// one step, so whatever was admitted is served and nothing else is accepted.
 // The zero value is open and idle.
 type Activity struct {
 	mu      sync.Mutex
 	count   int
 	last    time.Time // when count last fell
 	closed  bool
-	settled chan struct{} // if not nil, closed when count falls to zero
+	settled chan struct{} // closed when count falls to zero
 }
 
 // Admit counts one use until release is called. It refuses once closed.
@@ -24,18 +26,18 @@ func (a *Activity) Admit() (release func(), ok bool) {
 	if a.closed {
 		return nil, false
 	}
-	a.count++
+	if a.count++; a.count == 1 {
+		a.settled = make(chan struct{})
+	}
 	return sync.OnceFunc(a.release), true
 }
 
 func (a *Activity) release() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	a.count--
 	a.last = time.Now()
-	if a.count == 0 && a.settled != nil {
+	if a.count--; a.count == 0 {
 		close(a.settled)
-		a.settled = nil
 	}
 }
 
@@ -71,30 +73,20 @@ func (a *Activity) closeIfIdle(idle time.Duration) (wait time.Duration, ok bool)
 // Drain returns once nothing is in use, or ctx has ended.
 func (a *Activity) Drain(ctx context.Context) {
 	a.mu.Lock()
-	if a.count == 0 {
-		a.mu.Unlock()
-		return
-	}
-	if a.settled == nil {
-		a.settled = make(chan struct{})
-	}
 	settled := a.settled
 	a.mu.Unlock()
-	select {
-	case <-settled:
-	case <-ctx.Done():
+	if settled != nil {
+		select {
+		case <-settled:
+		case <-ctx.Done():
+		}
 	}
 }
 
 // CloseWhenIdle waits until nothing has been in use for the given time and busy
 // says no, and closes. It returns false if ctx ends first.
 func (a *Activity) CloseWhenIdle(ctx context.Context, idle time.Duration, busy func() bool) bool {
-	for wait := idle; ; {
-		select {
-		case <-ctx.Done():
-			return false
-		case <-time.After(wait):
-		}
+	for wait := idle; probe.Sleep(ctx, wait); {
 		a.Drain(ctx)
 		if wait = idle; ctx.Err() != nil || busy() {
 			continue
@@ -104,4 +96,5 @@ func (a *Activity) CloseWhenIdle(ctx context.Context, idle time.Duration, busy f
 			return true
 		}
 	}
+	return false
 }

@@ -1,6 +1,7 @@
 package host
 
 import (
+	"context"
 	"errors"
 	"io/fs"
 	"os"
@@ -27,42 +28,48 @@ func (e *Engine) Bind(dir string) {
 	e.bound = append(e.bound, boundDir{dir, info})
 }
 
-// gone is true only on proof. A directory that cannot be read just now, as on a
-// network that is down, is not gone.
+// OnCheck has f run with each check of the holder's files.
+func (e *Engine) OnCheck(f func()) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.onCheck = f
+}
+
+// gone is true only if that is certain. A directory that cannot be read just
+// now, as on a network that is down, is not gone.
 func (b boundDir) gone() bool {
 	now, err := os.Stat(b.path)
 	if err != nil || b.info == nil {
 		return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
 	}
 	sameDevice := now.Sys().(*syscall.Stat_t).Dev == b.info.Sys().(*syscall.Stat_t).Dev
-	return sameDevice && !os.SameFile(now, b.info) // deleted and made anew
+	return sameDevice && !os.SameFile(now, b.info) // deleted and created again
 }
 
-// watch checks the holder's files now and then, and when a client misses one.
-func (e *Engine) watch() {
-	defer close(e.checked)
+// watchFiles checks the holder's files now and then, and when a client misses one.
+func (e *Engine) watchFiles(ctx context.Context) {
 	tick := time.NewTicker(checkEvery)
 	defer tick.Stop()
 	for {
 		select {
-		case <-e.closed:
+		case <-ctx.Done():
 			return
 		case <-tick.C:
-		case <-e.gate.anchor.Poked():
+		case <-e.lock.anchor.Poked():
 			e.stored = nil
 		}
-		if err := e.mend(); err != nil {
+		e.mu.Lock()
+		bound, onCheck := e.bound, e.onCheck
+		e.mu.Unlock()
+		if err := e.restoreFiles(bound); err != nil {
 			e.cfg.Logger.Warn("cannot restore the daemon's files", "error", err)
-		} else if e.cfg.Check != nil && e.ctx.Err() == nil {
-			e.cfg.Check()
+		} else if onCheck != nil && e.ctx.Err() == nil {
+			onCheck()
 		}
 	}
 }
 
-func (e *Engine) mend() error {
-	e.mu.Lock()
-	bound := e.bound
-	e.mu.Unlock()
+func (e *Engine) restoreFiles(bound []boundDir) error {
 	for _, dir := range bound { // unlocked, since a stat can hang
 		if dir.gone() {
 			e.End(Unbound, dir.path+" was deleted")
@@ -73,12 +80,12 @@ func (e *Engine) mend() error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	dir := e.cfg.Dir
-	if !e.gate.intact() {
+	if !e.lock.intact() {
 		err := dir.Make()
 		if err == nil {
-			err = e.gate.relock(dir)
+			err = e.lock.relock(dir)
 		}
-		if rival, _, _ := dir.Holder(); errors.Is(err, lock.ErrHeld) && rival.PID != 0 {
+		if other, _, _ := dir.Holder(); errors.Is(err, lock.ErrHeld) && other.PID != 0 {
 			e.End(Unbound, "its lock file was replaced, and another daemon holds the new one")
 		}
 		if err != nil {
@@ -96,12 +103,12 @@ func (e *Engine) mend() error {
 			return err
 		}
 	}
-	return e.mendRecord()
+	return e.restoreRecord()
 }
 
-// mendRecord parses the record only if its file has changed, since that would be
+// restoreRecord parses the record only if its file has changed, since that would be
 // a third of what an idle holder costs.
-func (e *Engine) mendRecord() error {
+func (e *Engine) restoreRecord() error {
 	dir := e.cfg.Dir
 	now, err := os.Stat(dir.RecordPath())
 	if last := e.stored; err == nil && last != nil && os.SameFile(now, last) && now.Size() == last.Size() && now.ModTime().Equal(last.ModTime()) {

@@ -16,14 +16,13 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
-// patience is how long a client may take over its hello, or over one frame.
-const patience = 30 * time.Second
+// clientTimeout is how long a client may take over its hello, or over one frame.
+const clientTimeout = 30 * time.Second
 
 // control is the private socket on which the holder answers.
 type control struct {
 	socket   sockets.Socket
 	listener net.Listener
-	conns    map[*wire.Conn]bool
 }
 
 func (e *Engine) listen() error {
@@ -48,7 +47,7 @@ func (e *Engine) listen() error {
 			if err != nil {
 				return
 			}
-			go e.converse(wire.NewConn(conn.(*net.UnixConn)))
+			go e.serveConn(wire.NewConn(conn.(*net.UnixConn)))
 		}
 	}()
 	return nil
@@ -66,28 +65,6 @@ func (c *control) stopListening(dir instance.Dir) {
 	c.listener = nil
 }
 
-func (c *control) close(dir instance.Dir) {
-	c.stopListening(dir)
-	for conn := range c.conns {
-		conn.Close()
-	}
-}
-
-// track notes a connection to be closed with the engine, or forgets it.
-func (e *Engine) track(conn *wire.Conn, open bool) bool {
-	e.mu.Lock()
-	defer e.mu.Unlock()
-	if !open || e.control.listener == nil {
-		delete(e.control.conns, conn)
-		return false
-	}
-	if e.control.conns == nil {
-		e.control.conns = map[*wire.Conn]bool{}
-	}
-	e.control.conns[conn] = true
-	return true
-}
-
 // session is one client's connection.
 type session struct {
 	*Engine
@@ -100,16 +77,16 @@ type session struct {
 	handedOver bool
 }
 
-func (e *Engine) converse(conn *wire.Conn) {
+func (e *Engine) serveConn(conn *wire.Conn) {
 	uid, pid, err := proc.Peer(conn.UnixConn)
-	if err != nil || uid != os.Geteuid() || !e.track(conn, true) {
+	if err != nil || uid != os.Geteuid() {
 		conn.Close()
 		return
 	}
 	s := &session{Engine: e, conn: conn, pid: pid}
+	defer context.AfterFunc(e.open, func() { conn.Close() })()
 	for s.next() {
 	}
-	e.track(conn, false)
 	if !s.handedOver {
 		conn.Close()
 		if s.release != nil {
@@ -123,7 +100,7 @@ func (s *session) next() bool {
 	if s.client != nil && !s.awaitRequest() {
 		return false
 	}
-	_ = s.conn.SetDeadline(time.Now().Add(patience))
+	_ = s.conn.SetDeadline(time.Now().Add(clientTimeout))
 	req, err := wire.Receive[wire.Request](s.conn)
 	if err != nil {
 		if !errors.Is(err, io.EOF) {
@@ -155,7 +132,7 @@ func (s *session) awaitRequest() bool {
 }
 
 func (s *session) send(resp wire.Response) bool {
-	_ = s.conn.SetWriteDeadline(time.Now().Add(patience))
+	_ = s.conn.SetWriteDeadline(time.Now().Add(clientTimeout))
 	err := wire.Send(s.conn, resp)
 	if errors.Is(err, wire.ErrTooLarge) {
 		err = wire.Send(s.conn, wire.Refuse(wire.Failed, fmt.Sprintf("the answer is too large: %v", err)))
@@ -168,18 +145,16 @@ func (s *session) send(resp wire.Response) bool {
 // the reading side of the connection until stop has returned.
 func (s *session) whileConnected() (ctx context.Context, stop func()) {
 	ctx, cancel := context.WithCancel(context.WithoutCancel(s.ctx))
-	done := make(chan struct{})
 	go func() {
-		defer close(done)
 		defer cancel()
 		if s.conn.Await() == nil {
-			// What it has sent ahead waits its turn, and hides the end of its input.
+			// It has sent its next request already, so a read would not show the end of its input.
 			sockets.AwaitHangUp(s.conn.UnixConn)
 		}
 	}()
 	return ctx, func() {
 		_ = s.conn.SetReadDeadline(time.Unix(1, 0))
-		<-done
+		<-ctx.Done()
 		_ = s.conn.SetReadDeadline(time.Time{})
 	}
 }

@@ -1,6 +1,6 @@
-// Package host is what every holder of a gate does, whether it is a native
-// daemon or a keeper: it takes the gate, holds the sockets, answers the control
-// socket, keeps the record true and mends its own files.
+// Package host does what a native daemon and a keeper have in common. Either is
+// the holder of an instance lock: it holds the sockets, answers on the control
+// socket, keeps the record current and restores its files if they are deleted.
 package host
 
 import (
@@ -13,11 +13,13 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
+	sd "github.com/coreos/go-systemd/v22/daemon"
 
+	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/wire"
@@ -40,48 +42,11 @@ type Config struct {
 
 	// Serve answers the application's calls and streams. A keeper has none.
 	Serve func(ctx context.Context, conn *wire.Conn, req wire.Request) (resp wire.Response, takeOver func(release func()))
-	// Check runs with each check of the holder's files.
-	Check func()
+	// Reloads yields after a request to reload. HandleSignals makes it.
+	Reloads chan struct{}
 }
 
-// Why is the kind of an Ending.
-type Why int
-
-// The reasons for a holder to end.
-const (
-	Asked   Why = iota // by a client, a signal or the caller's context
-	Idle               // nobody has used it for long enough
-	Unbound            // the process, directory or lock that it is bound to has gone
-	Broken             // it cannot go on
-)
-
-// Ending is why a holder ends.
-type Ending struct {
-	Why    Why
-	Reason string
-	// Asker is spared when the holder's processes are stopped: it may be one
-	// of them, and is needed to start the next.
-	Asker proc.ID
-	// Again asks for an exit status on which the manager starts the next holder.
-	Again bool
-}
-
-func (e *Ending) Error() string { return e.Reason }
-
-// Signalled returns the Ending for a signal. A client that goes through the
-// manager has no other way to say why than its lease.
-func (c Config) Signalled(sig os.Signal) *Ending {
-	reason := "it got " + unix.SignalName(sig.(syscall.Signal))
-	if backend, _ := Manager(c.Launched); backend != instance.Detached {
-		reason += " from " + backend + " or a user"
-		if lease, ok := c.Dir.Lease(); ok && lease.Reason != "start" {
-			reason = "a client asked it to " + lease.Reason
-		}
-	}
-	return &Ending{Why: Asked, Reason: reason}
-}
-
-// Engine holds one instance's gate. Its methods are safe for concurrent use.
+// Engine holds one instance's lock. Its methods are safe for concurrent use.
 type Engine struct {
 	// Activity counts what is in use.
 	Activity Activity
@@ -91,55 +56,50 @@ type Engine struct {
 	Claimed bool
 	// Backend is what runs this process, and Unit what it calls it.
 	Backend, Unit string
+	// Wakes yields after a request to start the program.
+	Wakes chan struct{}
 
-	cfg      Config
-	notify   string
-	ctx      context.Context
-	end      context.CancelCauseFunc
-	reloads  chan struct{}
-	wakes    chan struct{}
-	requests sync.RWMutex // read-held by each call in flight
-	closed   chan struct{}
-	checked  chan struct{} // closed when the checks have ended
-	stored   fs.FileInfo   // the record's file, as the checks last found it right
+	cfg        Config
+	notify     string
+	ctx        context.Context
+	end        context.CancelCauseFunc
+	key        atomic.Pointer[stalekey.Key]
+	requests   sync.RWMutex    // read-held by each call in flight
+	open       context.Context // of the control connections, until Close
+	hangUp     context.CancelFunc
+	stopChecks func()
+	stored     fs.FileInfo // the record's file, as the checks last found it right
 
 	mu      sync.Mutex
-	gate    gate
+	lock    instanceLock
+	onCheck func()
 	control control
-	sockets held
+	sockets heldSockets
 	bound   []boundDir
 	record  instance.Record
-	key     stalekey.Key
 	changed chan struct{} // closed and replaced at each change of state
 }
 
-// Open takes the gate and then the sockets. If another process has the gate it
+// Open takes the lock and then the sockets. If another process has the lock it
 // touches nothing and returns ErrRunning. Any other failure is recorded.
 func Open(ctx context.Context, cfg Config) (*Engine, error) {
-	e := &Engine{
-		cfg:     cfg,
-		Backend: instance.Detached,
-		reloads: make(chan struct{}, 1),
-		wakes:   make(chan struct{}, 1),
-		closed:  make(chan struct{}),
-		checked: make(chan struct{}),
-		changed: make(chan struct{}),
-	}
+	e := &Engine{cfg: cfg, Wakes: make(chan struct{}, 1), changed: make(chan struct{})}
 	if e.Backend, e.Unit = Manager(cfg.Launched); cfg.Launched || os.Getenv(instance.EnvInstance) == "" {
 		e.notify = os.Getenv("NOTIFY_SOCKET")
 	}
 	e.sockets = e.inherit()
-	if err := e.gate.take(ctx, cfg.Dir); err != nil {
+	if err := e.lock.take(ctx, cfg.Dir); err != nil {
 		if errors.Is(err, ErrRunning) {
-			e.lose()
+			e.exitAsDuplicate()
 		}
 		e.sockets.all.Close()
 		return nil, err
 	}
 	e.ctx, e.end = context.WithCancelCause(ctx)
+	e.open, e.hangUp = context.WithCancel(context.Background())
 	e.begin()
-	err := e.open()
-	go e.watch()
+	err := e.prepare()
+	e.stopChecks = Go(context.Background(), e.watchFiles)
 	if err != nil {
 		e.Close(instance.Failed, err.Error())
 		return nil, err
@@ -155,11 +115,11 @@ func Manager(launched bool) (backend, unit string) {
 	return instance.Detached, ""
 }
 
-// lose leaves in a way that does not make the manager try again at once.
-func (e *Engine) lose() {
+// exitAsDuplicate keeps the manager from starting this process again at once.
+func (e *Engine) exitAsDuplicate() {
 	e.Notify("READY=1\nSTATUS=already running outside this unit")
 	if e.Backend != instance.Detached {
-		rebuff(context.Background(), e.sockets.all)
+		RejectConnections(context.Background(), e.sockets.all)
 	}
 }
 
@@ -192,7 +152,7 @@ func (e *Engine) begin() {
 	}
 }
 
-func (e *Engine) open() error {
+func (e *Engine) prepare() error {
 	dir, spec := e.cfg.Dir, e.cfg.Launch.Spec
 	if e.Previous.Crashed() {
 		if dir.ClearCrash(e.ctx, e.Previous, 5*time.Second) != nil {
@@ -240,12 +200,6 @@ func (e *Engine) Ending() *Ending {
 	return &Ending{Why: Asked, Reason: "its context ended"}
 }
 
-// Reloads yields after a request to reload.
-func (e *Engine) Reloads() <-chan struct{} { return e.reloads }
-
-// Wakes yields after a request to start the program.
-func (e *Engine) Wakes() <-chan struct{} { return e.wakes }
-
 // Notify sends sd_notify lines to the manager, if there is one.
 func (e *Engine) Notify(state string) {
 	if err := notify.Send(e.notify, state); err != nil {
@@ -253,7 +207,7 @@ func (e *Engine) Notify(state string) {
 	}
 }
 
-// Record returns the record as it stands.
+// Record returns the record as it is now.
 func (e *Engine) Record() instance.Record {
 	e.mu.Lock()
 	defer e.mu.Unlock()
@@ -277,9 +231,8 @@ func (e *Engine) SetText(line string) {
 // SetKey records the staleKey of a launch that is about to be made, and keeps
 // its Nix store paths from being collected.
 func (e *Engine) SetKey(key stalekey.Key) {
-	e.mu.Lock()
-	e.key, e.record.Key = key, key.Sum
-	e.mu.Unlock()
+	e.key.Store(&key)
+	e.Amend(func(r *instance.Record) { r.Key = key.Sum })
 	if err := stalekey.Protect(e.ctx, e.cfg.Dir.Roots("program"), key.StorePaths()); err != nil {
 		e.cfg.Logger.Warn("the program is not protected from Nix's garbage collector", "error", err)
 	}
@@ -293,16 +246,19 @@ func (e *Engine) Set(state instance.State, reason string) {
 	first := state.Serving() && !r.Served
 	// A retry after a pause repeats the reason that the pause began with.
 	retry := reason != "" && strings.HasPrefix(r.Reason, reason+";")
-	news := state != r.State || reason != r.Reason && !retry || state == instance.Starting
+	isNew := state != r.State || reason != r.Reason && !retry || state == instance.Starting
 	if state != r.State {
 		r.Since = time.Now()
 	}
+	if first {
+		r.ReadyAt = r.Since
+	}
 	r.State, r.Reason, r.Served = state, reason, r.Served || first
-	if e.gate.intact() {
+	if e.lock.intact() {
 		if err := e.cfg.Dir.WriteRecord(*r); err != nil {
 			e.cfg.Logger.Warn("cannot write the record", "error", err)
 		}
-		if event := (instance.Event{State: state, Reason: reason, PID: r.PID()}); news {
+		if event := (instance.Event{State: state, Reason: reason, PID: r.PID()}); isNew {
 			if state == instance.Restarting {
 				event.PID = 0 // the reason is about the last process, and this may be the next
 			}
@@ -312,20 +268,27 @@ func (e *Engine) Set(state instance.State, reason string) {
 	close(e.changed)
 	e.changed = make(chan struct{})
 	if first {
-		e.Notify("READY=1")
+		e.Notify(sd.SdNotifyReady)
 	}
 	if first || state == instance.Listening || state == instance.Failed {
 		if claim, ok := e.cfg.Dir.Claim(); ok {
-			_ = notify.Send(claim.Bell, "READY=1") // the claimant may be gone
+			_ = notify.Send(claim.Bell, sd.SdNotifyReady) // the claimant may be gone
 		}
 	}
 }
 
-// Close records the last state, and lets go of the sockets and then the gate.
+// Pause waits before the next try after a failure.
+func (e *Engine) Pause(reason string, delay time.Duration) {
+	if delay > 0 {
+		e.Set(instance.Restarting, fmt.Sprintf("%s; next try in %s", reason, delay))
+		probe.Sleep(e.ctx, delay)
+	}
+}
+
+// Close records the last state, and releases the sockets and then the lock.
 func (e *Engine) Close(state instance.State, reason string) {
 	e.end(nil)
-	close(e.closed)
-	<-e.checked
+	e.stopChecks()
 	dir := e.cfg.Dir
 	if state == instance.Stopped && e.Ending().Why == Idle && e.Backend != instance.Detached && len(e.sockets.all) > 0 {
 		state = instance.Listening // the manager is, from now on
@@ -335,15 +298,16 @@ func (e *Engine) Close(state instance.State, reason string) {
 	if state == instance.Failed && e.Backend != instance.Detached {
 		e.Notify("STATUS=" + text.Printable(reason))
 		if e.sockets.all.Pending() {
-			rebuff(context.Background(), e.sockets.all)
+			RejectConnections(context.Background(), e.sockets.all)
 		}
 	}
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.sockets.close()
-	e.control.close(dir)
-	if e.gate.intact() {
-		_ = stalekey.Unprotect(dir.Roots("program")) // a root too many costs only disk
+	e.control.stopListening(dir)
+	e.hangUp()
+	if e.lock.intact() {
+		_ = stalekey.Unprotect(dir.Roots("program")) // a leftover root costs only disk space
 	}
-	e.gate.release()
+	e.lock.release()
 }

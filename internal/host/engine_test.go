@@ -3,36 +3,10 @@ package host
 import (
 	"os"
 	"path/filepath"
-	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
 )
-
-func delays(ran time.Duration, ownFault bool) (all []time.Duration) {
-	for s := Strikes(0); len(all) < 1000; {
-		s = s.After(ran, ownFault)
-		delay, again := s.Delay()
-		if !again {
-			break
-		}
-		all = append(all, delay)
-	}
-	return all
-}
-
-func TestFirstRetryIsImmediateAndALoopEnds(t *testing.T) {
-	const ms = time.Millisecond
-	if got := delays(0, true); !slices.Equal(got, []time.Duration{0, 100 * ms, 200 * ms, 400 * ms, 800 * ms, 1600 * ms}) {
-		t.Errorf("faults: %v", got)
-	}
-	if got := delays(0, false); len(got) != 48 || got[7] != 0 || got[8] != 100*ms {
-		t.Errorf("kills: %v", got)
-	}
-	if got := delays(steady, true); len(got) != 1000 || slices.Max(got) != 0 {
-		t.Errorf("steady runs are retried %d times", len(got))
-	}
-}
 
 func TestIdleCountsFromTheLastUseAndThenAdmitsNobody(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {

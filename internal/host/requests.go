@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/wire"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
@@ -25,14 +26,13 @@ func (s *session) answer(req wire.Request) bool {
 		s.await(req.State)
 		return s.send(s.status())
 	case wire.OpKey:
-		s.mu.Lock()
-		key := s.key
-		s.mu.Unlock()
-		return s.send(wire.Response{Key: &key})
+		return s.send(wire.Response{Key: cmp.Or(s.key.Load(), &stalekey.Key{})})
 	case wire.OpWake:
-		return s.ring(s.wakes)
+		Offer(s.Wakes, struct{}{})
+		return s.send(wire.Response{})
 	case wire.OpReload:
-		return s.ring(s.reloads)
+		Offer(s.cfg.Reloads, struct{}{})
+		return s.send(wire.Response{})
 	case wire.OpSockets:
 		return s.shareSockets()
 	case wire.OpShutdown:
@@ -83,21 +83,13 @@ func (s *session) await(state instance.State) {
 	}
 }
 
-func (s *session) ring(bell chan<- struct{}) bool {
-	select {
-	case bell <- struct{}{}:
-	default:
-	}
-	return s.send(wire.Response{})
-}
-
 // shareSockets waits for a byte before it sends, because a buffered read of the
-// answer would otherwise swallow the descriptors behind it.
+// answer would otherwise discard the descriptors behind it.
 func (s *session) shareSockets() bool {
 	if !s.send(wire.Response{}) {
 		return false
 	}
-	_ = s.conn.SetDeadline(time.Now().Add(patience))
+	_ = s.conn.SetDeadline(time.Now().Add(clientTimeout))
 	if _, err := s.conn.Read(make([]byte, 1)); err != nil {
 		return false
 	}
@@ -158,14 +150,5 @@ func (s *session) application(req wire.Request) bool {
 // answered, or ctx has ended. It is for after Context has ended, when no new
 // one is taken.
 func (e *Engine) AwaitRequests(ctx context.Context) {
-	answered := make(chan struct{})
-	go func() {
-		e.requests.Lock()
-		defer e.requests.Unlock()
-		close(answered)
-	}()
-	select {
-	case <-answered:
-	case <-ctx.Done():
-	}
+	Await(ctx, func() { e.requests.Lock(); defer e.requests.Unlock() })
 }

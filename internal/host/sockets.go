@@ -15,8 +15,8 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
-// held are the Spec's sockets.
-type held struct {
+// heldSockets are the Spec's sockets.
+type heldSockets struct {
 	all sockets.Set
 	// own are those that no manager holds, and whose paths are ours to remove.
 	own sockets.Set
@@ -24,7 +24,7 @@ type held struct {
 	kept bool
 }
 
-func (h *held) close() {
+func (h *heldSockets) close() {
 	if !h.kept {
 		h.own.Unlink()
 	}
@@ -33,7 +33,7 @@ func (h *held) close() {
 
 // inherit collects the sockets that a manager, or the client that replaced the
 // last holder, has passed to this process.
-func (e *Engine) inherit() (h held) {
+func (e *Engine) inherit() (h heldSockets) {
 	take := func(name string, fd int) {
 		if socket, err := sockets.FromFD(name, fd); err == nil {
 			h.all = append(h.all, socket)
@@ -66,7 +66,7 @@ func (e *Engine) inherit() (h held) {
 // one that still has a declared address, and binds the rest.
 func (e *Engine) bindSockets() error {
 	spec, old := e.cfg.Launch.Spec, e.sockets
-	e.sockets, e.record.Sockets = held{}, map[string]string{}
+	e.sockets, e.record.Sockets = heldSockets{}, map[string]string{}
 	var missing []string
 	for _, name := range spec.SocketNames() {
 		address := spec.Sockets[name].String()
@@ -119,29 +119,26 @@ func (e *Engine) LostSocket() string {
 	return ""
 }
 
-// Rebind binds the lost sockets anew. Nothing may be using Sockets meanwhile.
+// Rebind binds the lost sockets again. Nothing may be using Sockets meanwhile.
 func (e *Engine) Rebind() error {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.bindSockets()
 }
 
-// Decline turns away the connections that made a manager start this process,
+// RejectPending closes the connections that made a manager start this process,
 // which cannot serve them.
-func Decline(spec toolctl.Spec) {
+func RejectPending(spec toolctl.Spec) {
 	e := Engine{cfg: Config{Launched: true, Launch: instance.Launch{Spec: spec}}}
 	e.Backend, _ = Manager(true)
 	if set := e.inherit().all; set.Pending() {
-		rebuff(context.Background(), set)
+		RejectConnections(context.Background(), set)
 	}
 }
 
-// Rebuff closes the connections that arrive during the pause after a failure.
-func (e *Engine) Rebuff(ctx context.Context) { rebuff(ctx, e.Sockets()) }
-
-// rebuff takes a second. Without it, one waiting connection would have a
-// failing daemon started a hundred times in that time.
-func rebuff(ctx context.Context, set sockets.Set) {
+// RejectConnections closes new connections for one second. Otherwise one waiting
+// connection would start a failing daemon a hundred times in that time.
+func RejectConnections(ctx context.Context, set sockets.Set) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	for ctx.Err() == nil && set.Await(ctx) == nil {

@@ -16,6 +16,7 @@
 // and exit 3, "stall" keeps it from getting ready until the file is gone, and
 // "linger" keeps it from exiting after SIGTERM until that file is gone.
 // "linger-late" does the same to a native one that has released its instance lock.
+// "refuse" makes a native one's Start fail, after any stall.
 package main
 
 import (
@@ -158,7 +159,9 @@ func runNative() int {
 	exit := daemon.Main(context.Background(), daemon.Config{
 		Spec: toolctl.Spec{App: "witness", Name: "native", Version: *version, Contract: toolctl.Contract{Major: *contract}},
 		Start: func(_ context.Context, d *daemon.Daemon) error {
-			begin()
+			if begin(); exists("refuse") {
+				return errors.New("it refuses to start")
+			}
 			listeners := map[string]net.Listener{"stream": d.Listener()}
 			for _, name := range []string{"a", "b", "c", "http", "main"} {
 				if listener, err := d.Socket(name); err == nil {

@@ -69,7 +69,7 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 	if err == nil {
 		err = keep(ctx, req, launch, fresh)
 	} else if backend != instance.Detached {
-		host.Decline(launch.Spec)
+		host.RejectPending(launch.Spec)
 		if launch.Spec.Native { // as its script would, since launchd sees only status 0
 			_ = os.WriteFile(req.Dir.Tries(), nil, 0o600)
 		}

@@ -4,9 +4,11 @@ import (
 	"context"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/host"
 	"github.com/toolctl-dev/toolctl/internal/sys/relay"
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
@@ -18,18 +20,21 @@ const proxyDrain = time.Second
 
 // proxy forwards the Spec's one socket to the program. It accepts only once the
 // program has been ready; until then connections wait in the kernel's backlog,
-// where a successor finds them. A nil proxy does nothing.
+// where the next keeper finds them. A nil proxy does nothing.
 type proxy struct {
 	spec     toolctl.Spec
 	listener net.Listener
 	ctx      context.Context
 	cancel   context.CancelFunc
 	relays   sync.WaitGroup
+	backend  atomic.Pointer[proxyBackend]
+}
 
-	mu      sync.Mutex
+// proxyBackend is where connections go, until changed is closed.
+type proxyBackend struct {
 	up      bool
 	port    int
-	changed chan struct{} // closed and replaced with each change of up
+	changed chan struct{}
 }
 
 func (k *keeper) openProxy() error {
@@ -40,7 +45,8 @@ func (k *keeper) openProxy() error {
 	if err != nil {
 		return err
 	}
-	p := &proxy{spec: k.spec, listener: listener, changed: make(chan struct{})}
+	p := &proxy{spec: k.spec, listener: listener}
+	p.backend.Store(&proxyBackend{changed: make(chan struct{})})
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	p.relays.Go(p.accept)
 	k.proxy = p
@@ -56,24 +62,17 @@ func (k *keeper) closeProxy() {
 	k.proxy = nil
 	p.listener.Close()
 	defer p.cancel()
-	if up, _, _ := p.state(); up {
+	if p.backend.Load().up {
 		p.await(min(proxyDrain, k.spec.StopTimeout))
 	}
 }
 
 // await gives the relays some time to end.
 func (p *proxy) await(limit time.Duration) {
-	if p == nil {
-		return
-	}
-	done := make(chan struct{})
-	go func() {
-		p.relays.Wait()
-		close(done)
-	}()
-	select {
-	case <-done:
-	case <-time.After(limit):
+	if p != nil {
+		ctx, cancel := context.WithTimeout(context.Background(), limit)
+		defer cancel()
+		host.Await(ctx, p.relays.Wait)
 	}
 }
 
@@ -93,21 +92,21 @@ func (p *proxy) accept() {
 	}
 }
 
-// dial connects to the program, and waits out a crash for the next one.
+// dial connects to the program, or after a crash to the next one.
 func (p *proxy) dial() net.Conn {
 	ctx, cancel := context.WithTimeout(p.ctx, p.spec.StopTimeout+p.spec.StartTimeout)
 	defer cancel()
 	for {
-		up, port, changed := p.state()
+		to := p.backend.Load()
 		var retry <-chan time.Time
-		if up {
-			if conn, err := p.connect(ctx, port); err == nil {
+		if to.up {
+			if conn, err := p.connect(ctx, to.port); err == nil {
 				return conn
 			}
 			retry = time.After(20 * time.Millisecond) // its backlog is full, or its exit is yet to be seen
 		}
 		select {
-		case <-changed:
+		case <-to.changed:
 		case <-retry:
 		case <-ctx.Done():
 			return nil
@@ -122,22 +121,8 @@ func (p *proxy) connect(ctx context.Context, port int) (net.Conn, error) {
 	return sockets.DialPort(ctx, port)
 }
 
-func (p *proxy) state() (up bool, port int, changed <-chan struct{}) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.up, p.port, p.changed
-}
-
-func (p *proxy) online(port int) { p.set(true, port) }
-func (p *proxy) offline()        { p.set(false, 0) }
-
 func (p *proxy) set(up bool, port int) {
-	if p == nil {
-		return
+	if p != nil {
+		close(p.backend.Swap(&proxyBackend{up, port, make(chan struct{})}).changed)
 	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.up, p.port = up, port
-	close(p.changed)
-	p.changed = make(chan struct{})
 }

@@ -26,9 +26,6 @@ const (
 )
 
 func checkCommand(ctx context.Context, command []string, t Target) error {
-	if len(command) == 0 {
-		return errors.New("the probe's command is empty")
-	}
 	args := make([]string, len(command))
 	for i, word := range command {
 		if args[i] = word; t.Port != 0 {
@@ -90,7 +87,7 @@ func run(ctx context.Context, cmd proc.Command) (output string, err error) {
 	}
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), killGrace)
 	defer cancel()
-	_ = proc.GroupOf(child.ID).Kill(grace) // the verdict stands either way
+	_ = proc.GroupOf(child.ID).Kill(grace) // the result is the same either way
 	// All of its output is in the pipe, which a process that left the group may keep open.
 	_ = r.SetReadDeadline(time.Unix(1, 0))
 	return <-end, err

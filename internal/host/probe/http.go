@@ -54,7 +54,7 @@ func (t Target) dial(ctx context.Context) (net.Conn, error) {
 }
 
 func get(conn net.Conn, path string) (status int, err error) {
-	// Development servers turn away a host name that they do not know.
+	// Development servers refuse a host name that they do not know.
 	host := "localhost"
 	if remote, ok := conn.RemoteAddr().(*net.TCPAddr); ok && remote.IP.IsLoopback() {
 		host += ":" + strconv.Itoa(remote.Port)

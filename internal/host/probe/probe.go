@@ -15,8 +15,8 @@ import (
 const (
 	minPause = time.Millisecond
 	maxPause = 250 * time.Millisecond
-	// firstPatience is how long Until waits for an answer before it asks anew.
-	firstPatience = 2 * time.Second
+	// firstTimeout is how long Until waits for an answer before it asks anew.
+	firstTimeout = 2 * time.Second
 	// clockSlack is the most that a probe is late without the machine asleep.
 	clockSlack = time.Second
 )
@@ -56,13 +56,7 @@ func Check(ctx context.Context, p toolctl.Probe, t Target) error {
 	case toolctl.ProbeCommand:
 		return checkCommand(ctx, p.Command, t)
 	}
-	return unknownKind(p.Kind)
-}
-
-type unknownKind toolctl.ProbeKind
-
-func (k unknownKind) Error() string {
-	return fmt.Sprintf("a probe of the kind %q cannot be run; use port, http, socket or command", string(k))
+	return fmt.Errorf("a probe of the kind %q cannot be run; use port, http, socket or command", p.Kind)
 }
 
 func connected(conn net.Conn, err error) error {
@@ -76,61 +70,47 @@ func connected(conn net.Conn, err error) error {
 // failure, preferring one that the end of ctx did not cause.
 //
 // Each pause is a sixteenth of the time so far, so that a quick program is seen
-// at once and a slow one is not hammered.
+// at once and a slow one is not overloaded.
 func Until(ctx context.Context, p toolctl.Probe, t Target) error {
 	var last error
-	began, patience := time.Now(), firstPatience
+	began, timeout := time.Now(), firstTimeout
 	for {
 		// A program that is starting may take a request and never answer it. The
-		// patience doubles, so that a probe that is only slow passes in the end.
+		// timeout doubles, so that a probe that is only slow passes in the end.
 		tried := time.Now()
-		err := checkWithin(ctx, patience, func(ctx context.Context) error { return Check(ctx, p, t) })
-		if _, unknown := err.(unknownKind); err == nil || unknown { //nolint:errorlint // Check does not wrap it
-			return err
+		err := checkWithin(ctx, timeout, func(ctx context.Context) error { return Check(ctx, p, t) })
+		if err == nil {
+			return nil
 		}
 		if expired(ctx) {
 			return cmp.Or(last, err)
 		}
-		if last = err; time.Since(tried) >= patience {
-			patience *= 2
+		if last = err; time.Since(tried) >= timeout {
+			timeout *= 2
 		}
-		if !sleep(ctx, min(max(time.Since(began)/16, minPause), maxPause)) {
+		if !Sleep(ctx, min(max(time.Since(began)/16, minPause), maxPause)) {
 			return last
 		}
 	}
 }
 
-// Monitor is Repeat with the health probe as the check.
-func Monitor(ctx context.Context, h toolctl.Health, t Target, report func(failures int, err error)) {
-	Repeat(ctx, h, func(ctx context.Context) error { return Check(ctx, h.Probe, t) }, report)
-}
-
 // Repeat runs check at the pace of h until ctx ends, the first time after one
-// interval. It reports each failure with the number of them in a row, and a
-// recovery as (0, nil).
-func Repeat(ctx context.Context, h toolctl.Health, check func(context.Context) error, report func(failures int, err error)) {
+// interval, and reports each result.
+func Repeat(ctx context.Context, h toolctl.Health, check func(context.Context) error, report func(error)) {
 	h = toolctl.Spec{Health: h}.WithDefaults().Health
-	failures := 0
-	for sleep(ctx, h.Every) {
+	for Sleep(ctx, h.Every) {
 		began := time.Now()
 		err := checkWithin(ctx, h.Timeout, check)
 		if now := time.Now(); err != nil && slept(now.Sub(began), now.Round(0).Sub(began), h.Timeout) {
 			err = checkWithin(ctx, h.Timeout, check)
 		}
-		switch {
-		case expired(ctx):
-			return
-		case err != nil:
-			failures++
-			report(failures, err)
-		case failures > 0:
-			failures = 0
-			report(0, nil)
+		if !expired(ctx) {
+			report(err)
 		}
 	}
 }
 
-// slept reports whether the machine stood still during a probe. Then either the
+// slept reports whether the machine was asleep during a probe. Then either the
 // monotonic clock stopped while the wall clock ran, or both overshot the timeout.
 func slept(monotonic, wall, timeout time.Duration) bool {
 	return wall > monotonic+clockSlack || monotonic > timeout+clockSlack
@@ -149,7 +129,8 @@ func expired(ctx context.Context) bool {
 	return ctx.Err() != nil || ok && !time.Now().Before(deadline)
 }
 
-func sleep(ctx context.Context, pause time.Duration) bool {
+// Sleep reports whether the pause has passed before ctx ended.
+func Sleep(ctx context.Context, pause time.Duration) bool {
 	select {
 	case <-time.After(pause):
 		return true

@@ -184,10 +184,10 @@ func TestUntil(t *testing.T) {
 	})
 	expect(t, Until(ctx, httpProbe("/"), target), "")
 	expect(t, Until(ctx, httpProbe("/"), target), "status 503")
-	expect(t, Until(t.Context(), toolctl.Probe{Kind: toolctl.ProbeLog}, target), "cannot be run")
+	expect(t, Check(t.Context(), toolctl.Probe{Kind: toolctl.ProbeLog}, target), "cannot be run")
 }
 
-func TestMonitor(t *testing.T) {
+func TestRepeat(t *testing.T) {
 	answers := make(chan int, 7)
 	for _, status := range []int{200, 500, 501, 200, 200, 502} {
 		answers <- status
@@ -206,20 +206,20 @@ func TestMonitor(t *testing.T) {
 	})
 	var got []string
 	health := toolctl.Health{Probe: httpProbe("/"), Every: time.Millisecond, Timeout: time.Minute}
-	Monitor(ctx, health, target, func(failures int, err error) { got = append(got, fmt.Sprint(failures, err)) })
-	if want := []string{"1 GET /: status 500", "2 GET /: status 501", "0 <nil>", "1 GET /: status 502"}; !slices.Equal(got, want) {
+	Repeat(ctx, health, func(ctx context.Context) error { return Check(ctx, health.Probe, target) }, func(err error) { got = append(got, fmt.Sprint(err)) })
+	if want := []string{"<nil>", "GET /: status 500", "GET /: status 501", "<nil>", "<nil>", "GET /: status 502"}; !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
 }
 
-func TestMonitorReportsAHang(t *testing.T) {
+func TestRepeatReportsAHang(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	target := servePort(t, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
 	health := toolctl.Health{Probe: httpProbe("/"), Every: time.Millisecond, Timeout: 50 * time.Millisecond}
-	Monitor(ctx, health, target, func(failures int, err error) {
-		if cancel(); failures != 1 || !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, os.ErrDeadlineExceeded) {
-			t.Errorf("reported %d, %v", failures, err)
+	Repeat(ctx, health, func(ctx context.Context) error { return Check(ctx, health.Probe, target) }, func(err error) {
+		if cancel(); !errors.Is(err, context.DeadlineExceeded) && !errors.Is(err, os.ErrDeadlineExceeded) {
+			t.Errorf("reported %v", err)
 		}
 	})
 }

@@ -67,6 +67,8 @@ type Record struct {
 	Ended   bool      `json:"ended,omitempty"`
 	Started time.Time `json:"started,omitzero"`
 	Since   time.Time `json:"since,omitzero"`
+	ReadyAt time.Time `json:"ready_at,omitzero"` // when the holder was first ready
+	NextTry time.Time `json:"next_try,omitzero"` // the end of the pause after a failure
 
 	Port     int               `json:"port,omitempty"`
 	Sockets  map[string]string `json:"sockets,omitempty"`

@@ -92,7 +92,7 @@ func closeRights(control []byte) {
 	}
 }
 
-// Close stops listening and removes the socket, unless a successor has taken
+// Close stops listening and removes the socket, unless a later listener has taken
 // its path. Closing twice is harmless.
 func (l *Listener) Close() (err error) {
 	l.once.Do(func() {

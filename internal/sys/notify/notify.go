@@ -4,7 +4,6 @@ package notify
 
 import (
 	"errors"
-	"fmt"
 	"net"
 	"strings"
 	"syscall"
@@ -21,13 +20,6 @@ func Send(socket, state string) error {
 	if socket == "" {
 		return nil
 	}
-	if err := send(socket, state); err != nil {
-		return fmt.Errorf("notify the service manager: %w", err)
-	}
-	return nil
-}
-
-func send(socket, state string) error {
 	conn, err := net.DialUnix("unixgram", nil, &net.UnixAddr{Net: "unixgram", Name: socket})
 	if err != nil {
 		return err

@@ -5,12 +5,13 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"strconv"
 	"time"
 
+	sd "github.com/coreos/go-systemd/v22/daemon"
+
 	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
-	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
@@ -30,9 +31,15 @@ func (d *Daemon) bind() {
 	}
 }
 
-// attend runs what goes on while the daemon is ready, until it is to end.
-func (d *Daemon) attend() {
-	e, ctx := d.engine, d.engine.Context()
+// supervise runs what goes on while the daemon is ready, until it is to end.
+func (d *Daemon) supervise() policy.Outcome {
+	e, ctx, spec := d.engine, d.engine.Context(), d.spec
+	// Clients and the manager enforce the start timeout and the watchdog.
+	spec.Idle, spec.StartTimeout, spec.Watchdog = cmp.Or(d.cfg.Lifetime.Idle, spec.Idle), 0, 0
+	m := host.NewMonitor(spec)
+	defer context.AfterFunc(ctx, func() { m.Send(policy.Event{Kind: policy.StopRequested, Err: e.Ending()}) })()
+	m.Send(policy.Event{Kind: policy.Ready})
+	m.Publish(e.Set)
 	if d.cfg.AfterReady != nil {
 		release := d.Hold()
 		d.hooks.Go(func() {
@@ -42,69 +49,36 @@ func (d *Daemon) attend() {
 			}
 		})
 	}
-	if idle := cmp.Or(d.cfg.Lifetime.Idle, d.spec.Idle); idle > 0 {
-		d.hooks.Go(func() {
-			busy := func() bool { return e.Sockets().Pending() || d.cfg.Lifetime.Busy != nil && d.cfg.Lifetime.Busy() }
-			if e.Activity.CloseWhenIdle(ctx, idle, busy) {
-				e.End(host.Idle, fmt.Sprintf("it was idle for %s", idle))
-			}
-		})
+	d.hooks.Go(func() { m.WatchIdle(e, d.cfg.Lifetime.Busy) })
+	if d.cfg.Health != nil || spec.Health.Probe.Kind != "" {
+		d.hooks.Go(func() { m.WatchHealth(d.checkHealth) })
 	}
-	if d.cfg.Health != nil || d.spec.Health.Probe.Kind != "" {
-		d.hooks.Go(func() { d.watchHealth(ctx) })
-	}
-	if usec, _ := strconv.ParseInt(os.Getenv("WATCHDOG_USEC"), 10, 64); usec > 0 {
-		d.hooks.Go(func() { d.feedWatchdog(ctx, time.Duration(usec)*time.Microsecond) })
+	if period, _ := sd.SdWatchdogEnabled(false); period > 0 { // a malformed value turns it off
+		d.hooks.Go(func() { d.pingWatchdog(ctx, period) })
 	}
 	d.hooks.Go(func() { d.serveReloads(ctx) })
-	<-ctx.Done()
+	<-m.Context.Done()
+	end := m.Outcome()
+	if end.Kind == policy.Failed {
+		d.fail(end.Cause)
+	}
+	e.End(host.Idle, end.Cause.Error()) // unless it has a reason already
+	return end
 }
 
 func (d *Daemon) serveReloads(ctx context.Context) {
-	for {
+	for d.cfg.Reload != nil {
 		select {
 		case <-d.reloads:
-		case <-d.engine.Reloads():
 		case <-ctx.Done():
 		}
 		if ctx.Err() != nil {
 			return
 		}
-		if d.cfg.Reload == nil {
-			continue
-		}
 		if err := d.cfg.Reload(ctx); err != nil {
 			d.cfg.Logger.Error("cannot reload", "error", err)
 		}
 	}
-}
-
-// awaitHooks waits for the goroutines that may be in the caller's code.
-func (d *Daemon) awaitHooks(ctx context.Context) {
-	done := make(chan struct{})
-	go func() {
-		d.hooks.Wait()
-		close(done)
-	}()
-	select {
-	case <-done:
-	case <-ctx.Done():
-	}
-}
-
-func (d *Daemon) watchHealth(ctx context.Context) {
-	probe.Repeat(ctx, d.spec.Health, d.checkHealth, func(failures int, err error) {
-		switch failures {
-		case 0:
-			d.engine.Set(instance.Ready, "it has recovered")
-			return
-		case 1:
-			d.engine.Set(instance.Degraded, err.Error())
-		}
-		if failures >= d.spec.Health.Failures {
-			d.fail(fmt.Errorf("it failed %d health checks in a row: %w", failures, err))
-		}
-	})
 }
 
 // checkHealth returns when ctx ends, even if Config.Health hangs.
@@ -128,15 +102,10 @@ func (d *Daemon) checkHealth(ctx context.Context) error {
 	}
 }
 
-func (d *Daemon) feedWatchdog(ctx context.Context, period time.Duration) {
-	for {
+func (d *Daemon) pingWatchdog(ctx context.Context, period time.Duration) {
+	for ok := true; ok; ok = probe.Sleep(ctx, period/3) {
 		if d.cfg.Health == nil || d.cfg.Health(ctx) == nil {
-			d.engine.Notify("WATCHDOG=1")
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(period / 3):
+			d.engine.Notify(sd.SdNotifyWatchdog)
 		}
 	}
 }

@@ -1,0 +1,151 @@
+package keeper
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	sd "github.com/coreos/go-systemd/v22/daemon"
+
+	"github.com/toolctl-dev/toolctl/internal/host/policy"
+	"github.com/toolctl-dev/toolctl/internal/host/probe"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/logfile"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
+)
+
+// serve runs the program, again after each crash, until it is idle, finished,
+// failed or stopped.
+func (k *keeper) serve(reason string) (why string, err error) {
+	defer k.closeProxy()
+	k.retry = policy.Retry{Restart: k.spec.Restart, Awaited: true}
+	for state := instance.Starting; k.Context().Err() == nil; state = instance.Restarting {
+		end := k.runOnce(state, reason)
+		next := k.retry.Next(end, k.Sockets().Pending())
+		if reason = end.Cause.Error(); !next.Again || k.Context().Err() != nil {
+			return reason, next.Err
+		}
+		k.Amend(func(r *instance.Record) { r.Restarts++ })
+		k.Pause(reason, next.Delay)
+	}
+	return "", nil
+}
+
+// runOnce launches the program, and returns once all its processes are gone.
+func (k *keeper) runOnce(state instance.State, reason string) policy.Outcome {
+	r, err := k.launch()
+	if err != nil {
+		return policy.Outcome{Kind: policy.Failed, Cause: err}
+	}
+	defer context.AfterFunc(k.Context(), func() { r.Send(policy.Event{Kind: policy.StopRequested, Err: k.Ending()}) })()
+	k.Amend(func(rec *instance.Record) { rec.Program, rec.Port = r.group, r.target.Port })
+	k.Set(state, reason)
+	select {
+	case <-r.Ready:
+	case <-r.Context.Done():
+	}
+	if end := r.Outcome(); end.Kind == policy.Running || end.WasReady {
+		k.supervise(r)
+	}
+	return k.finish(r)
+}
+
+// launch starts a run of the program as it is on disk now.
+func (k *keeper) launch() (*run, error) {
+	attempt := instance.NewID()
+	k.Amend(func(rec *instance.Record) { rec.Attempt, rec.Text = attempt, "" })
+	_ = logfile.Mark(k.cfg.Dir.Log(), attempt)  // a full disk must not keep the program down
+	if len(k.Sockets()) < len(k.spec.Sockets) { // a deleted one could not be bound again
+		if err := k.Rebind(); err != nil {
+			return nil, err
+		}
+	}
+	port, err := sockets.PickPort(k.spec.Port, k.Record().Port)
+	if err != nil {
+		return nil, err
+	}
+	program, err := k.cfg.Launch.Resolve(port)
+	if err != nil {
+		return nil, err
+	}
+	// Before the exec: a program that changes in between then looks stale, where
+	// the other order would leave old code running that looks fresh.
+	k.recordKey(program)
+	r := &run{spec: k.spec, target: probe.For(k.spec, port, instance.Environ(program.Env))}
+	if err := r.prepareProbe(k.Context()); err != nil {
+		return nil, err
+	}
+	if err := r.start(program, k.Sockets(), filepath.Join(filepath.Dir(k.Record().Control), "notify.sock")); err != nil {
+		return nil, err
+	}
+	go r.copyOutput(k.log, k.echo)
+	r.watch(k.SetText)
+	return r, nil
+}
+
+// supervise makes a run that is ready the one that serves, until it is to end.
+func (k *keeper) supervise(r *run) {
+	if err := k.openProxy(); err != nil {
+		r.Send(policy.Event{Kind: policy.Error, Err: err})
+		return
+	}
+	k.proxy.set(true, r.target.Port)
+	r.Publish(k.Set)
+	r.watchers.Go(func() { r.WatchIdle(k.Engine, nil) })
+	if health := r.spec.Health.Probe; health.Kind != "" {
+		go r.WatchHealth(func(ctx context.Context) error { return probe.Check(ctx, health, r.target) })
+	}
+	for {
+		select {
+		case <-r.Context.Done():
+			return
+		case path := <-k.lost:
+			if k.LostSocket() != "" {
+				r.Send(policy.Event{Kind: policy.SocketDeleted, Err: fmt.Errorf("its socket %s was deleted", path)})
+			}
+		case <-k.cfg.Reloads:
+			if r.child.ID.Signal(r.spec.ReloadSignal) == nil {
+				k.cfg.Dir.Note(instance.Event{State: k.Record().State, PID: r.child.ID.PID, Reason: "it was told to reload"})
+			}
+		}
+	}
+}
+
+// finish ends what is left of a run, and waits until it is gone.
+func (k *keeper) finish(r *run) policy.Outcome {
+	end, state, spare, proxy := r.outcome(), instance.Stopping, k.Ending().Asker, k.proxy
+	if k.retry.Restarts(end) {
+		state = instance.Restarting
+	}
+	if end.WasReady && !end.Graceful {
+		// It is not ready from this moment. The record can wait for the next launch.
+		k.Amend(func(rec *instance.Record) { rec.State, rec.Since = state, time.Now() })
+	}
+	if end.Kind == policy.Stopped || end.Kind == policy.LostSocket {
+		k.closeProxy()
+		defer proxy.await(proxyDrain) // for the program's last responses
+	}
+	if proxy.set(false, 0); end.Graceful {
+		if k.Set(state, end.Cause.Error()); k.Context().Err() != nil {
+			k.Notify(sd.SdNotifyStopping)
+		}
+		if !r.terminate(spare) {
+			k.cfg.Dir.Note(instance.Event{State: state, PID: r.child.ID.PID, Reason: fmt.Sprintf("still running after %s, so it is killed", r.spec.StopTimeout)})
+		}
+	}
+	// Nothing may replace the program until it is gone, however long that takes.
+	for errors.Is(r.kill(spare), context.DeadlineExceeded) {
+		k.Set(instance.Unresponsive, "it was killed but has not exited")
+	}
+	r.close()
+	k.Amend(func(rec *instance.Record) { rec.Program, rec.LastExit = proc.Group{}, r.child.Exit().String() })
+	if end.Kind == policy.LostSocket {
+		if err := k.Rebind(); err != nil {
+			end.Kind, end.Cause = policy.Failed, err
+		}
+	}
+	return end
+}
