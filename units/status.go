@@ -27,8 +27,6 @@ type Status struct {
 	PID int
 	// Exit says how the last run ended, such as "exited with status 3".
 	Exit string
-	// Run is different for each run, and zero if none is remembered.
-	Run uint64
 	// Transient says that it was made without a unit file.
 	Transient bool
 	// Outdated says that its files have changed since the manager read them.
@@ -87,7 +85,6 @@ func statusOf(p bus.Properties) Status {
 		Outdated:  bus.Value[bool](p, "NeedDaemonReload"),
 		PID:       int(bus.Value[uint32](p, "MainPID")),
 		Exit:      exit(p),
-		Run:       bus.Value[uint64](p, "ExecMainStartTimestampMonotonic"),
 	}
 	if !status.Busy() && p.JobID() != 0 {
 		status.Active = "activating"

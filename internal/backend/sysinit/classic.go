@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -26,38 +26,33 @@ const (
 const initDir = "/etc/init.d"
 
 // register has kardianos/service write a service's one file and enable it.
-func register(platform, name string, l layout, file units.File) error {
+func (s script) register(platform string, file units.File) error {
 	// Its own templates escape nothing. Ours is the whole file as one value,
 	// which it does not parse.
 	const template = "{{Description}}"
 	config := &service.Config{
-		Name: name, Description: string(file.Content),
+		Name: s.name, Description: string(file.Content),
 		Option: service.KeyValue{"SysvScript": template, "OpenRCScript": template, "UpstartScript": template},
 	}
-	for _, system := range service.AvailableSystems() {
-		if system.String() != platform {
-			continue
-		}
-		svc, err := system.New(nil, config)
-		if err != nil {
-			return err
-		}
-		return installOver(svc, l.path(file), l.mode)
+	systems := service.AvailableSystems()
+	i := slices.IndexFunc(systems, func(system service.System) bool { return system.String() == platform })
+	if i < 0 {
+		return fmt.Errorf("%s: %w", platform, errors.ErrUnsupported)
 	}
-	return fmt.Errorf("%s: %w", platform, errors.ErrUnsupported)
-}
-
-// installOver makes up for an Install that refuses a file that is there, leaves
-// half of one when it fails, and lets the umask choose the mode.
-func installOver(svc service.Service, path string, mode fs.FileMode) error {
+	svc, err := systems[i].New(nil, config)
+	if err != nil {
+		return err
+	}
+	// Its Install refuses a file that is there, leaves half of one when it fails,
+	// and lets the umask choose the mode.
+	path := s.path(file)
 	aside := filepath.Join(filepath.Dir(path), "."+filepath.Base(path)+".old")
 	moved := os.Rename(path, aside) == nil
 	if !moved && exists(path) {
 		return fmt.Errorf("%s cannot be replaced; see that its directory is writable", path)
 	}
-	err := svc.Install()
-	if err == nil {
-		return errors.Join(os.Chmod(path, mode), files.Remove(aside))
+	if err = svc.Install(); err == nil {
+		return errors.Join(os.Chmod(path, s.mode), files.Remove(aside))
 	}
 	err = fmt.Errorf("install %s: %w", path, err)
 	if moved {
@@ -66,22 +61,9 @@ func installOver(svc service.Service, path string, mode fs.FileMode) error {
 	return errors.Join(err, files.Remove(path))
 }
 
-func startVerb(renew bool) string {
-	if renew {
-		return "restart"
-	}
-	return "start"
-}
+type sysv struct{ script }
 
-type sysv struct{ name string }
-
-func (s sysv) script() string { return filepath.Join(initDir, s.name) }
-
-func (s sysv) layout() layout { return layout{initDir, []string{s.name}, 0o755} }
-
-func (s sysv) render(j job) ([]units.File, error) {
-	return []units.File{{Name: s.name, Content: sysvScript(j)}}, nil
-}
+func (s sysv) program() string { return filepath.Join(initDir, s.name) }
 
 // unlink removes the script from every runlevel, however it has been renumbered.
 func (s sysv) unlink() error {
@@ -96,7 +78,7 @@ func (s sysv) unlink() error {
 
 // reorder updates Debian's boot order, outside which a script is not run.
 func (s sysv) reorder(ctx context.Context, verb string) error {
-	if _, err := findTool("update-rc.d"); err != nil {
+	if _, err := files.LookPath("update-rc.d", "/", standardPath); err != nil {
 		return nil
 	}
 	return run(ctx, "update-rc.d", s.name, verb)
@@ -105,44 +87,36 @@ func (s sysv) reorder(ctx context.Context, verb string) error {
 func (s sysv) add(ctx context.Context, files []units.File) error {
 	// The library would add its links beside any that have been renumbered.
 	if links, _ := filepath.Glob("/etc/rc?.d/S[0-9][0-9]" + s.name); len(links) > 0 {
-		return s.layout().write(files)
+		return s.write(files)
 	}
 	if err := s.unlink(); err != nil {
 		return err
 	}
-	if err := register(sysvPlatform, s.name, s.layout(), files[0]); err != nil {
+	if err := s.register(sysvPlatform, files[0]); err != nil {
 		return err
 	}
 	return s.reorder(ctx, "defaults")
 }
 
 func (s sysv) remove(ctx context.Context, files []units.File) error {
-	return errors.Join(s.unlink(), s.layout().delete(files), s.reorder(ctx, "remove"))
+	return errors.Join(s.unlink(), s.layout.remove(ctx, files), s.reorder(ctx, "remove"))
 }
 
-func (s sysv) start(ctx context.Context, _ job, renew bool) error {
-	return run(ctx, s.script(), startVerb(renew))
+func (s sysv) start(ctx context.Context, _ job, verb string) error {
+	return run(ctx, s.program(), verb)
 }
 
 // stop names the shell, since a script may have been disabled with chmod.
 func (s sysv) stop(ctx context.Context, _ []units.File) error {
-	return run(ctx, "/bin/sh", s.script(), "stop")
+	return run(ctx, "/bin/sh", s.program(), "stop")
 }
 
-func (s sysv) active(ctx context.Context) bool { return run(ctx, s.script(), "status") == nil }
+func (s sysv) active(ctx context.Context) bool { return run(ctx, s.program(), "status") == nil }
 
-func (s sysv) usage() string { return s.script() + " start|stop|restart|status" }
-
-type openrc struct{ name string }
-
-func (o openrc) layout() layout { return layout{initDir, []string{o.name}, 0o755} }
-
-func (o openrc) render(j job) ([]units.File, error) {
-	return []units.File{{Name: o.name, Content: openrcScript(j)}}, nil
-}
+type openrc struct{ script }
 
 func (o openrc) add(ctx context.Context, files []units.File) error {
-	if err := register(openrcPlatform, o.name, o.layout(), files[0]); err != nil {
+	if err := o.register(openrcPlatform, files[0]); err != nil {
 		return err
 	}
 	// The library has added it to the current runlevel, whichever that is.
@@ -156,12 +130,15 @@ func (o openrc) add(ctx context.Context, files []units.File) error {
 
 func (o openrc) remove(ctx context.Context, files []units.File) error {
 	_ = run(ctx, "rc-update", "--all", "delete", o.name) // it fails if no runlevel has it
-	return o.layout().delete(files)
+	return o.layout.remove(ctx, files)
 }
 
 // start restarts a service that has ended, which OpenRC still counts as started.
-func (o openrc) start(ctx context.Context, _ job, renew bool) error {
-	return run(ctx, "rc-service", o.name, startVerb(renew || !o.active(ctx)))
+func (o openrc) start(ctx context.Context, _ job, verb string) error {
+	if !o.active(ctx) {
+		verb = "restart"
+	}
+	return run(ctx, "rc-service", o.name, verb)
 }
 
 func (o openrc) stop(ctx context.Context, _ []units.File) error {
@@ -175,31 +152,23 @@ func (o openrc) active(ctx context.Context) bool {
 	return run(ctx, "rc-service", o.name, "status") == nil
 }
 
-func (o openrc) usage() string { return "rc-service " + o.name + " start|stop|restart|status" }
-
-type upstart struct{ name string }
-
-func (u upstart) layout() layout { return layout{"/etc/init", []string{u.name + ".conf"}, 0o644} }
-
-func (u upstart) render(j job) ([]units.File, error) {
-	return []units.File{{Name: u.name + ".conf", Content: upstartJob(j)}}, nil
-}
+type upstart struct{ script }
 
 func (u upstart) add(ctx context.Context, files []units.File) error {
-	if err := register(upstartPlatform, u.name, u.layout(), files[0]); err != nil {
+	if err := u.register(upstartPlatform, files[0]); err != nil {
 		return err
 	}
 	return run(ctx, "initctl", "reload-configuration")
 }
 
 func (u upstart) remove(ctx context.Context, files []units.File) error {
-	return errors.Join(u.layout().delete(files), run(ctx, "initctl", "reload-configuration"))
+	return errors.Join(u.layout.remove(ctx, files), run(ctx, "initctl", "reload-configuration"))
 }
 
-func (u upstart) start(ctx context.Context, j job, renew bool) error {
+func (u upstart) start(ctx context.Context, j job, verb string) error {
 	began := time.Now()
-	if renew || !u.active(ctx) {
-		if err := run(ctx, "initctl", startVerb(renew), u.name); err != nil {
+	if verb == "restart" || !u.active(ctx) {
+		if err := run(ctx, "initctl", verb, u.name); err != nil {
 			return err
 		}
 	}
@@ -217,5 +186,3 @@ func (u upstart) active(ctx context.Context) bool {
 	out, _ := tool(ctx, "initctl", "status", u.name)
 	return strings.HasPrefix(out, u.name+" start/")
 }
-
-func (u upstart) usage() string { return "initctl start|stop|restart|status " + u.name }

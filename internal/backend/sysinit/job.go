@@ -17,8 +17,8 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
-// homelessState holds a state directory for each account without a home of its own.
-const homelessState = "/var/lib/toolctl"
+// sharedState holds a state directory for each account without a home of its own.
+const sharedState = "/var/lib/toolctl"
 
 type account struct {
 	name, home string
@@ -80,7 +80,7 @@ func newJob(req Request) (j job, err error) {
 	if chosen := os.Getenv(instance.EnvStateDir); chosen != "" {
 		base, err = filepath.Abs(chosen)
 	} else if info, err := os.Stat(j.account.home); err != nil || files.Owner(info) != int(j.account.Uid) {
-		base = filepath.Join(homelessState, j.account.name)
+		base = filepath.Join(sharedState, j.account.name)
 	}
 	j.dir = instance.For(base, j.spec)
 	for _, path := range []string{j.manifest, j.keeper, j.account.home, base} {
@@ -97,11 +97,11 @@ func (j job) homeState() string { return filepath.Join(j.account.home, ".local",
 // makeState creates the one state directory that the account cannot create itself.
 func (j job) makeState() error {
 	base := j.dir.Base()
-	if filepath.Dir(base) != homelessState {
+	if filepath.Dir(base) != sharedState {
 		return nil
 	}
 	return errors.Join(
-		os.MkdirAll(homelessState, 0o755), os.Chmod(homelessState, 0o755),
+		os.MkdirAll(sharedState, 0o755), os.Chmod(sharedState, 0o755),
 		os.MkdirAll(base, 0o700), os.Lchown(base, int(j.account.Uid), int(j.account.Gid)),
 	)
 }
@@ -115,9 +115,24 @@ func (j job) environment() map[string]string {
 	return map[string]string{"HOME": j.account.home, "PATH": standardPath, instance.EnvStateDir: j.dir.Base()}
 }
 
-// cleanly is a shell command that runs argv with the service's environment alone.
-func (j job) cleanly(argv []string) string {
-	return "/usr/bin/env -i " + text.Shell(instance.Environ(j.environment())...) + " " + text.Shell(argv...)
+// unitEnvironment adds what systemd and launchd tell the process.
+func (j job) unitEnvironment() map[string]string {
+	env := j.environment()
+	env[instance.EnvInstance] = string(j.dir)
+	return env
+}
+
+// user is empty for root.
+func (j job) user() string {
+	if j.account.Uid == 0 {
+		return ""
+	}
+	return j.account.name
+}
+
+// isolated is a shell command that runs toolctl with the service's environment alone.
+func (j job) isolated(verb string) string {
+	return "/usr/bin/env -i " + text.Shell(instance.Environ(j.environment())...) + " " + text.Shell(j.argv(verb)...)
 }
 
 // logged is a shell command that becomes command, with its output in the log.
@@ -138,8 +153,4 @@ func (j job) command(verb string) string {
 		words = append(words, "env", instance.EnvStateDir+"="+j.dir.Base())
 	}
 	return text.Shell(append(words, j.argv(verb)...)...)
-}
-
-func (j job) usage() string {
-	return "see its status, or likewise its logs, with: " + j.command("status")
 }

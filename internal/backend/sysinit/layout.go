@@ -2,6 +2,7 @@ package sysinit
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,6 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -16,13 +18,17 @@ import (
 // mark is in every file that is ours to replace or remove.
 const mark = "Written by toolctl"
 
-// layout says where a service's files lie.
+// layout says where a service's files are.
 type layout struct {
-	dir string
+	init, dir string
 	// patterns match their names, the main file's first.
 	patterns []string
 	mode     fs.FileMode
+	// usage is the command with which root manages the service.
+	usage string
 }
+
+func (l layout) files() layout { return l }
 
 func (l layout) path(f units.File) string { return filepath.Join(l.dir, f.Name) }
 
@@ -30,14 +36,9 @@ func (l layout) path(f units.File) string { return filepath.Join(l.dir, f.Name) 
 func (l layout) read() ([]units.File, error) {
 	var found []units.File
 	for _, pattern := range l.patterns {
-		paths, err := filepath.Glob(filepath.Join(l.dir, pattern))
-		if err != nil {
-			return nil, err
-		}
+		paths, _ := filepath.Glob(filepath.Join(l.dir, pattern)) // the patterns are our own
 		for _, path := range paths {
-			if info, err := os.Lstat(path); err != nil {
-				return nil, err
-			} else if !info.Mode().IsRegular() {
+			if info, err := os.Lstat(path); err == nil && !info.Mode().IsRegular() {
 				return nil, fmt.Errorf("%s is a link or a special file, which toolctl leaves alone; unmask the service, or remove it where it is declared", path)
 			}
 			content, err := os.ReadFile(path)
@@ -72,13 +73,13 @@ func (l layout) differing(a, b []units.File) []string {
 func (l layout) write(all []units.File) error {
 	for _, f := range all {
 		if err := files.ReplaceDurably(l.path(f), f.Content, l.mode); err != nil {
-			return fmt.Errorf("write %s: %w", l.path(f), err)
+			return backend.ExplainWrite(err, l.path(f))
 		}
 	}
 	return nil
 }
 
-func (l layout) delete(all []units.File) (err error) {
+func (l layout) remove(_ context.Context, all []units.File) (err error) {
 	for _, f := range all {
 		err = errors.Join(err, files.Remove(l.path(f)))
 	}

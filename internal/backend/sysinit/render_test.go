@@ -81,7 +81,7 @@ func TestRenderRefuses(t *testing.T) {
 	}
 }
 
-func TestWeakLink(t *testing.T) {
+func TestFirstUnsafePath(t *testing.T) {
 	dir := must(filepath.EvalSymlinks(t.TempDir()))(t)
 	t.Chdir(dir)
 	for name, mode := range map[string]os.FileMode{"safe": 0o755, "open": 0o777, "sticky": 0o777 | os.ModeSticky} {
@@ -95,8 +95,8 @@ func TestWeakLink(t *testing.T) {
 		"safe/file": "", "safe/missing": "", "safe/loop": "", "sticky/file": "",
 		"safe/loose": "safe/loose", "open/file": "open", "safe/detour": "open", "sticky": "sticky", "sticky/missing": "sticky",
 	} {
-		if got := strings.TrimPrefix(weakLink(dir+"/"+path, uint32(os.Geteuid())), dir+"/"); got != want {
-			t.Errorf("weakLink(%s) = %q, want %q", path, got, want)
+		if got := strings.TrimPrefix(firstUnsafePath(dir+"/"+path, uint32(os.Geteuid())), dir+"/"); got != want {
+			t.Errorf("firstUnsafePath(%s) = %q, want %q", path, got, want)
 		}
 	}
 }

@@ -33,7 +33,7 @@ func (s status) failedSince(t time.Time) bool {
 
 // ask runs toolctl as the service will: a daemon answers only its own user.
 func (j job) ask(ctx context.Context, verb string, flags ...string) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, initTimeout)
 	defer cancel()
 	argv := j.argv(verb, flags...)
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
@@ -77,7 +77,7 @@ func (j job) awaitReady(ctx context.Context, began time.Time) error {
 	})
 }
 
-// explain prefers the daemon's own account of a failed start to the init system's.
+// explain prefers the daemon's own reason for a failed start to the init system's.
 func (j job) explain(ctx context.Context, began time.Time, err error) error {
 	s, _ := j.status(ctx)
 	out, _ := j.ask(ctx, "logs", "-n", "10")

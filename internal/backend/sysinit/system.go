@@ -43,14 +43,14 @@ type Result struct {
 
 const (
 	lockPath = "/var/run/toolctl-system.lock"
-	// patience is added to a daemon's own timeouts, for the init system's work.
-	patience = 30 * time.Second
+	// initTimeout is added to a daemon's own timeouts, for the init system's work.
+	initTimeout = 30 * time.Second
 )
 
 // Render returns the files that Install would write for the init system that
 // target names. It works on any system that knows the account.
 func Render(req Request, target string) ([]units.File, error) {
-	m, err := managerFor(target, req.Spec)
+	m, err := findInit(target, req.Spec)
 	if err != nil {
 		return nil, err
 	}
@@ -66,7 +66,7 @@ func Render(req Request, target string) ([]units.File, error) {
 // or it is stale. If it fails, the earlier files are put back. A start that
 // fails is a *supervisor.StartError.
 func Install(ctx context.Context, req Request) (Result, error) {
-	name, m, release, err := begin(ctx, req)
+	m, release, err := begin(ctx, req)
 	if err != nil {
 		return Result{}, err
 	}
@@ -75,7 +75,7 @@ func Install(ctx context.Context, req Request) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	warnings, err := j.vet(name, req.User != "")
+	warnings, err := j.check(m.files().init, req.User != "")
 	if err != nil {
 		return Result{}, err
 	}
@@ -83,20 +83,18 @@ func Install(ctx context.Context, req Request) (Result, error) {
 	if err != nil {
 		return Result{}, err
 	}
-	present, err := m.layout().read()
+	present, err := m.files().read()
+	if err == nil && !req.DryRun {
+		err = install(ctx, m, j, present, wanted)
+	}
 	if err != nil {
 		return Result{}, err
 	}
-	if !req.DryRun {
-		if err := install(ctx, m, j, present, wanted); err != nil {
-			return Result{}, err
-		}
-	}
-	notes := slices.Concat(warnings, []string{"manage it as root with: " + m.usage(), j.usage()})
-	return Result{Init: name, Paths: m.layout().differing(present, wanted), Notes: notes}, nil
+	notes := slices.Concat(warnings, []string{"manage it as root with: " + m.files().usage, "see its status, or likewise its logs, with: " + j.command("status")})
+	return Result{Init: m.files().init, Paths: m.files().differing(present, wanted), Notes: notes}, nil
 }
 
-func install(ctx context.Context, m manager, j job, present, wanted []units.File) error {
+func install(ctx context.Context, m initSystem, j job, present, wanted []units.File) error {
 	seen, err := j.status(ctx)
 	if err != nil {
 		return err
@@ -108,9 +106,11 @@ func install(ctx context.Context, m manager, j job, present, wanted []units.File
 	if err := j.makeState(); err != nil {
 		return err
 	}
-	changed := len(m.layout().differing(present, wanted)) > 0
-	stale := seen.Stale == "stale" && j.spec.OnStale == toolctl.StaleRestart
-	limit := j.spec.StopTimeout + j.spec.StartTimeout + patience
+	changed, verb := len(m.files().differing(present, wanted)) > 0, "start"
+	if !changed && seen.Stale == "stale" && j.spec.OnStale == toolctl.StaleRestart {
+		verb = "restart"
+	}
+	limit := j.spec.StopTimeout + j.spec.StartTimeout + initTimeout
 	bounded, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	if changed {
@@ -120,7 +120,7 @@ func install(ctx context.Context, m manager, j job, present, wanted []units.File
 	}
 	if err == nil {
 		began := time.Now()
-		if err = m.start(bounded, j, stale && !changed); err != nil && ctx.Err() == nil {
+		if err = m.start(bounded, j, verb); err != nil && ctx.Err() == nil {
 			err = j.explain(ctx, began, err)
 		}
 	}
@@ -132,7 +132,7 @@ func install(ctx context.Context, m manager, j job, present, wanted []units.File
 	defer cancel()
 	failure := replace(undo, m, wanted, present)
 	if failure == nil && wasActive {
-		failure = m.start(undo, j, false)
+		failure = m.start(undo, j, "start")
 	}
 	if failure != nil {
 		return fmt.Errorf("%w; and what was there before is not running again: %w", err, failure)
@@ -142,8 +142,8 @@ func install(ctx context.Context, m manager, j job, present, wanted []units.File
 
 // replace ends the service that the old files describe, and enables the new
 // ones. Either may be empty, and the old may have been written only in part.
-func replace(ctx context.Context, m manager, old, fresh []units.File) error {
-	if old = m.layout().existing(old); len(old) > 0 {
+func replace(ctx context.Context, m initSystem, old, fresh []units.File) error {
+	if old = m.files().existing(old); len(old) > 0 {
 		if err := m.stop(ctx, old); err != nil {
 			return err
 		}
@@ -160,41 +160,40 @@ func replace(ctx context.Context, m manager, old, fresh []units.File) error {
 // Uninstall stops the service and removes its files. Its logs and data stay. A
 // service that is not installed gives no Paths and no error.
 func Uninstall(ctx context.Context, req Request) (Result, error) {
-	name, m, release, err := begin(ctx, req)
+	m, release, err := begin(ctx, req)
 	if err != nil {
 		return Result{}, err
 	}
 	defer release()
-	present, err := m.layout().read()
+	present, err := m.files().read()
+	if err == nil && !req.DryRun {
+		ctx, cancel := context.WithTimeout(ctx, req.Spec.WithDefaults().StopTimeout+initTimeout)
+		defer cancel()
+		err = replace(ctx, m, present, nil)
+	}
 	if err != nil {
 		return Result{}, err
 	}
-	if !req.DryRun {
-		ctx, cancel := context.WithTimeout(ctx, req.Spec.WithDefaults().StopTimeout+patience)
-		defer cancel()
-		if err := replace(ctx, m, present, nil); err != nil {
-			return Result{}, err
-		}
-	}
-	return Result{Init: name, Paths: m.layout().differing(present, nil)}, nil
+	return Result{Init: m.files().init, Paths: m.files().differing(present, nil)}, nil
 }
 
-// begin finds the init system, and takes the turn unless nothing is to change.
-func begin(ctx context.Context, req Request) (name string, m manager, release func(), err error) {
+// begin finds the init system, and takes the machine-wide install lock unless it is a dry run.
+func begin(ctx context.Context, req Request) (m initSystem, release func(), err error) {
 	if !req.DryRun && os.Geteuid() != 0 {
-		return "", nil, nil, errors.New("only root can change system services; run it again with sudo, or leave out --system for a service of your own")
+		return nil, nil, errors.New("only root can change system services; run it again with sudo, or leave out --system for a service of your own")
 	}
-	if name, err = detect(); err != nil {
-		return "", nil, nil, err
-	}
-	if m, err = managerFor(name, req.Spec); err != nil || req.DryRun {
-		return name, m, func() {}, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, 4*patience)
-	defer cancel()
-	turn, err := lock.Acquire(ctx, lockPath)
+	name, err := detect()
 	if err != nil {
-		return "", nil, nil, fmt.Errorf("wait for other installs, at %s: %w", lockPath, err)
+		return nil, nil, err
 	}
-	return name, m, func() { _ = turn.Release() }, nil
+	if m, err = findInit(name, req.Spec); err != nil || req.DryRun {
+		return m, func() {}, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, 4*initTimeout)
+	defer cancel()
+	held, err := lock.Acquire(ctx, lockPath)
+	if err != nil {
+		return nil, nil, fmt.Errorf("wait for other installs, at %s: %w", lockPath, err)
+	}
+	return m, func() { _ = held.Release() }, nil
 }

@@ -61,7 +61,7 @@ func (m *manager) Install(ctx context.Context, job backend.Job, dryRun bool) (ba
 		_, undoErr := before.write()
 		return backend.Change{}, backend.Undone(err, undoErr)
 	}
-	if job.CutShort { // there is no telling which ones that install had changed
+	if job.CutShort { // it is not known which ones that install had changed
 		for _, socket := range oldSockets {
 			sockets = append(sockets, socket.Unit)
 		}
@@ -155,21 +155,16 @@ func (m *manager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, e
 		if err != nil {
 			return removed, err
 		}
-		links := append(glob(dir, "*.wants/*"), glob(dir, "*.requires/*")...)
-		// The service goes last, since a retry knows the install by it.
-		service := filepath.Join(dir, unit)
-		order := slices.DeleteFunc(slices.Collect(maps.Keys(ours)), func(file string) bool { return file == service })
-		if _, ok := ours[service]; ok {
-			order = append(order, service)
-		}
-		for _, file := range order {
-			paths := slices.DeleteFunc(slices.Clone(links), func(link string) bool { return filepath.Base(link) != filepath.Base(file) })
-			for _, path := range append(paths, file) {
-				if err := files.Remove(path); err != nil {
-					failed = errors.Join(failed, err)
-				} else {
-					removed = append(removed, path)
-				}
+		paths := slices.DeleteFunc(append(glob(dir, "*.wants/*"), glob(dir, "*.requires/*")...), func(link string) bool {
+			return ours[filepath.Join(dir, filepath.Base(link))] == entry{}
+		})
+		// The service goes last, since a retry finds the install by it.
+		byKind := func(a, b string) int { return strings.Compare(filepath.Ext(b), filepath.Ext(a)) }
+		for _, path := range append(paths, slices.SortedFunc(maps.Keys(ours), byKind)...) {
+			if err := files.Remove(path); err != nil {
+				failed = errors.Join(failed, err)
+			} else {
+				removed = append(removed, path)
 			}
 		}
 	}

@@ -22,16 +22,9 @@ import (
 // manager never calls a backend.End: systemd waits out any StopTimeout itself.
 type manager struct {
 	units *units.Manager
-
-	mu sync.Mutex
-	// failures holds failed starts by unit. systemd forgets one when its retries
-	// are canceled.
-	failures map[string]failedRun
-}
-
-type failedRun struct {
-	exit string
-	run  uint64
+	// failures holds the Exit of each unit's failed start. systemd forgets a
+	// failure when the retries are canceled.
+	failures sync.Map
 }
 
 // Connect connects to the user's manager.
@@ -46,7 +39,7 @@ func newManager(connection *units.Manager, err error) (backend.Manager, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &manager{units: connection, failures: map[string]failedRun{}}, nil
+	return &manager{units: connection}, nil
 }
 
 // Files returns the files that an install of the job writes.
@@ -80,20 +73,20 @@ func (m *manager) Shape(job backend.Job) (string, error) {
 
 func (m *manager) Create(ctx context.Context, unit string, job backend.Job, lazy bool) error {
 	if lazy {
-		return m.note(ctx, unit, m.units.ArmTransient(ctx, unit, service(job)))
+		return m.note(unit, m.units.ArmTransient(ctx, unit, service(job)))
 	}
-	return m.note(ctx, unit, m.units.StartTransient(ctx, unit, service(job)))
+	return m.note(unit, m.units.StartTransient(ctx, unit, service(job)))
 }
 
 func (m *manager) Start(ctx context.Context, unit string, lazy bool) error {
 	if lazy {
-		return m.note(ctx, unit, m.units.Arm(ctx, unit))
+		return m.note(unit, m.units.Arm(ctx, unit))
 	}
-	return m.note(ctx, unit, m.units.Start(ctx, unit))
+	return m.note(unit, m.units.Start(ctx, unit))
 }
 
 func (m *manager) Restart(ctx context.Context, unit string, _ backend.End) error {
-	return m.note(ctx, unit, m.units.Restart(ctx, unit))
+	return m.note(unit, m.units.Restart(ctx, unit))
 }
 
 func (m *manager) Halt(ctx context.Context, unit string, _ backend.End) error {
@@ -101,21 +94,14 @@ func (m *manager) Halt(ctx context.Context, unit string, _ backend.End) error {
 }
 
 func (m *manager) Stop(ctx context.Context, unit string, _ backend.End) error {
-	return m.note(ctx, unit, m.units.Stop(ctx, unit))
+	return m.note(unit, m.units.Stop(ctx, unit))
 }
 
 // note keeps an operation's outcome for Inspect, and returns it.
-func (m *manager) note(ctx context.Context, unit string, outcome error) error {
-	var failure failedRun
-	if job, ok := errors.AsType[*units.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" {
-		status, _ := m.units.Status(ctx, unit) // without it, the failure is kept until any run is seen
-		failure = failedRun{job.Exit, status.Run}
-	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	delete(m.failures, unit)
-	if failure.exit != "" {
-		m.failures[unit] = failure
+func (m *manager) note(unit string, outcome error) error {
+	m.failures.Delete(unit)
+	if job, ok := errors.AsType[*units.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" && job.Exit != "" {
+		m.failures.Store(unit, job.Exit)
 	}
 	return outcome
 }
@@ -125,12 +111,7 @@ func (m *manager) Inspect(ctx context.Context, unit string) (backend.State, erro
 	if err != nil {
 		return backend.State{}, err
 	}
-	state := backend.State{
-		Listening: status.Listening,
-		Failed:    status.Active == "failed",
-		PID:       status.PID,
-		Exit:      status.Exit,
-	}
+	state := backend.State{Listening: status.Listening, Failed: status.Active == "failed", PID: status.PID, Exit: status.Exit}
 	switch status.Active {
 	case "inactive", "failed":
 	case "activating":
@@ -140,12 +121,9 @@ func (m *manager) Inspect(ctx context.Context, unit string) (backend.State, erro
 	default:
 		state.Phase = backend.Running
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if failure, ok := m.failures[unit]; ok && state.Phase == backend.Inactive && (status.Run == 0 || status.Run == failure.run) {
-		state.Failed, state.Exit = true, failure.exit
-	} else if ok {
-		state.Exit = cmp.Or(state.Exit, failure.exit)
+	if exit, ok := m.failures.Load(unit); ok {
+		state.Exit = cmp.Or(state.Exit, exit.(string))
+		state.Failed = state.Failed || state.Phase == backend.Inactive && state.Exit == exit // or else it has run since
 	}
 	return state, nil
 }

@@ -1,6 +1,7 @@
 package sysinit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,36 +32,39 @@ const (
 // installer's own may hold directories that others can write to.
 const standardPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
-// manager is an init system's handling of one service.
-type manager interface {
-	layout() layout
+// initSystem is how the machine's init system installs and runs one service. It
+// differs from a backend.Manager in that it works as root, on files, for another
+// account: it has no transient units, and no daemon is started through it later.
+type initSystem interface {
+	files() layout
 	render(j job) ([]units.File, error)
 	// add writes the files and enables them for the next boot. It may be repeated.
 	add(ctx context.Context, files []units.File) error
 	remove(ctx context.Context, files []units.File) error
-	// start returns once the service is ready or listens. One that runs already
-	// is replaced only with renew.
-	start(ctx context.Context, j job, renew bool) error
+	// start returns once the service is ready or listens. verb is "start", which
+	// leaves a running service alone, or "restart".
+	start(ctx context.Context, j job, verb string) error
 	stop(ctx context.Context, files []units.File) error
 	active(ctx context.Context) bool
-	usage() string
 }
 
-func managerFor(name string, spec toolctl.Spec) (manager, error) {
+func findInit(name string, spec toolctl.Spec) (initSystem, error) {
 	if err := spec.Validate(); err != nil {
 		return nil, err
 	}
+	const verbs = "start|stop|restart|status"
+	id, label := serviceName(spec), launchd.Label(spec)
 	switch name {
 	case instance.Systemd:
-		return systemd{unit: units.Name(spec)}, nil
+		return systemd{layout{name, "/etc/systemd/system", []string{id + ".service", id + ".*.socket"}, 0o644, "systemctl " + verbs + " " + id + ".service"}}, nil
 	case instance.Launchd:
-		return launchDaemon{label: launchd.Label(spec)}, nil
+		return launchDaemon{layout{name, "/Library/LaunchDaemons", []string{label + ".plist"}, 0o644, "launchctl print|kickstart -k|bootout system/" + label}, label}, nil
 	case sysvInit:
-		return sysv{name: serviceName(spec)}, nil
+		return sysv{script{layout{name, initDir, []string{id}, 0o755, initDir + "/" + id + " " + verbs}, id}}, nil
 	case openrcInit:
-		return openrc{name: serviceName(spec)}, nil
+		return openrc{script{layout{name, initDir, []string{id}, 0o755, "rc-service " + id + " " + verbs}, id}}, nil
 	case upstartInit:
-		return upstart{name: serviceName(spec)}, nil
+		return upstart{script{layout{name, "/etc/init", []string{id + ".conf"}, 0o644, "initctl " + verbs + " " + id}, id}}, nil
 	}
 	return nil, fmt.Errorf("there are no files for %q; use systemd, launchd, sysv, openrc or upstart", name)
 }
@@ -89,24 +93,19 @@ func exists(path string) bool {
 	return err == nil
 }
 
-func findTool(name string) (string, error) { return files.LookPath(name, "/", standardPath) }
-
 // tool runs one of the init system's programs, and returns what it printed.
 func tool(ctx context.Context, name string, args ...string) (string, error) {
-	path, err := findTool(name)
+	path, err := files.LookPath(name, "/", standardPath)
 	if err != nil {
 		return "", err
 	}
 	cmd := exec.CommandContext(ctx, path, args...)
 	cmd.Dir, cmd.Env, cmd.WaitDelay = "/", []string{"PATH=" + standardPath}, time.Second
 	out, err := cmd.CombinedOutput()
-	if err == nil {
-		return string(out), nil
+	if err != nil {
+		err = fmt.Errorf("%s %s: %w (%s)", name, strings.Join(args, " "), cmp.Or(ctx.Err(), err), oneLine(out))
 	}
-	if ctx.Err() != nil {
-		err = ctx.Err()
-	}
-	return string(out), fmt.Errorf("%s %s: %w (%s)", name, strings.Join(args, " "), err, oneLine(out))
+	return string(out), err
 }
 
 func run(ctx context.Context, name string, args ...string) error {

@@ -1,3 +1,11 @@
+daemon_user={{.User}}
+daemon_pidfile=/var/run/{{.Name}}.pid
+daemon_launch={{quote .RunInSession}}
+daemon_ready={{quote .Status}}
+daemon_signal={{.Signal}}
+daemon_start_seconds={{.StartSeconds}}
+daemon_stop_seconds={{.StopSeconds}}
+
 daemon_as_user() {
 	(cd / && su -s /bin/sh -c "$1" "$daemon_user" </dev/null)
 }

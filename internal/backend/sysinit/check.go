@@ -14,15 +14,15 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
-// vet refuses a service that cannot work or that hands root to another user,
+// check refuses a service that cannot work or that hands root to another user,
 // unless the account was named. It returns warnings about the rest.
-func (j job) vet(init string, named bool) (warnings []string, err error) {
+func (j job) check(init string, named bool) (warnings []string, err error) {
 	program, err := instance.Launch{Spec: j.spec, Base: j.environment()}.Resolve(0)
 	if err != nil {
 		return nil, fmt.Errorf("%w (a system service's PATH is %s, unless env sets one)", err, standardPath)
 	}
 	for _, path := range j.inputs(program) {
-		weak := weakLink(path, j.account.Uid)
+		weak := firstUnsafePath(path, j.account.Uid)
 		if weak == "" {
 			continue
 		}
@@ -69,9 +69,9 @@ func (j job) inputs(program instance.Program) []string {
 	return paths
 }
 
-// weakLink walks to path as the kernel does, and returns the first file or
+// firstUnsafePath walks to path as the kernel does, and returns the first file or
 // directory on the way that someone beside root and uid can change, or "".
-func weakLink(path string, uid uint32) string {
+func firstUnsafePath(path string, uid uint32) string {
 	const maxLinks = 40
 	at, rest := "/", strings.Split(path, "/")
 	for links := 0; len(rest) > 0 && links < maxLinks; {
