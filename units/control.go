@@ -108,8 +108,11 @@ func (m *Manager) Stop(ctx context.Context, unit string) error {
 		}
 		if !status.Busy() && !slices.ContainsFunc(its, listening) {
 			awaitClosed(ctx, closed)
-			if err := m.resetFailed(ctx, append(names, unit)); err != nil {
-				return err
+			for _, name := range append(names, unit) {
+				err := m.bus.Call(ctx, func(ctx context.Context, c *bus.Conn) error { return c.ResetFailedUnitContext(ctx, name) })
+				if err != nil && !bus.IsError(err, "NoSuchUnit") {
+					return err
+				}
 			}
 			return m.DisarmLost(ctx, unit)
 		}
@@ -138,15 +141,4 @@ func awaitClosed(ctx context.Context, closed []Socket) {
 			conn.Close()
 		}
 	}
-}
-
-func (m *Manager) resetFailed(ctx context.Context, units []string) error {
-	return m.bus.Call(ctx, func(ctx context.Context, c *bus.Conn) error {
-		for _, unit := range units {
-			if err := c.ResetFailedUnitContext(ctx, unit); err != nil && !bus.IsError(err, "NoSuchUnit") {
-				return err
-			}
-		}
-		return nil
-	})
 }

@@ -21,7 +21,7 @@ type JobError struct {
 func (e *JobError) Error() string {
 	switch {
 	case e.Result == "canceled":
-		return "the job for " + e.Unit + " was replaced by someone else's"
+		return "the job for " + e.Unit + " was canceled by another start or stop"
 	case e.Result == "dependency":
 		return e.Unit + " requires a unit that failed; see \"journalctl --user -e\""
 	case e.Exit != "":

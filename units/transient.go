@@ -67,7 +67,7 @@ func (m *Manager) transient(ctx context.Context, unit string, s Service, lazy bo
 
 	err := m.create(ctx, definitions)
 	switch {
-	case isTaken(err): // by an earlier call
+	case bus.IsError(err, "UnitExists"): // made by an earlier call
 	case len(names) == 0:
 		return err
 	case err != nil:
@@ -104,7 +104,7 @@ func (m *Manager) create(ctx context.Context, definitions []*definition) error {
 	err := m.start(ctx, all[0].Name, func(ctx context.Context, c *bus.Conn) (int, error) {
 		return c.StartTransientUnitAux(ctx, all[0].Name, "replace", all[0].Properties, all[1:], nil)
 	})
-	if _, refused := errors.AsType[dbus.Error](err); refused && !isTaken(err) {
+	if _, refused := errors.AsType[dbus.Error](err); refused && !bus.IsError(err, "UnitExists") {
 		for _, d := range definitions {
 			os.RemoveAll(m.dropInDir(d.name))
 		}
@@ -148,7 +148,7 @@ func (m *Manager) Run(ctx context.Context, unit, description string, argv []stri
 	if job, ok := errors.AsType[*JobError](err); ok && job.Result == "failed" && job.Exit != "" && job.Exit != "exited with status 203" {
 		return 0, nil
 	}
-	if err != nil && !isTaken(err) {
+	if err != nil && !bus.IsError(err, "UnitExists") {
 		return 0, err
 	}
 	status, err := m.Status(ctx, unit)
@@ -161,5 +161,3 @@ func checkServiceName(unit string) error {
 	}
 	return nil
 }
-
-func isTaken(err error) bool { return bus.IsError(err, "UnitExists") }

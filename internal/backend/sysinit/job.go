@@ -66,10 +66,10 @@ func newJob(req Request) (j job, err error) {
 	if j.account, err = findAccount(cmp.Or(req.User, "root")); err != nil {
 		return j, err
 	}
-	if j.manifest, err = filepath.Abs(req.Manifest); err != nil {
-		return j, err
+	if j.manifest, err = filepath.Abs(req.Manifest); err == nil {
+		j.keeper, err = filepath.Abs(req.Keeper)
 	}
-	if j.keeper, err = filepath.Abs(req.Keeper); err != nil {
+	if err != nil {
 		return j, err
 	}
 	// A manifest declares user daemons only for the user in whose configuration it lies.

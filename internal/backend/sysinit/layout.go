@@ -54,10 +54,6 @@ func (l layout) read() ([]units.File, error) {
 	return found, nil
 }
 
-func (l layout) existing(all []units.File) []units.File {
-	return slices.DeleteFunc(slices.Clone(all), func(f units.File) bool { return !exists(l.path(f)) })
-}
-
 // differing returns the paths of the files that are not the same in a and b.
 func (l layout) differing(a, b []units.File) []string {
 	var paths []string

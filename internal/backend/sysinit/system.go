@@ -143,7 +143,8 @@ func install(ctx context.Context, m initSystem, j job, present, wanted []units.F
 // replace ends the service that the old files describe, and enables the new
 // ones. Either may be empty, and the old may have been written only in part.
 func replace(ctx context.Context, m initSystem, old, fresh []units.File) error {
-	if old = m.files().existing(old); len(old) > 0 {
+	old = slices.DeleteFunc(slices.Clone(old), func(f units.File) bool { return !exists(m.files().path(f)) })
+	if len(old) > 0 {
 		if err := m.stop(ctx, old); err != nil {
 			return err
 		}

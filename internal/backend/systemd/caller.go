@@ -26,7 +26,7 @@ func ownUnit() string {
 }
 
 // unitOf returns the innermost unit in a /proc/PID/cgroup. A terminal's
-// scope lies inside user@UID.service, and is no service for that.
+// scope lies inside user@UID.service, which does not make it a service.
 func unitOf(cgroups string) string {
 	for line := range strings.Lines(cgroups) {
 		fields := strings.SplitN(strings.TrimSpace(line), ":", 3)
@@ -85,13 +85,14 @@ func (m *manager) Reaches(paths ...string) bool {
 // path within it.
 func locate(mountinfo, path string) string {
 	type mount struct{ id, parent, device, root, point string }
+	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`).Replace
 	var above []mount
 	for line := range strings.Lines(mountinfo) {
 		f := strings.Split(line, " ")
 		if len(f) < 6 {
 			continue
 		}
-		m := mount{f[0], f[1], f[2], unescapeMount(f[3]), strings.TrimSuffix(unescapeMount(f[4]), "/")}
+		m := mount{f[0], f[1], f[2], unescape(f[3]), strings.TrimSuffix(unescape(f[4]), "/")}
 		if strings.HasPrefix(path+"/", m.point+"/") {
 			above = append(above, m)
 		}
@@ -108,8 +109,4 @@ func locate(mountinfo, path string) string {
 		}
 	}
 	return top.device + filepath.Join(top.root, strings.TrimPrefix(path, top.point))
-}
-
-func unescapeMount(field string) string {
-	return strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`).Replace(field)
 }

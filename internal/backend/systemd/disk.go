@@ -1,7 +1,6 @@
 package systemd
 
 import (
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -54,18 +53,13 @@ func glob(dir, pattern string) []string {
 	return paths
 }
 
-// readUnit returns a unit's text. What is no regular file, such as the
+// readUnit returns a unit's text. Anything but a regular file, such as the
 // /dev/null of a masked unit, has none.
 func readUnit(path string) (string, error) {
 	if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() {
 		return "", err
 	}
-	f, err := os.Open(path)
-	if err != nil {
-		return "", err
-	}
-	defer f.Close()
-	content, err := io.ReadAll(io.LimitReader(f, 16<<20))
+	content, _, err := files.Read(path, 16<<20)
 	return string(content), err
 }
 

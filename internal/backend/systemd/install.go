@@ -23,7 +23,7 @@ import (
 // entry is a unit file, a link that enables one, or if zero nothing.
 type entry struct{ content, target string }
 
-// tree is a daemon's share of the unit directory, by path.
+// tree is a daemon's files in the unit directory, by path.
 type tree map[string]entry
 
 func (m *manager) Install(ctx context.Context, job backend.Job, dryRun bool) (backend.Change, error) {
@@ -67,8 +67,12 @@ func (m *manager) Install(ctx context.Context, job backend.Job, dryRun bool) (ba
 		}
 	}
 	change.Disarmed = len(sockets) > 0
+	var now units.Status
 	if err = m.reload(ctx, sockets); err == nil {
-		err = m.checkLoads(ctx, unit)
+		now, err = m.units.Status(ctx, unit)
+	}
+	if err == nil && now.Load != "loaded" {
+		err = fmt.Errorf(`systemd does not load %s (%s); check the daemon's systemd settings against "journalctl --user -u %[1]s"`, unit, now.Load)
 	}
 	if err != nil {
 		// An interrupted install is undone too.
@@ -77,14 +81,6 @@ func (m *manager) Install(ctx context.Context, job backend.Job, dryRun bool) (ba
 		return backend.Change{}, backend.Undone(err, change.Undo(ctx))
 	}
 	return change, nil
-}
-
-func (m *manager) checkLoads(ctx context.Context, unit string) error {
-	status, err := m.units.Status(ctx, unit)
-	if err == nil && status.Load != "loaded" {
-		err = fmt.Errorf(`systemd does not load %s (%s); check the daemon's systemd settings against "journalctl --user -u %[1]s"`, unit, status.Load)
-	}
-	return err
 }
 
 // undo puts back the files in before, and the sockets as they were.
