@@ -7,15 +7,13 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/client/graph"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/lock"
-	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
 
 // Find returns the Supervisor of a daemon as it was last started or installed.
@@ -39,7 +37,7 @@ func stored(dir instance.Dir, opts Options) (*Supervisor, error) {
 		return nil, err
 	}
 	launch, ok := dir.Launch()
-	// A holder that has lost the file writes it again when it is poked.
+	// A holder that has lost the file writes it again when its anchor is probed.
 	for deadline := time.Now().Add(time.Second); !ok; launch, ok = dir.Launch() {
 		if _, held := lock.PokeAnchor(dir.Anchor()); !held || time.Now().After(deadline) {
 			return nil, neverStarted{}
@@ -51,7 +49,8 @@ func stored(dir instance.Dir, opts Options) (*Supervisor, error) {
 }
 
 // List finds an application's instances on disk, in every project, each with the
-// Spec that it was last started with.
+// Spec that it was last started with. If some cannot be read, it returns the
+// others together with the error.
 func List(app string, opts Options) ([]*Supervisor, error) { return list(app, opts, false) }
 
 // list can include instances of which only the name is known: those that are
@@ -69,6 +68,7 @@ func list(app string, opts Options, nameless bool) ([]*Supervisor, error) {
 		return nil, err
 	}
 	var all []*Supervisor
+	var errs []error
 	for _, dir := range dirs {
 		s, err := stored(dir, opts)
 		if err != nil && !exists(dir.Turn()) && !exists(dir.LaunchPath()) {
@@ -81,11 +81,12 @@ func list(app string, opts Options, nameless bool) ([]*Supervisor, error) {
 			s, err = newAt(dir, toolctl.Spec{App: app, Name: filepath.Base(string(dir))}, opts)
 		}
 		if err != nil {
-			return nil, err
+			errs = append(errs, err)
+		} else {
+			all = append(all, s)
 		}
-		all = append(all, s)
 	}
-	return all, nil
+	return all, errors.Join(errs...)
 }
 
 func exists(path string) bool {
@@ -94,7 +95,8 @@ func exists(path string) bool {
 }
 
 // StopAll stops every instance of an application, each after those that need it.
-// New starts wait until it has finished.
+// New starts wait until it has finished. An instance that cannot be read or
+// stopped is reported, and the rest are stopped.
 func StopAll(ctx context.Context, app string, opts Options) error {
 	return stopAll(ctx, app, opts, false)
 }
@@ -115,47 +117,26 @@ func stopAll(ctx context.Context, app string, opts Options, workers bool) error 
 	} else if err != nil {
 		return err
 	}
-	patient, cancel := context.WithTimeout(ctx, 5*time.Minute)
+	bounded, cancel := context.WithTimeout(ctx, 5*time.Minute)
 	defer cancel()
-	bar, err := lock.Acquire(patient, path)
-	if err != nil && patient.Err() != nil && ctx.Err() == nil {
+	held, err := lock.Acquire(bounded, path)
+	if err != nil && bounded.Err() != nil && ctx.Err() == nil {
 		return errors.New("another stop of all daemons has been under way for five minutes; see what it waits for, or end it")
 	} else if err != nil {
 		return fmt.Errorf("cannot keep new starts out: %w", err)
 	}
-	defer func() { _ = bar.Release() }()
+	defer func() { _ = held.Release() }()
 	all, err := list(app, opts, true)
-	if err != nil {
-		return err
-	}
-
-	var errs []error
-	for len(all) > 0 {
-		wave := slices.DeleteFunc(slices.Clone(all), func(s *Supervisor) bool { return slices.ContainsFunc(all, s.isNeededBy) })
-		if len(wave) == 0 { // launches of different ages can form a cycle
-			wave = slices.Clone(all)
+	errs := make([]error, len(all), len(all)+1)
+	graph.New(len(all), func(i int) (toolctl.Need, []toolctl.Need) {
+		return toolctl.Need{Name: all[i].spec.Name, Project: all[i].spec.Project}, all[i].spec.Needs
+	}).Reversed().Walk(64, func(i, _ int) bool {
+		if err := all[i].daemon.Stop(ctx, workers); err != nil {
+			errs[i] = fmt.Errorf("cannot stop %s: %w", all[i].spec.ID(), err)
 		}
-		failures := make([]error, len(wave))
-		var group sync.WaitGroup
-		slots := make(chan struct{}, 64)
-		for i, s := range wave {
-			slots <- struct{}{}
-			group.Go(func() {
-				defer func() { <-slots }()
-				if err := s.stop(ctx, workers); err != nil {
-					failures[i] = fmt.Errorf("cannot stop %s: %w", s.spec.ID(), err)
-				}
-			})
-		}
-		group.Wait()
-		errs = append(errs, failures...)
-		all = slices.DeleteFunc(all, func(s *Supervisor) bool { return slices.Contains(wave, s) })
-	}
-	return errors.Join(errs...)
-}
-
-func (s *Supervisor) isNeededBy(other *Supervisor) bool {
-	return slices.Contains(other.spec.Needs, toolctl.Need{Name: s.spec.Name, Project: s.spec.Project})
+		return true
+	})
+	return errors.Join(append(errs, err)...)
 }
 
 // Prune clears what an application's dead instances have left, and returns
@@ -164,70 +145,18 @@ func (s *Supervisor) isNeededBy(other *Supervisor) bool {
 // loses its data too, unless a worker still runs.
 func Prune(ctx context.Context, app string, opts Options) ([]*Supervisor, error) {
 	all, err := list(app, opts, true)
-	if err != nil {
-		return nil, err
-	}
 	var pruned []*Supervisor
-	var errs []error
+	errs := []error{err}
 	for _, s := range all {
-		if done, err := s.prune(ctx); err != nil {
+		inactive := func() (bool, error) {
+			status, err := s.Status(ctx)
+			return !status.Installed && status.Backend == "" && (status.State == Stopped || status.State == Failed), err
+		}
+		if done, err := s.daemon.Prune(ctx, inactive); err != nil {
 			errs = append(errs, fmt.Errorf("cannot prune %s: %w", s.spec.ID(), err))
 		} else if done {
 			pruned = append(pruned, s)
 		}
 	}
 	return pruned, errors.Join(errs...)
-}
-
-func (s *Supervisor) prune(ctx context.Context) (bool, error) {
-	o, err := s.takeTurn(ctx, pruning)
-	if err != nil {
-		return false, err
-	}
-	defer o.done()
-	_, err = os.Stat(s.spec.Project)
-	deleted := s.spec.Project != "" && errors.Is(err, fs.ErrNotExist)
-	if deleted {
-		if _, err := o.uninstall(ctx); err != nil {
-			return false, err
-		}
-	} else {
-		status, err := s.status(ctx, true)
-		if err != nil || status.Installed || status.Backend != "" || status.State != Stopped && status.State != Failed {
-			return false, err
-		}
-	}
-	if err := o.takeDown(ctx, "it was pruned"); err != nil {
-		return false, err
-	}
-	gate, err := lock.Try(s.dir.Gate())
-	if errors.Is(err, lock.ErrHeld) {
-		return false, nil
-	} else if err != nil {
-		return false, err
-	}
-	defer func() { _ = gate.Release() }()
-
-	keep := []string{s.dir.Gate(), s.dir.Turn()} // until the last
-	if !deleted || s.hasWorkers() {
-		keep = append(keep, s.dir.Data(), s.dir.Workers())
-	}
-	entries, err := os.ReadDir(string(s.dir))
-	for _, entry := range entries {
-		if path := filepath.Join(string(s.dir), entry.Name()); !slices.Contains(keep, path) {
-			err = errors.Join(err, os.RemoveAll(path))
-		}
-	}
-	err = errors.Join(err, files.Remove(s.dir.Gate()), files.Remove(s.dir.Turn()))
-	os.Remove(string(s.dir)) // it stays if it holds data
-	return err == nil, err
-}
-
-// hasWorkers reports whether any runs. One whose record cannot be read counts.
-func (s *Supervisor) hasWorkers() bool {
-	workers, err := spawn.List(s.dir.Workers())
-	return err != nil || slices.ContainsFunc(workers, func(w spawn.Worker) bool {
-		status, err := w.Status()
-		return err != nil || status.State == spawn.Running
-	})
 }

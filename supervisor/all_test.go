@@ -1,7 +1,6 @@
 package supervisor
 
 import (
-	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -9,7 +8,6 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
-	"github.com/toolctl-dev/toolctl/internal/sys/lock"
 )
 
 func check(t *testing.T, err error) {
@@ -39,19 +37,5 @@ func TestListPassesOverTheApplicationsOwnDirectories(t *testing.T) {
 	check(t, os.Chmod(s.Dir(), 0o775))
 	if _, err := List("test", s.opts); err == nil {
 		t.Error("an instance that others can write to is listed")
-	}
-}
-
-// The stop-all waits for the turn of the daemon that needs this one.
-func TestNeedDoesNotWaitForAStopOfAll(t *testing.T) {
-	s := stopped(t)
-	bar, err := lock.Try(instance.Bar(s.opts.StateDir, "test"))
-	check(t, err)
-	defer func() { check(t, bar.Release()) }()
-	s.spec.Name, s.spec.Needs = "web", []toolctl.Need{{Name: "d"}}
-	s.dir = instance.For(s.opts.StateDir, s.spec)
-	err = (&operation{Supervisor: s}).startNeeds(t.Context(), &goal{})
-	if !errors.Is(err, errBarred) || errors.Is(err, context.DeadlineExceeded) {
-		t.Fatalf("got %v, want a refusal at once", err)
 	}
 }

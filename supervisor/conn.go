@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/client/execute"
+	"github.com/toolctl-dev/toolctl/internal/client/observe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/wire"
 	"github.com/toolctl-dev/toolctl/internal/sys/relay"
@@ -21,9 +23,9 @@ import (
 // Conn is a connection to a daemon, after the handshake. While it is open the
 // daemon is not idle. If the daemon is replaced, the next request goes to the new
 // one; a request that may have been run is never sent again. Concurrent requests
-// take turns.
+// run one after another.
 type Conn struct {
-	turn   chan struct{}
+	busy   chan struct{}
 	redial func(context.Context) (*wire.Conn, Result, error) // nil if it may not
 
 	mu     sync.Mutex
@@ -33,15 +35,15 @@ type Conn struct {
 }
 
 func newConn(link *wire.Conn, result Result, redial func(context.Context) (*wire.Conn, Result, error)) *Conn {
-	return &Conn{turn: make(chan struct{}, 1), link: link, result: result, redial: redial}
+	return &Conn{busy: make(chan struct{}, 1), link: link, result: result, redial: redial}
 }
 
 // Connect does what [Supervisor.Start] does, and returns a connection.
 func (s *Supervisor) Connect(ctx context.Context) (*Conn, error) {
 	return open(ctx, func(ctx context.Context) (*wire.Conn, Result, error) {
-		g := &goal{use: true}
-		result, err := s.reach(ctx, g)
-		return g.conn, result, err
+		outcome, err := s.daemon.Reach(ctx, execute.Goal{Use: true})
+		result, err := s.result(ctx, outcome, err)
+		return outcome.Conn, result, err
 	})
 }
 
@@ -60,24 +62,24 @@ func open(ctx context.Context, dial func(context.Context) (*wire.Conn, Result, e
 func (s *Supervisor) attach(ctx context.Context) (*wire.Conn, Result, error) {
 	for deadline := time.Now().Add(s.spec.StopTimeout + s.spec.StartTimeout); ; {
 		before, _ := s.dir.Lease()
-		seen, err := s.observe(ctx, true)
-		state := seen.record.State
+		seen, err := s.in.Observe(ctx, true)
+		state := seen.Record.State
 		switch {
 		case err != nil:
-		case seen.held && state == instance.Unresponsive, time.Now().After(deadline):
+		case seen.Held && state == instance.Unresponsive, time.Now().After(deadline):
 			err = ErrUnresponsive
-		case !seen.held && before.Reason == restarting:
-			err = sleep(ctx, 5*time.Millisecond) // between two holders there is nobody to ask
-		case !seen.held || state == instance.Listening || state == instance.Failed:
+		case !seen.Held && before.Reason == instance.Restart:
+			err = observe.Sleep(ctx, 5*time.Millisecond) // between two holders there is nobody to ask
+		case !seen.Held || state == instance.Listening || state == instance.Failed:
 			err = ErrNotRunning
 		case !state.Serving():
-			s.awaitChange(ctx, seen, deadline)
-		case !seen.record.Contract.Serves(s.spec.Contract):
-			err = s.skew(seen.record)
+			s.in.AwaitChange(ctx, seen, deadline)
+		case !seen.Record.Contract.Serves(s.spec.Contract):
+			err = s.daemon.SkewError(seen.Record)
 		default:
-			return seen.conn, Result{Action: Adopted, Status: s.describe(seen.record, true)}, nil
+			return seen.Conn, Result{Action: Adopted, Status: s.describe(seen.Record, true)}, nil
 		}
-		if seen.close(); err != nil {
+		if seen.Close(); err != nil {
 			return nil, Result{}, err
 		}
 	}
@@ -140,8 +142,8 @@ const maxResends = 20
 
 func (c *Conn) request(ctx context.Context, req wire.Request) (wire.Response, error) {
 	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
+	case c.busy <- struct{}{}:
+		defer func() { <-c.busy }()
 	case <-ctx.Done():
 		return wire.Response{}, ctx.Err()
 	}
@@ -150,8 +152,8 @@ func (c *Conn) request(ctx context.Context, req wire.Request) (wire.Response, er
 		if err != nil {
 			return wire.Response{}, err
 		}
-		resp, err := exchange(ctx, link, req)
-		unsent := errors.Is(err, errUnsent) || wire.Is(err, wire.Leaving)
+		resp, err := observe.Exchange(ctx, link, req)
+		unsent := errors.Is(err, observe.ErrUnsent) || wire.Is(err, wire.Leaving)
 		if unsent || ctx.Err() != nil || err != nil && resp.Error == nil && !errors.Is(err, wire.ErrTooLarge) {
 			link.Close()
 			c.mu.Lock()
@@ -237,7 +239,7 @@ func (s *Supervisor) Dial(ctx context.Context, socket string) (net.Conn, error) 
 			return stream, err
 		}
 		// A ping finds the next daemon if this one has gone.
-		if err := errors.Join(sleep(ctx, 10*time.Millisecond), conn.Ping(ctx)); err != nil {
+		if err := errors.Join(observe.Sleep(ctx, 10*time.Millisecond), conn.Ping(ctx)); err != nil {
 			return nil, err
 		}
 	}

@@ -2,87 +2,39 @@ package supervisor
 
 import (
 	"errors"
-	"fmt"
-	"time"
 
-	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/client/execute"
+	"github.com/toolctl-dev/toolctl/internal/client/observe"
 )
 
 var (
 	// ErrNotRunning is returned by calls that need a daemon and start none.
-	ErrNotRunning = errors.New("it is not running")
+	ErrNotRunning = errors.New("daemon is not running")
 	// ErrInterrupted says that a request may or may not have been run.
-	ErrInterrupted = errors.New("the daemon went away before it answered")
+	ErrInterrupted = observe.ErrInterrupted
 	// ErrUnresponsive says that the daemon's process lives but does not answer.
 	// [Supervisor.Restart] replaces it.
-	ErrUnresponsive = errors.New("it does not answer")
+	ErrUnresponsive = observe.ErrUnresponsive
 )
 
-// StartError says that a daemon was launched and did not become ready.
-type StartError struct {
-	// Reason is a sentence, such as "it exited with status 3 before it was ready".
-	Reason string
-	// Log is the end of the output of this attempt alone.
-	Log []string
-}
+// StartError says that a daemon was launched and did not become ready. Its Reason
+// is a sentence, and its Log holds the last lines that this attempt printed.
+type StartError = execute.StartError
 
-func (e *StartError) Error() string { return e.Reason }
+// SkewError says that the running daemon cannot serve this client, and was not
+// replaced. It has the contracts (Client, Daemon) and the versions
+// (ClientVersion, DaemonVersion) of both.
+type SkewError = execute.SkewError
 
-// SkewError says that the running daemon cannot serve this client's contract,
-// and was not replaced.
-type SkewError struct {
-	Client, Daemon               toolctl.Contract
-	ClientVersion, DaemonVersion string
-}
+// BusyError says that another operation was still under way at the deadline. It
+// has that operation's ID, PID, Host, Reason (such as "restart") and the time
+// Since it began. Wedged says that it has stopped renewing its lease.
+type BusyError = execute.BusyError
 
-func (e *SkewError) Error() string {
-	version := func(v string) string {
-		if v == "" {
-			return ""
-		}
-		return " (version " + v + ")"
-	}
-	return fmt.Sprintf("the daemon speaks contract %s%s and this client needs %s%s; restart the daemon, or use a client that matches it",
-		e.Daemon, version(e.DaemonVersion), e.Client, version(e.ClientVersion))
-}
-
-// BusyError says that another operation kept its turn until the deadline.
-type BusyError struct {
-	ID     string
-	PID    int
-	Host   string
-	Reason string // what it is doing, such as "restart"
-	Since  time.Time
-	// Wedged says that it has stopped renewing its lease.
-	Wedged bool
-}
-
-func (e *BusyError) Error() string {
-	if e.PID == 0 {
-		return "other operations kept it busy until the deadline; try again"
-	}
-	advice := "it is still at work, so try again"
-	if e.Wedged {
-		advice = "it has stopped renewing its lease, so resume or end that process"
-	}
-	return fmt.Sprintf("the %s by process %d on %s (operation %s) has been under way for %s; %s",
-		e.Reason, e.PID, e.Host, e.ID, time.Since(e.Since).Round(time.Second), advice)
-}
-
-// ClaimError says that a process was killed and has not been seen to exit, as
-// when it hangs in the kernel. Nothing replaces it meanwhile. The first start
-// after it is gone succeeds.
-type ClaimError struct {
-	PID          int
-	Socket, Lock string
-	// Timeout is how long it was given before the kill, and Grace after it.
-	Timeout, Grace time.Duration
-}
-
-func (e *ClaimError) Error() string {
-	return fmt.Sprintf("process %d was killed after %s and had not exited %s later (lock %s, socket %s); nothing replaces it while it lives, so look at what it hangs on, such as a network file system",
-		e.PID, e.Timeout, e.Grace, e.Lock, e.Socket)
-}
+// ClaimError says that the process PID was killed after Timeout, and had not
+// exited Grace later, as when it hangs in the kernel. Socket and Lock are its
+// files. Nothing replaces it meanwhile; the first start after it is gone succeeds.
+type ClaimError = execute.ClaimError
 
 // CallError is an error that the daemon's handler returned, or the daemon's
 // refusal of a request that it has no handler for.

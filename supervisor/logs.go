@@ -1,12 +1,12 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"io"
 
-	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/state/journal"
-	"github.com/toolctl-dev/toolctl/internal/state/logfile"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile/tail"
 )
 
@@ -30,26 +30,10 @@ func (s *Supervisor) Logs(ctx context.Context, w io.Writer, opts LogOptions) err
 		return err
 	}
 	// A keeper writes the file on every backend; a native daemon has only its stdout.
-	record := s.dir.Record()
 	last, _ := s.dir.Launch()
-	found, installed := s.installed()
-	if s.spec.Native && (record.Backend == instance.Systemd || record.Backend == "" && (last.Backend == instance.Systemd || installed && found.backend == instance.Systemd)) {
-		return journal.Show(ctx, w, s.journalName(), lines, follow)
+	found, _ := s.in.Installed()
+	if s.spec.Native && registry.Get(cmp.Or(s.dir.Record().Backend, found.Backend, last.Backend)).Journal {
+		return journal.Show(ctx, w, s.in.JournalName(), lines, follow)
 	}
 	return tail.Show(ctx, w, s.dir.Log(), lines, follow)
-}
-
-func (s *Supervisor) journalName() string { return s.spec.App + "-" + s.spec.ID() }
-
-// logLines is how much of its output a StartError carries.
-const logLines = 20
-
-func (s *Supervisor) startError(ctx context.Context, record instance.Record, reason string) error {
-	failure := &StartError{Reason: reason}
-	if record.Backend == instance.Systemd && !record.Hosted {
-		failure.Log, _ = journal.Since(ctx, s.journalName(), record.Attempt, logLines)
-	} else if record.Attempt != "" {
-		failure.Log = logfile.Since(s.dir.Log(), record.Attempt, logLines)
-	}
-	return failure
 }

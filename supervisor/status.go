@@ -8,6 +8,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/client/observe"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
@@ -88,34 +89,34 @@ func (s *Supervisor) Status(ctx context.Context) (Status, error) { return s.stat
 // status takes other operations into account if asked to.
 func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error) {
 	before, _ := s.dir.Lease()
-	seen, err := s.observe(ctx, false)
+	seen, err := s.in.Observe(ctx, false)
 	if err != nil {
 		return Status{}, err
 	}
-	defer seen.close()
+	defer seen.Close()
 	var st Status
-	if seen.held {
-		st = s.describe(seen.record, true)
-		st.setStaleness(s.staleness(ctx, seen).Verdict)
+	if seen.Held {
+		st = s.describe(seen.Record, true)
+		st.setStaleness(s.in.Staleness(ctx, seen).Verdict)
 	} else {
-		st = s.describeAbsent(ctx, seen.record)
+		st = s.describeAbsent(ctx, seen.Record)
 	}
-	if seen.conn != nil && seen.record.State.Serving() && !st.Contract.Serves(s.spec.Contract) {
-		st.State, st.Reason = Incompatible, s.skew(seen.record).Error()
+	if seen.Conn != nil && seen.Record.State.Serving() && !st.Contract.Serves(s.spec.Contract) {
+		st.State, st.Reason = Incompatible, s.daemon.SkewError(seen.Record).Error()
 	}
 	if !operations {
 		return st, nil
 	}
 	// A restart may have begun or ended during the look.
-	if before.Reason == restarting {
+	if before.Reason == instance.Restart {
 		st.State = Restarting
 	} else if st.State != Ready {
-		if after, _ := s.dir.Lease(); after.Reason == restarting {
+		if after, _ := s.dir.Lease(); after.Reason == instance.Restart {
 			st.State = Restarting
-		} else if claim, open := s.dir.Claim(); open && !seen.held && !claim.Retained && (after.Reason == starting || claim.Process.Alive()) {
+		} else if claim, open := s.dir.Claim(); open && !seen.Held && !claim.Retained && (after.Reason == instance.Start || claim.Process.Alive()) {
 			st.State, st.Reason = Starting, ""
 		} else if open && claim.Retained && claim.Process.Alive() {
-			st.State, st.Reason = Failed, s.claimError(claim.Process, s.spec.StartTimeout).Error()
+			st.State, st.Reason = Failed, s.daemon.ClaimError(claim.Process, s.spec.StartTimeout).Error()
 		}
 	}
 	s.nameBackend(&st)
@@ -151,10 +152,10 @@ func (s *Supervisor) describe(r instance.Record, live bool) Status {
 			st.Port = r.Port
 		}
 	}
-	if found, ok := s.installed(); ok {
+	if found, ok := s.in.Installed(); ok {
 		st.Installed = true
 		if st.Backend == "" {
-			st.Backend, st.Unit = spawn.Backend(found.backend), found.Unit
+			st.Backend, st.Unit = spawn.Backend(found.Backend), found.Unit
 		}
 	}
 	return st
@@ -172,17 +173,12 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 		r.State = instance.Stopped
 	}
 	st := s.describe(r, false)
-	ctx, cancel := context.WithTimeout(ctx, s.limits.manager)
-	defer cancel()
+	backends := s.in.Backends()
+	defer backends.Close()
 	last, _ := s.dir.Launch()
-	for _, u := range s.units(sight{}, last) {
-		manager, err := s.connect(ctx, u.backend)
-		if err != nil {
-			continue
-		}
-		state, _ := manager.Inspect(ctx, u.name) // one that cannot say is not running it
-		manager.Close()
-		// Whoever gives up with a word of its own has ended the record.
+	for _, u := range s.in.Units(observe.Observation{}, last) {
+		state := backends.Inspect(ctx, u)
+		// A holder that gives up by itself has ended the record.
 		if r.Crashed() && s.gaveUp(u, state) {
 			state.Failed, st.Reason = true, "it is in a crash loop, or cannot be launched; its log says why"
 		} else if r.Crashed() && state.Exit != "" {
@@ -202,9 +198,9 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 		case !state.Listening:
 			continue
 		}
-		st.Backend, st.Unit = spawn.Backend(u.backend), u.name
+		st.Backend, st.Unit = spawn.Backend(u.Backend), u.Name
 		if state.Listening {
-			st.Sockets = addresses(s.spec)
+			st.Sockets = s.in.Addresses()
 		}
 		break
 	}
@@ -212,11 +208,11 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 }
 
 // gaveUp reports whether the unit's last run has told its manager not to try again.
-func (s *Supervisor) gaveUp(u unit, state backend.State) bool {
-	if state.Exit != (proc.Exit{Code: instance.GiveUp(u.backend)}).String() {
+func (s *Supervisor) gaveUp(u backend.Unit, state backend.State) bool {
+	if state.Exit != (proc.Exit{Code: instance.GiveUp(u.Backend)}).String() {
 		return false
 	}
-	// To launchd that is no failure, but the run has not got as far as the gate.
+	// To launchd that is no failure, but the run has not taken the instance lock.
 	_, err := os.Stat(s.dir.Tries())
-	return state.Failed || u.backend == instance.Launchd && state.Phase == backend.Inactive && err == nil
+	return state.Failed || instance.GiveUp(u.Backend) == 0 && state.Phase == backend.Inactive && err == nil
 }

@@ -2,11 +2,11 @@
 // and starts, restarts or stops it as needed:
 //
 //   - Any number of concurrent starts leave one daemon, and return once it serves.
-//   - Operations on one daemon take turns, across processes too.
+//   - Operations on one daemon run one at a time, across processes too.
 //   - A daemon is restarted only if that gains something, and only once the
 //     replacement is known to be launchable.
 //   - Stop returns once the daemon and its children are gone.
-//   - No process is signalled on the strength of a pid alone.
+//   - No process is signalled because of its pid alone.
 //   - Reading starts nothing.
 //
 // A start that finds a fresh daemon runs no subprocess and asks no service manager.
@@ -16,19 +16,15 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"sync/atomic"
-	"time"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/backend/launchd"
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
-	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
+	"github.com/toolctl-dev/toolctl/internal/client/execute"
+	"github.com/toolctl-dev/toolctl/internal/client/observe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
@@ -62,20 +58,14 @@ type Options struct {
 // Reattach gives a new daemon what was captured from the old. Nil does nothing.
 type Reattach func(ctx context.Context, fresh *Conn) error
 
-// Supervisor looks after one instance of a daemon. It holds nothing open between
+// Supervisor manages one instance of a daemon. It holds nothing open between
 // calls, and is safe for concurrent use.
 type Supervisor struct {
 	spec   toolctl.Spec
 	opts   Options
 	dir    instance.Dir
-	wanted string // the backend that was asked for
-	limits timeouts
-	// needed says that another daemon's operation has its turn and waits for this one.
-	needed bool
-	// flight lets one of this process's callers at a time wait for the turn.
-	flight chan struct{}
-	// answered spares a caller that connects often the reading of the record.
-	answered atomic.Pointer[instance.Record]
+	in     *observe.Instance
+	daemon *execute.Daemon
 }
 
 // New returns the Supervisor of spec's instance. It writes nothing.
@@ -89,23 +79,37 @@ func New(spec toolctl.Spec, opts Options) (*Supervisor, error) {
 	}
 	dir := instance.For(base, spec)
 	if opts.StateDir == "" && os.Getenv(instance.EnvStateDir) == "" {
-		if found, ok := findInstalled(spec); ok && filepath.IsAbs(found.Instance) {
+		if found, ok := observe.FindInstalled(spec); ok && filepath.IsAbs(found.Instance) {
 			dir = instance.Dir(found.Instance)
 		}
 	}
 	return newAt(dir, spec, opts)
 }
 
-func newAt(dir instance.Dir, spec toolctl.Spec, opts Options) (_ *Supervisor, err error) {
-	s := &Supervisor{spec: spec.WithDefaults(), opts: opts, dir: dir, flight: make(chan struct{}, 1)}
-	s.opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	if s.wanted, err = registry.Wanted(string(opts.Backend)); err != nil {
+func newAt(dir instance.Dir, spec toolctl.Spec, opts Options) (*Supervisor, error) {
+	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
+	wanted, err := registry.Wanted(string(opts.Backend))
+	if err != nil {
 		return nil, err
 	}
-	if s.limits, err = readTimeouts(s.spec); err != nil {
+	in, err := observe.New(dir, spec)
+	if err != nil {
 		return nil, err
 	}
+	s := &Supervisor{spec: in.Spec, opts: opts, dir: dir, in: in}
+	s.daemon = execute.New(in, execute.Options{
+		Backend: wanted, Keeper: opts.Keeper, Manifest: opts.Manifest,
+		Capture: s.capture, Need: s.need, Progress: opts.Progress, Logger: opts.Logger,
+	})
 	return s, nil
+}
+
+func (s *Supervisor) need(need toolctl.Need) (*execute.Daemon, error) {
+	other, err := Find(s.spec.App, need.Name, need.Project, Options{StateDir: s.opts.StateDir, Backend: s.opts.Backend, Keeper: s.opts.Keeper, Logger: s.opts.Logger})
+	if err != nil {
+		return nil, err
+	}
+	return other.daemon, nil
 }
 
 // Spec returns the daemon's Spec, with its defaults written out.
@@ -123,12 +127,6 @@ func (s *Supervisor) DataDir() string { return s.dir.Data() }
 
 // WorkerDir returns the directory in which a native daemon registers its workers.
 func (s *Supervisor) WorkerDir() string { return s.dir.Workers() }
-
-func (s *Supervisor) progress(format string, args ...any) {
-	if s.opts.Progress != nil {
-		s.opts.Progress(fmt.Sprintf(format, args...))
-	}
-}
 
 // Self returns the path of the running program, for a Spec whose daemon is the
 // client's own binary. Unlike [os.Executable] it keeps the links through which
@@ -151,58 +149,4 @@ func Self() (string, error) {
 		return named, nil
 	}
 	return exe, nil
-}
-
-// installation is an installed unit or agent.
-type installation struct {
-	backend.Installation
-	backend string
-}
-
-func findInstalled(spec toolctl.Spec) (installation, bool) {
-	if found, ok := systemd.Installed(spec); ok {
-		return installation{found, instance.Systemd}, true
-	}
-	found, ok := launchd.Installed(spec)
-	return installation{found, instance.Launchd}, ok
-}
-
-// installed finds the unit of this instance, as opposed to one of the same name
-// that was given another state directory.
-func (s *Supervisor) installed() (installation, bool) {
-	found, ok := findInstalled(s.spec)
-	if !ok || found.Instance == "" || found.Instance == string(s.dir) {
-		return found, ok
-	}
-	return found, instance.Dir(found.Instance).Anchor() == s.dir.Anchor()
-}
-
-// timeouts are those that a Spec does not have.
-type timeouts struct {
-	handshake time.Duration // for an answer from a daemon
-	turn      time.Duration // for other operations to finish
-	kill      time.Duration // for a killed process to exit
-	manager   time.Duration // for a service manager to do what involves no daemon
-}
-
-func readTimeouts(spec toolctl.Spec) (timeouts, error) {
-	var errs []error
-	read := func(name string, otherwise time.Duration) time.Duration {
-		text := os.Getenv(name)
-		if text == "" {
-			return otherwise
-		}
-		d, err := time.ParseDuration(text)
-		if err != nil || d <= 0 {
-			errs = append(errs, fmt.Errorf("%s is %q, which is not a time; write one such as 5s", name, text))
-		}
-		return d
-	}
-	t := timeouts{
-		handshake: read("TOOLCTL_HANDSHAKE_TIMEOUT", 2*time.Second),
-		turn:      read("TOOLCTL_LOCK_TIMEOUT", spec.StopTimeout+spec.StartTimeout+30*time.Second),
-		kill:      read("TOOLCTL_KILL_TIMEOUT", 5*time.Second),
-		manager:   read("TOOLCTL_MANAGER_TIMEOUT", 30*time.Second),
-	}
-	return t, errors.Join(errs...)
 }

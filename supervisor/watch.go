@@ -40,7 +40,7 @@ func (s *Supervisor) History() ([]Event, error) {
 func (s *Supervisor) Watch(ctx context.Context) iter.Seq2[Status, error] {
 	return func(yield func(Status, error) bool) {
 		w := watcher{Supervisor: s}
-		// Without a notifier, say for want of inotify instances, news only comes later.
+		// Without a notifier, say for want of inotify instances, changes are only seen later.
 		if w.notifier, _ = fsnotify.NewWatcher(); w.notifier != nil {
 			defer w.notifier.Close()
 		}
@@ -146,7 +146,7 @@ func (w *watcher) fold(events []instance.Event) (kept []instance.Event) {
 }
 
 // sleep returns when a file changes or the holder exits. A freeze and a change
-// at the manager make no sound, so it also returns after a second.
+// at the manager cause no event, so it also returns after a second.
 func (w *watcher) sleep(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()

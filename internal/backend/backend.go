@@ -1,5 +1,6 @@
-// Package backend puts systemd and launchd behind one interface. It knows units
-// and jobs, and nothing of gates, records or readiness.
+// Package backend is the interface to whatever runs a process: systemd, launchd,
+// or nothing but a session of its own. It knows units and jobs, and nothing of
+// instance locks, records or readiness.
 package backend
 
 import (
@@ -9,10 +10,34 @@ import (
 	"path/filepath"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
-// Job is a daemon as a service manager is asked to run it.
+// Capabilities say what a backend does. Callers ask these, and never its name.
+type Capabilities struct {
+	// Units says that a service manager keeps a named unit for the process. It
+	// holds the sockets, restarts the process, can be asked about it later, and
+	// can install it. Without units, Create returns as soon as it has forked.
+	Units bool
+	// Limits says that memory and processor limits are enforced.
+	Limits bool
+	// Journal says that the process's own output goes to the journal.
+	Journal bool
+	// LoadsAtStart says that installed files take effect only at the next start.
+	LoadsAtStart bool
+	// RestartsInTwoSteps says that Restart is a stop and then a start, so that a
+	// caller inside the unit would not live to make the second.
+	RestartsInTwoSteps bool
+}
+
+// Unit is a systemd service or a launchd job, with its sockets. The Name is
+// empty for a backend without units.
+type Unit struct{ Backend, Name string }
+
+// Job is a daemon as a backend is asked to run it.
 type Job struct {
 	// Spec has its defaults written out. Its command, directory and
 	// environment stay out of the manager's sight: Argv launches them.
@@ -28,6 +53,12 @@ type Job struct {
 	// CutShort says that an earlier Install may have left files that differ from
 	// what the manager runs, although it has read them since.
 	CutShort bool
+
+	// A backend without units starts the process itself, from Launch and
+	// Program, and passes on the Sockets of the process that it replaces.
+	Launch  instance.Launch
+	Program instance.Program
+	Sockets sockets.Set
 }
 
 // Task is a process that runs once, and is forgotten when it ends.
@@ -37,7 +68,7 @@ type Task struct {
 	Description string
 	// Argv is run from "/" with no input or output. Argv[0] is absolute.
 	Argv []string
-	// Dir is a private directory for whatever the driver has to write.
+	// Dir is a private directory for whatever the backend has to write.
 	Dir string
 }
 
@@ -60,6 +91,8 @@ type State struct {
 	// Failed says that the last run failed, and has not been reset.
 	Failed bool
 	PID    int
+	// Child is the process, even after its exit, if the caller is its parent.
+	Child proc.ID
 	// Exit says how the last run ended, such as "exited with status 3" or
 	// "was killed by SIGKILL". It is empty if there was none.
 	Exit string
@@ -93,7 +126,7 @@ type Change struct {
 // gone. A manager that cannot wait out a Spec's StopTimeout calls it first.
 type End func(context.Context) error
 
-// Manager is a service manager that answers. A unit is a systemd service's
+// Manager is a connection to a backend. A unit is a systemd service's
 // full name or a launchd label; its sockets go with it. Every call is bounded
 // by its context, and can be repeated without harm.
 type Manager interface {

@@ -42,11 +42,10 @@ type Choice struct {
 }
 
 // Choose returns the backend that would run a process that needs the given
-// paths. It fails if a backend is asked for and cannot be had.
+// paths. It fails if a backend is asked for and is not available.
 func Choose(ctx context.Context, wanted Backend, paths ...string) (Choice, error) {
-	choice, err := registry.Choose(ctx, string(wanted), paths...)
-	if choice.Manager != nil {
-		choice.Manager.Close()
-	}
+	var backends registry.Connections
+	defer backends.Close()
+	choice, err := backends.Choose(ctx, string(wanted), paths...)
 	return Choice{Backend: Backend(choice.Name), Why: choice.Why, Warning: choice.Warning}, err
 }

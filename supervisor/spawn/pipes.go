@@ -16,12 +16,12 @@ import (
 
 // The named pipes between a start and its shell. A manager passes no descriptors.
 const (
-	gateName   = "gate"
-	reportName = "report"
+	startPipeName = "start"
+	reportName    = "report"
 )
 
-func openGate(dir string) (*os.File, error) {
-	return makePipe(filepath.Join(dir, gateName), unix.O_RDWR)
+func openStartPipe(dir string) (*os.File, error) {
+	return makePipe(filepath.Join(dir, startPipeName), unix.O_RDWR)
 }
 
 // makePipe opens a new named pipe without waiting for its other end. Reads of it

@@ -116,7 +116,7 @@ func (w Worker) forget(ctx context.Context) error {
 	case w.Registry == "":
 		return nil
 	}
-	release, err := takeTurn(ctx, w.Registry)
+	release, err := lockRegistry(ctx, w.Registry)
 	if err != nil {
 		return err
 	}
@@ -127,8 +127,8 @@ func (w Worker) forget(ctx context.Context) error {
 	return errors.Join(files.Remove(w.file(recordSuffix)), files.Remove(w.file(statusSuffix)))
 }
 
-// takeTurn locks a registry, and clears what a killed start has left in it.
-func takeTurn(ctx context.Context, registry string) (release func(), err error) {
+// lockRegistry locks a registry, and clears what a killed start has left in it.
+func lockRegistry(ctx context.Context, registry string) (release func(), err error) {
 	held, err := lock.Acquire(ctx, filepath.Join(registry, lockName))
 	if err != nil {
 		return nil, fmt.Errorf("lock the registry: %w", err)

@@ -28,7 +28,7 @@ if [ "$1" = ` + recorderArg + ` ]; then
 	registered && echo "$id $code" 1<>"$status"
 	exit 0
 fi
-exec 3<>"$scratch/` + reportName + `" 5<>"$scratch/` + gateName + `" 4<"$scratch/` + gateName + `" 5>&-
+exec 3<>"$scratch/` + reportName + `" 5<>"$scratch/` + startPipeName + `" 4<"$scratch/` + startPipeName + `" 5>&-
 echo $$ $PPID >&3
 read -r line <&4
 exec 4<&-

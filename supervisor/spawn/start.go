@@ -22,7 +22,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
-// startLimit bounds a start, from the moment that it has its turn.
+// startLimit bounds a start, from the moment that it has the registry's lock.
 const startLimit = 30 * time.Second
 
 // Start runs a command as a worker: a process with no input, which outlives its
@@ -55,7 +55,7 @@ func start(ctx context.Context, c Command) (w Worker, err error) {
 		if err := makeRegistry(w.Registry); err != nil {
 			return w, err
 		}
-		release, err := takeTurn(ctx, w.Registry)
+		release, err := lockRegistry(ctx, w.Registry)
 		if err != nil {
 			return w, err
 		}
@@ -86,7 +86,7 @@ func start(ctx context.Context, c Command) (w Worker, err error) {
 	if err := a.commit(); err != nil {
 		return w, err
 	}
-	a.gate.Close()
+	a.startPipe.Close()
 	a.report.awaitEnd(ctx)
 	return a.worker, nil
 }
@@ -103,13 +103,13 @@ func makeRegistry(dir string) error {
 }
 
 // An attempt starts a worker in two phases. A shell reports its pid and waits at
-// the gate, a pipe that ends when the caller closes it or dies. Then the shell
+// the start pipe, which ends when the caller closes it or dies. Then the shell
 // becomes the command if it finds itself in the record, and exits if not. So the
 // rename of the record decides, and no command runs whose identity is not known.
 type attempt struct {
 	worker          Worker
 	scratch, record string
-	gate            *os.File
+	startPipe       *os.File
 	report          *report
 	committed       bool
 }
@@ -130,7 +130,7 @@ func (a *attempt) prepare(l launch) (err error) {
 	if err := files.MakePrivate(a.scratch); err != nil {
 		return err
 	}
-	if a.gate, err = openGate(a.scratch); err != nil {
+	if a.startPipe, err = openStartPipe(a.scratch); err != nil {
 		return err
 	}
 	if a.report, err = openReport(a.scratch); err != nil {
@@ -153,7 +153,9 @@ func temporaryDir() string {
 
 // launch runs the script, and returns its process if that is still there.
 func (a *attempt) launch(ctx context.Context, l launch) (proc.ID, error) {
-	choice, err := registry.Choose(ctx, string(l.Backend), a.scratch, l.Dir, l.Output)
+	var backends registry.Connections
+	defer backends.Close()
+	choice, err := backends.Choose(ctx, string(l.Backend), a.scratch, l.Dir, l.Output)
 	if err != nil {
 		return proc.ID{}, err
 	}
@@ -165,14 +167,6 @@ func (a *attempt) launch(ctx context.Context, l launch) (proc.ID, error) {
 	if a.worker.Registry != "" {
 		argv = append(argv, recorderArg)
 	}
-	if choice.Manager == nil {
-		child, err := proc.Start(proc.Command{Path: argv[0], Args: argv, Env: []string{a.marker()}, Dir: "/", Session: true})
-		if err != nil {
-			return proc.ID{}, err
-		}
-		return child.ID, nil
-	}
-	defer choice.Manager.Close()
 	unit, pid, err := choice.Manager.Run(ctx, backend.Task{
 		Name:        "toolctl-worker-" + a.worker.id,
 		Description: "worker " + text.Printable(filepath.Base(l.Argv[0])),
@@ -184,7 +178,7 @@ func (a *attempt) launch(ctx context.Context, l launch) (proc.ID, error) {
 	return top, err
 }
 
-// identify learns who waits at the gate.
+// identify learns who waits at the start pipe.
 func (a *attempt) identify(ctx context.Context, top proc.ID) error {
 	w := &a.worker
 	pid, parent, err := a.report.read(ctx, top)
@@ -196,10 +190,10 @@ func (a *attempt) identify(ctx context.Context, top proc.ID) error {
 		leader, err = proc.Identify(parent)
 	}
 	if err != nil {
-		return fmt.Errorf("its shell did not come up on the %s backend: %w", w.Backend, err)
+		return fmt.Errorf("its shell did not start on the %s backend: %w", w.Backend, err)
 	}
-	// A manager in another pid namespace would have us record a stranger.
-	if runtime.GOOS == "linux" && w.Backend != Detached {
+	// A manager in another pid namespace would have us record another process.
+	if runtime.GOOS == "linux" && w.Unit != "" {
 		if id, _ := leader.Getenv(instance.EnvSpawn); id != w.id {
 			return fmt.Errorf("the processes of the %s backend cannot be seen from here; ask for detached", w.Backend)
 		}
@@ -225,7 +219,7 @@ func (a *attempt) commit() error {
 }
 
 func (a *attempt) close() {
-	a.gate.Close()
+	a.startPipe.Close()
 	a.report.close()
 	if a.committed {
 		return // the shell removes the scratch directory, once it has read the record

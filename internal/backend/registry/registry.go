@@ -1,109 +1,74 @@
-// Package registry holds the table that says what runs a process.
+// Package registry lists the backends, and picks one for a process.
 package registry
 
 import (
-	"cmp"
 	"context"
-	"fmt"
-	"os"
 	"runtime"
+	"slices"
 
+	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/detached"
 	"github.com/toolctl-dev/toolctl/internal/backend/launchd"
 	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/units"
 )
 
-// Choice is a backend and the reason for it.
-type Choice struct {
+// Backend is one row of the table. Only Connect asks a service manager; the
+// other functions read files, and are nil where they do not apply.
+type Backend struct {
 	Name string
-	Why  string
-	// Warning is set if the process will not outlive its caller's service.
-	Warning string
-	// Manager is nil for the detached backend. The caller closes it.
-	Manager backend.Manager
+	backend.Capabilities
+	Connect func(context.Context) (backend.Manager, error)
+	// ConnectUsual reaches the manager of a unit that is known to exist, for a
+	// caller whose environment leads elsewhere.
+	ConnectUsual func(context.Context) (backend.Manager, error)
+	// Installed finds a daemon's installed unit.
+	Installed func(toolctl.Spec) (backend.Installation, bool)
+	// Render returns the files that an install writes.
+	Render func(backend.Job) ([]units.File, error)
+	// Transients returns the transient units that may belong to an instance.
+	Transients func(spec toolctl.Spec, dir string) []string
+	// Defined reports whether a transient unit still has the file that a restart needs.
+	Defined func(dir, unit string) bool
 }
 
-// Wanted returns the backend that is asked for by name or by TOOLCTL_BACKEND,
-// or "" if the table is to decide.
-func Wanted(name string) (string, error) {
-	switch name = cmp.Or(name, os.Getenv("TOOLCTL_BACKEND")); name {
-	case "", instance.Detached, instance.Systemd, instance.Launchd:
-		return name, nil
-	case "auto":
-		return "", nil
-	}
-	return "", fmt.Errorf("the backend %q is not known; use detached, systemd or launchd", name)
+// All is the table of backends.
+var All = []Backend{
+	{Name: instance.Detached, Connect: detached.Connect},
+	{
+		Name: instance.Systemd, Capabilities: backend.Capabilities{Units: true, Limits: true, Journal: true},
+		Connect: systemd.Connect, ConnectUsual: systemd.ConnectUsual,
+		Installed: systemd.Installed, Render: systemd.Files, Transients: systemd.Transients,
+	},
+	{
+		Name: instance.Launchd, Capabilities: backend.Capabilities{Units: true, LoadsAtStart: true, RestartsInTwoSteps: true},
+		Connect: launchd.Connect, Installed: launchd.Installed, Defined: launchd.Defined,
+		Transients: func(_ toolctl.Spec, dir string) []string { return launchd.Labels(dir) },
+		Render: func(job backend.Job) ([]units.File, error) {
+			name, content, err := launchd.File(job)
+			return []units.File{{Name: name, Content: content}}, err
+		},
+	},
 }
 
-// Connect reaches the manager of a backend other than the detached one.
-func Connect(ctx context.Context, name string) (backend.Manager, error) {
-	if name == instance.Launchd {
-		return launchd.Connect(ctx)
-	}
-	return systemd.Connect(ctx)
+// Get returns the backend of that name. An unknown name, as from a damaged
+// record, gives the one that has no capabilities.
+func Get(name string) Backend {
+	return All[max(0, slices.IndexFunc(All, func(b Backend) bool { return b.Name == name }))]
 }
 
-// Choose picks the backend for a process that needs the given paths.
-func Choose(ctx context.Context, wanted string, paths ...string) (Choice, error) {
-	wanted, err := Wanted(wanted)
-	switch {
-	case err != nil:
-		return Choice{}, err
-	case wanted == instance.Detached:
-		return Choice{Name: wanted, Why: "it was asked for"}, nil
-	case wanted != "":
-		manager, err := Connect(ctx, wanted)
-		if err != nil {
-			return Choice{}, fmt.Errorf("the %s backend cannot be had: %w; leave the choice to toolctl, or ask for detached", wanted, err)
-		}
-		return Choice{Name: wanted, Why: "it was asked for", Manager: manager}, nil
-	}
-
-	seen := situation{native: instance.Systemd}
+// Native returns the name of this system's service manager.
+func Native() string {
 	if runtime.GOOS == "darwin" {
-		seen.native = instance.Launchd
+		return instance.Launchd
 	}
-	manager, err := Connect(ctx, seen.native)
-	seen.answers = err == nil
-	seen.outOfReach = seen.answers && !manager.Reaches(paths...)
-	if seen.native == instance.Systemd {
-		seen.gate = systemd.InService()
-		seen.endsWithLogin = seen.answers && !seen.gate && systemd.EndsWithLogin()
-	}
-	choice := decide(seen)
-	if choice.Name != instance.Detached {
-		choice.Manager = manager
-	} else if seen.answers {
-		manager.Close()
-	}
-	return choice, nil
+	return instance.Systemd
 }
 
-type situation struct {
-	native        string // this system's manager
-	answers       bool
-	outOfReach    bool // of the manager: the paths that the process needs
-	gate          bool // the caller belongs to a service
-	endsWithLogin bool
-}
+// InService reports whether a detached child would end with the caller's service.
+func InService() bool { return systemd.InService() }
 
-func decide(s situation) Choice {
-	detached := Choice{Name: instance.Detached}
-	if s.gate {
-		detached.Warning = "the caller runs inside a systemd service, and no user manager can take the process, so it ends when that service does"
-	}
-	switch {
-	case !s.answers:
-		detached.Why = "no service manager answers"
-	case s.outOfReach:
-		detached.Why = "the service manager cannot reach its files"
-	case s.gate:
-		return Choice{Name: s.native, Why: "the caller runs inside a service, and a plain child would end with it"}
-	case s.endsWithLogin:
-		detached.Why = "the user manager would end with this login"
-	default:
-		return Choice{Name: s.native, Why: "the service manager answers"}
-	}
-	return detached
-}
+// InUnit reports whether the caller would end with the unit.
+func InUnit(unit string) bool { return systemd.InUnit(unit) }

@@ -61,6 +61,16 @@ type Lease struct {
 	Renewed time.Time `json:"renewed"`
 }
 
+// The reasons of a Lease.
+const (
+	Start     = "start"
+	Restart   = "restart"
+	Stop      = "stop"
+	Install   = "install"
+	Uninstall = "uninstall"
+	Prune     = "prune"
+)
+
 // Lease returns the lease of the running operation, if there is one.
 func (d Dir) Lease() (l Lease, ok bool) {
 	held, note, _ := lock.Inspect(d.Turn())

@@ -1,4 +1,4 @@
-package supervisor
+package execute
 
 import (
 	"context"
@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/client/observe"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
@@ -17,72 +18,82 @@ import (
 
 // Check reports what would keep a launch from being made now, such as a missing
 // program, directory or env file. It changes nothing.
-func (s *Supervisor) Check() error {
-	s.warnOfMistakes()
-	p, err := s.preview(true)
+func (d *Daemon) Check() error {
+	d.warnOfMistakes()
+	l, err := d.preview(true)
 	if err == nil {
-		s.warnOfMissingProbes(p.program)
+		d.warnOfMissingProbes(l.program)
 	}
 	return err
 }
 
-// checkDetached refuses what a native daemon cannot have with nobody to hold it.
-func (s *Supervisor) checkDetached(lazy bool) error {
+// Covers says in sentences what the staleKey covers.
+func (d *Daemon) Covers(ctx context.Context) ([]string, error) {
+	l, err := d.preview(false)
+	if err != nil {
+		return nil, err
+	}
+	key, err := d.in.Key(ctx, l.next.Base["PATH"])
+	return key.Covers(), err
+}
+
+// checkUnmanaged refuses what a native daemon can have only from a service manager.
+func (d *Daemon) checkUnmanaged(l *launch) error {
 	var feature string
 	switch {
-	case !s.spec.Native:
+	case !d.spec.Native || l.Can.Units:
 		return nil
-	case lazy:
+	case l.Lazy:
 		feature = "a lazy start"
-	case s.spec.Idle > 0 && len(s.spec.Sockets) > 0:
+	case d.spec.Idle > 0 && len(d.spec.Sockets) > 0:
 		feature = "idle together with sockets"
-	case s.spec.Restart == toolctl.RestartAlways:
+	case d.spec.Restart == toolctl.RestartAlways:
 		feature = `restart = "always"`
 	default:
 		return nil
 	}
-	return fmt.Errorf("%s needs someone to stay while the daemon is down, and a detached native daemon has nobody; run it under systemd or launchd, or do without", feature)
+	return fmt.Errorf("%s requires systemd or launchd for a native daemon, and this one would run detached; run it under one of them, or do without", feature)
 }
 
-func (s *Supervisor) warnOfLimits(backend string) {
-	if limits := s.spec.Limits; backend != instance.Systemd && (limits.Memory > 0 || limits.CPU > 0) {
-		s.opts.Logger.Warn(fmt.Sprintf("the %s backend cannot enforce limits.memory or limits.cpu; only systemd can", backend))
+func (d *Daemon) warnOfLimits(l *launch) {
+	if limits := d.spec.Limits; !l.Can.Limits && (limits.Memory > 0 || limits.CPU > 0) {
+		d.opts.Logger.Warn(fmt.Sprintf("the %s backend cannot enforce limits.memory or limits.cpu; only systemd can", l.next.Backend))
 	}
 }
 
 // warnOfMistakes points out settings that can work, and rarely mean what they do.
-func (s *Supervisor) warnOfMistakes() {
-	spec := s.spec
+func (d *Daemon) warnOfMistakes() {
+	spec := d.spec
 	for _, directive := range slices.Sorted(maps.Keys(spec.Systemd["Service"])) {
 		if why := misplaced(directive); why != "" {
-			s.opts.Logger.Warn(spec.Name + " sets systemd.Service." + directive + ", which " + why)
+			d.opts.Logger.Warn(spec.Name + " sets systemd.Service." + directive + ", which " + why)
 		}
 	}
 	if spec.Port == (toolctl.Port{}) {
 		return
 	}
 	if len(spec.Sockets) == 1 && spec.Activation == toolctl.ActivationFDs && spec.Ready.Kind != toolctl.ProbeNotify {
-		s.opts.Logger.Warn(spec.Name + ` has a port and a socket, and nothing answers on the socket unless the program takes LISTEN_FDS; to forward it to the port, add activation = "proxy"`)
+		d.opts.Logger.Warn(spec.Name + ` has a port and a socket, and nothing answers on the socket unless the program takes LISTEN_FDS; to forward it to the port, add activation = "proxy"`)
 	}
 	if slices.Contains(spec.Command, "$PORT") {
-		s.opts.Logger.Warn(spec.Name + " gets the argument $PORT as it is written; use {port}")
+		d.opts.Logger.Warn(spec.Name + " gets the argument $PORT as it is written; use {port}")
 	}
 }
 
 // warnOfMissingProbes points out a probe that fails however well the daemon is.
 // It is no error, since the daemon may be what creates the probe's program.
-func (s *Supervisor) warnOfMissingProbes(program instance.Program) {
-	target := probe.For(s.spec, 0, instance.Environ(program.Env))
+func (d *Daemon) warnOfMissingProbes(program instance.Program) {
+	target := probe.For(d.spec, 0, instance.Environ(program.Env))
 	warn := func(key string, p toolctl.Probe) {
 		if p.Kind != toolctl.ProbeCommand {
 			return
 		}
 		if _, err := target.Program(p.Command[0]); err != nil {
-			s.opts.Logger.Warn(fmt.Sprintf("the %s probe of %s cannot run: %v", key, s.spec.Name, err))
+			d.opts.Logger.Warn(fmt.Sprintf("the %s probe of %s cannot run: %v", key, d.spec.Name, err))
 		}
 	}
-	warn("ready", s.spec.Ready)
-	warn("health", s.spec.Health.Probe)
+	warn("ready", d.spec.Ready)
+	warn("health", d.spec.Health.Probe)
 }
 
 // misplaced says why a directive does not do what it would in a unit written by
@@ -101,27 +112,27 @@ func misplaced(directive string) string {
 	return ""
 }
 
-// checkAddresses refuses an address at which a stranger listens. A manager would
+// checkAddresses refuses an address at which another program listens. A manager would
 // take a Unix path from under it, and explain a busy port poorly.
-func (o *operation) checkAddresses(ctx context.Context, seen sight, last instance.Launch) error {
+func (o *operation) checkAddresses(ctx context.Context, seen observe.Observation, last instance.Launch) error {
 	if len(o.spec.Sockets) == 0 {
 		return nil
 	}
-	if !seen.held {
+	if !seen.Held {
 		if err := o.stopOrphanedUnits(ctx, last.Unit); err != nil {
 			return err
 		}
 	}
 	known := last.Format != 0
-	found, installed := o.installed()
+	found, installed := o.in.Installed()
 	var ours []string
 	switch {
-	case seen.held && seen.conn == nil, seen.record.Crashed(), installed && !known:
-		return nil // there is no telling what is ours
-	case installed && (!found.Ours || o.dir.InstallCutShort()) && o.inspect(ctx, unit{found.backend, found.Unit}).Listening:
+	case seen.Held && seen.Conn == nil, seen.Record.Crashed(), installed && !known:
+		return nil // it cannot be known which are ours
+	case installed && (!found.Ours || o.dir.InstallCutShort()) && o.backends.Inspect(ctx, found.AsUnit()).Listening:
 		return nil // whoever wrote the units may have moved the sockets since the last launch
-	case seen.held:
-		ours = slices.Collect(maps.Values(seen.record.Sockets))
+	case seen.Held:
+		ours = slices.Collect(maps.Values(seen.Record.Sockets))
 	}
 	if installed || last.Unit != "" {
 		for _, address := range last.Spec.Sockets {
@@ -154,10 +165,10 @@ func overlaps(a, b toolctl.Address) bool {
 }
 
 // warnOfTemporary points out a program that "go run" will soon delete.
-func (s *Supervisor) warnOfTemporary(paths ...string) {
+func (d *Daemon) warnOfTemporary(paths ...string) {
 	for _, path := range paths {
 		if strings.Contains(path, "/go-build") {
-			s.opts.Logger.Warn(path + ` is a temporary program of "go run", and later launches will not find it; use "go install" or "go build"`)
+			d.opts.Logger.Warn(path + ` is a temporary program of "go run", and later launches will not find it; use "go install" or "go build"`)
 		}
 	}
 }

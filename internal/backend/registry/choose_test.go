@@ -9,13 +9,13 @@ func TestTable(t *testing.T) {
 		warns bool
 	}{
 		"a desktop":                     {situation{native: "systemd", answers: true}, "systemd", false},
-		"inside a service":              {situation{native: "systemd", answers: true, gate: true}, "systemd", false},
-		"a CI runner":                   {situation{native: "systemd", gate: true}, "detached", true},
+		"inside a service":              {situation{native: "systemd", answers: true, inService: true}, "systemd", false},
+		"a CI runner":                   {situation{native: "systemd", inService: true}, "detached", true},
 		"a container":                   {situation{native: "systemd"}, "detached", false},
 		"a dev container":               {situation{native: "systemd", answers: true, outOfReach: true}, "detached", false},
-		"a sandbox inside a service":    {situation{native: "systemd", answers: true, outOfReach: true, gate: true}, "detached", true},
+		"a sandbox inside a service":    {situation{native: "systemd", answers: true, outOfReach: true, inService: true}, "detached", true},
 		"ssh without linger":            {situation{native: "systemd", answers: true, endsWithLogin: true}, "detached", false},
-		"a service, ssh without linger": {situation{native: "systemd", answers: true, endsWithLogin: true, gate: true}, "systemd", false},
+		"a service, ssh without linger": {situation{native: "systemd", answers: true, endsWithLogin: true, inService: true}, "systemd", false},
 		"a Mac":                         {situation{native: "launchd", answers: true}, "launchd", false},
 		"a Mac's protected folder":      {situation{native: "launchd", answers: true, outOfReach: true}, "detached", false},
 		"a Mac without a domain":        {situation{native: "launchd"}, "detached", false},
@@ -31,11 +31,11 @@ func TestBackendThatIsAskedForIsNotSwappedForAnother(t *testing.T) {
 	t.Setenv("DBUS_SESSION_BUS_ADDRESS", "")
 	for _, name := range []string{"systemd", "upstart"} {
 		t.Setenv("TOOLCTL_BACKEND", name)
-		if got, err := Choose(t.Context(), ""); err == nil {
+		if got, err := new(Connections).Choose(t.Context(), ""); err == nil {
 			t.Errorf("%s: got %+v", name, got)
 		}
 	}
-	if got, err := Choose(t.Context(), "detached"); err != nil || got.Name != "detached" {
+	if got, err := new(Connections).Choose(t.Context(), "detached"); err != nil || got.Name != "detached" {
 		t.Errorf("the argument does not override the variable: %+v, %v", got, err)
 	}
 }
