@@ -254,7 +254,7 @@ func TestServiceWithoutAManagerIsWarnedOnce(t *testing.T) {
 			w.Fatal(r)
 		}
 		w.run("stop")
-		w.expect(w.try("start", "--backend", "systemd"), 1, "cannot be had")
+		w.expect(w.try("start", "--backend", "systemd"), 1, "is not available")
 	})
 }
 

@@ -70,7 +70,7 @@ func TestFirstConnectionStartsAnArmedDaemon(t *testing.T) {
 		address, path := tcp(), filepath.Join(w.dir, "b.sock")
 		w.declare(`sockets = { a = ` + quote(address) + `, b = "b.sock" }`)
 		if w.native && w.backend == detached {
-			w.expect(w.try("start", "--lazy"), 1, "a lazy start needs someone to stay")
+			w.expect(w.try("start", "--lazy"), 1, "a lazy start requires systemd or launchd")
 			return
 		}
 		w.arm()

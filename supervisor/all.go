@@ -132,7 +132,7 @@ func stopAll(ctx context.Context, app string, opts Options, workers bool) error 
 		return toolctl.Need{Name: all[i].spec.Name, Project: all[i].spec.Project}, all[i].spec.Needs
 	}).Reversed().Walk(64, func(i, _ int) bool {
 		if err := all[i].daemon.Stop(ctx, workers); err != nil {
-			errs[i] = fmt.Errorf("cannot stop %s: %w", all[i].spec.ID(), err)
+			errs[i] = fmt.Errorf("cannot stop %s: %w", all[i].spec.ID(), public(err))
 		}
 		return true
 	})
@@ -153,7 +153,7 @@ func Prune(ctx context.Context, app string, opts Options) ([]*Supervisor, error)
 			return !status.Installed && status.Backend == "" && (status.State == Stopped || status.State == Failed), err
 		}
 		if done, err := s.daemon.Prune(ctx, inactive); err != nil {
-			errs = append(errs, fmt.Errorf("cannot prune %s: %w", s.spec.ID(), err))
+			errs = append(errs, fmt.Errorf("cannot prune %s: %w", s.spec.ID(), public(err)))
 		} else if done {
 			pruned = append(pruned, s)
 		}

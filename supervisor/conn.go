@@ -75,7 +75,7 @@ func (s *Supervisor) attach(ctx context.Context) (*wire.Conn, Result, error) {
 		case !state.Serving():
 			s.in.AwaitChange(ctx, seen, deadline)
 		case !seen.Record.Contract.Serves(s.spec.Contract):
-			err = s.daemon.SkewError(seen.Record)
+			err = public(s.daemon.SkewError(seen.Record))
 		default:
 			return seen.Conn, Result{Action: Adopted, Status: s.describe(seen.Record, true)}, nil
 		}

@@ -2,7 +2,9 @@ package supervisor
 
 import (
 	"errors"
+	"time"
 
+	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/client/execute"
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
 )
@@ -17,24 +19,49 @@ var (
 	ErrUnresponsive = observe.ErrUnresponsive
 )
 
-// StartError says that a daemon was launched and did not become ready. Its Reason
-// is a sentence, and its Log holds the last lines that this attempt printed.
-type StartError = execute.StartError
+// StartError says that a daemon was launched and did not become ready.
+type StartError struct {
+	// Reason is a sentence, such as "it exited with status 3 before it was ready".
+	Reason string
+	// Log is the end of the output of this attempt alone.
+	Log []string
+}
 
-// SkewError says that the running daemon cannot serve this client, and was not
-// replaced. It has the contracts (Client, Daemon) and the versions
-// (ClientVersion, DaemonVersion) of both.
-type SkewError = execute.SkewError
+func (e *StartError) Error() string { return (*execute.StartError)(e).Error() }
 
-// BusyError says that another operation was still under way at the deadline. It
-// has that operation's ID, PID, Host, Reason (such as "restart") and the time
-// Since it began. Wedged says that it has stopped renewing its lease.
-type BusyError = execute.BusyError
+// SkewError says that the running daemon cannot serve this client's contract,
+// and was not replaced.
+type SkewError struct {
+	Client, Daemon               toolctl.Contract
+	ClientVersion, DaemonVersion string
+}
 
-// ClaimError says that the process PID was killed after Timeout, and had not
-// exited Grace later, as when it hangs in the kernel. Socket and Lock are its
-// files. Nothing replaces it meanwhile; the first start after it is gone succeeds.
-type ClaimError = execute.ClaimError
+func (e *SkewError) Error() string { return (*execute.SkewError)(e).Error() }
+
+// BusyError says that another operation was still under way at the deadline.
+type BusyError struct {
+	ID     string
+	PID    int
+	Host   string
+	Reason string // what it is doing, such as "restart"
+	Since  time.Time
+	// Wedged says that it has stopped renewing its lease.
+	Wedged bool
+}
+
+func (e *BusyError) Error() string { return (*execute.BusyError)(e).Error() }
+
+// ClaimError says that a process was killed and has not been seen to exit, as
+// when it hangs in the kernel. Nothing replaces it meanwhile. The first start
+// after it is gone succeeds.
+type ClaimError struct {
+	PID          int
+	Socket, Lock string
+	// Timeout is how long it was given before the kill, and Grace after it.
+	Timeout, Grace time.Duration
+}
+
+func (e *ClaimError) Error() string { return (*execute.ClaimError)(e).Error() }
 
 // CallError is an error that the daemon's handler returned, or the daemon's
 // refusal of a request that it has no handler for.
@@ -44,3 +71,29 @@ type CallError struct {
 }
 
 func (e *CallError) Error() string { return e.Message }
+
+// public gives an error of package execute this package's types.
+func public(err error) error {
+	switch e := err.(type) { //nolint:errorlint // wrapped ones are found by As
+	case *execute.StartError:
+		return (*StartError)(e)
+	case *execute.SkewError:
+		return (*SkewError)(e)
+	case *execute.BusyError:
+		return (*BusyError)(e)
+	case *execute.ClaimError:
+		return (*ClaimError)(e)
+	}
+	if inner, ok := errors.AsType[execute.Error](err); ok {
+		return wrapped{err, public(inner)}
+	}
+	return err
+}
+
+// wrapped has the text of an error, and also matches the public form of one inside it.
+type wrapped struct {
+	error
+	inner error
+}
+
+func (w wrapped) Unwrap() []error { return []error{w.inner, w.error} }

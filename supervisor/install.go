@@ -31,7 +31,10 @@ func (s *Supervisor) InstallChanges(ctx context.Context) ([]string, error) {
 
 // Uninstall stops an installed daemon and removes its units, and returns their
 // paths. Its logs and data stay. A daemon that is not installed is left alone.
-func (s *Supervisor) Uninstall(ctx context.Context) ([]string, error) { return s.daemon.Uninstall(ctx) }
+func (s *Supervisor) Uninstall(ctx context.Context) ([]string, error) {
+	removed, err := s.daemon.Uninstall(ctx)
+	return removed, public(err)
+}
 
 // Render returns the files that an install for the given manager would write. It
 // works on any system, and needs neither the manager nor the program.

@@ -65,7 +65,7 @@ func (s *Supervisor) reach(ctx context.Context, goal execute.Goal) (Result, erro
 
 func (s *Supervisor) result(ctx context.Context, outcome execute.Outcome, err error) (Result, error) {
 	if err != nil {
-		return Result{}, err
+		return Result{}, public(err)
 	}
 	result := Result{Action: Action(outcome.Action), Reason: outcome.Reason}
 	if result.Action == Skipped {
@@ -79,10 +79,10 @@ func (s *Supervisor) result(ctx context.Context, outcome execute.Outcome, err er
 
 // Stop ends the daemon and closes its sockets, and returns once it is gone. Its
 // workers live on. Stopping a daemon that does not run is fine.
-func (s *Supervisor) Stop(ctx context.Context) error { return s.daemon.Stop(ctx, false) }
+func (s *Supervisor) Stop(ctx context.Context) error { return public(s.daemon.Stop(ctx, false)) }
 
 // Kill is Stop, and also ends the daemon's workers before it returns.
-func (s *Supervisor) Kill(ctx context.Context) error { return s.daemon.Stop(ctx, true) }
+func (s *Supervisor) Kill(ctx context.Context) error { return public(s.daemon.Stop(ctx, true)) }
 
 // Check reports what would keep a launch from being made now, such as a missing
 // program, directory or env file. It changes nothing.

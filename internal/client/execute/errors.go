@@ -8,18 +8,26 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
-// StartError says that a daemon was launched and did not become ready.
+// Error is one of the errors that package supervisor exports.
+type Error interface {
+	error
+	exported()
+}
+
+func (*StartError) exported() {}
+func (*SkewError) exported()  {}
+func (*BusyError) exported()  {}
+func (*ClaimError) exported() {}
+
+// StartError is described by the type of that name in package supervisor.
 type StartError struct {
-	// Reason is a sentence, such as "it exited with status 3 before it was ready".
 	Reason string
-	// Log is the end of the output of this attempt alone.
-	Log []string
+	Log    []string
 }
 
 func (e *StartError) Error() string { return e.Reason }
 
-// SkewError says that the running daemon cannot serve this client's contract,
-// and was not replaced.
+// SkewError is described by the type of that name in package supervisor.
 type SkewError struct {
 	Client, Daemon               toolctl.Contract
 	ClientVersion, DaemonVersion string
@@ -36,14 +44,13 @@ func (e *SkewError) Error() string {
 		e.Daemon, version(e.DaemonVersion), e.Client, version(e.ClientVersion))
 }
 
-// BusyError says that another operation kept the operation lock until the deadline.
+// BusyError is described by the type of that name in package supervisor.
 type BusyError struct {
 	ID     string
 	PID    int
 	Host   string
 	Reason string // what it is doing, such as "restart"
 	Since  time.Time
-	// Wedged says that it has stopped renewing its lease.
 	Wedged bool
 }
 
@@ -59,13 +66,10 @@ func (e *BusyError) Error() string {
 		e.Reason, e.PID, e.Host, e.ID, time.Since(e.Since).Round(time.Second), advice)
 }
 
-// ClaimError says that a process was killed and has not been seen to exit, as
-// when it hangs in the kernel. Nothing replaces it meanwhile. The first start
-// after it is gone succeeds.
+// ClaimError is described by the type of that name in package supervisor.
 type ClaimError struct {
-	PID          int
-	Socket, Lock string
-	// Timeout is how long it was given before the kill, and Grace after it.
+	PID            int
+	Socket, Lock   string
 	Timeout, Grace time.Duration
 }
 
