@@ -25,8 +25,8 @@ func locate(cfg Config) (setup host.Config, err error) {
 		return setup, err
 	}
 	spec = spec.WithDefaults()
-	setup = host.Config{Tenant: spec.App + "/" + spec.ID(), Logger: cfg.Logger}
-	if dir := instance.Dir(os.Getenv(instance.EnvInstance)); dir != "" && !inherited(dir, setup.Tenant) {
+	setup = host.Config{DaemonName: spec.App + "/" + spec.ID(), Logger: cfg.Logger}
+	if dir := instance.Dir(os.Getenv(instance.EnvInstance)); dir != "" && !inherited(dir, setup.DaemonName) {
 		setup.Dir, setup.Launched = dir, true
 		setup.Launch, err = storedLaunch(dir, spec)
 		return setup, err
@@ -72,7 +72,7 @@ func givenPort(spec toolctl.Spec) (port int) {
 // of its own would take a second instance lock there.
 func inherited(dir instance.Dir, tenant string) bool {
 	record := dir.Record()
-	if record.Tenant == tenant || record.Tenant == "" {
+	if record.DaemonName == tenant || record.DaemonName == "" {
 		return false
 	}
 	holder, _, _ := dir.Holder()

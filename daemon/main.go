@@ -57,14 +57,14 @@ func neverRan(err error, backend string) Exit {
 	if errors.Is(err, host.ErrRunning) {
 		return Exit{Cause: AlreadyRunning}
 	}
-	return Exit{Cause: Failed, Err: err, code: instance.GiveUp(backend)}
+	return Exit{Cause: Failed, Err: err, code: instance.NoRestartStatus(backend)}
 }
 
 func (d *Daemon) run(launch instance.Launch) Exit {
 	e := d.engine
 	if err := d.backOff(); err != nil {
 		e.Close(instance.Failed, err.Error())
-		return Exit{Cause: Failed, Err: err, code: instance.GiveUp(e.Backend)}
+		return Exit{Cause: Failed, Err: err, code: instance.NoRestartStatus(e.Backend)}
 	}
 	e.SetKey(d.dir.Key(e.Context(), d.spec, launch.Declared, launch.Base["PATH"]))
 	e.Set(instance.Starting, "")
@@ -172,7 +172,7 @@ func (d *Daemon) tearDown(end policy.Outcome) Exit {
 	}
 	if err := errors.Join(failures...); err != nil {
 		e.Close(instance.Failed, "while stopping: "+err.Error())
-		return Exit{Cause: Failed, Err: err, code: instance.GiveUp(e.Backend)}
+		return Exit{Cause: Failed, Err: err, code: instance.NoRestartStatus(e.Backend)}
 	}
 	e.Amend(func(r *instance.Record) { r.LastExit = "exited with status 0" })
 	e.Close(instance.Stopped, ending.Reason)
@@ -205,7 +205,7 @@ func (d *Daemon) exitFailed(end policy.Outcome) Exit {
 	if !next.Again || e.Backend == instance.Detached {
 		err := cmp.Or(next.Err, end.Cause)
 		e.Close(instance.Failed, err.Error())
-		return Exit{Cause: Failed, Err: err, code: instance.GiveUp(e.Backend)}
+		return Exit{Cause: Failed, Err: err, code: instance.NoRestartStatus(e.Backend)}
 	}
 	e.Amend(func(r *instance.Record) { r.NextTry = time.Now().Add(next.Delay) })
 	e.Close(instance.Restarting, end.Cause.Error())

@@ -345,7 +345,7 @@ func (c *chaos) reusePID(r *rand.Rand) string {
 }
 
 func (c *chaos) withInstanceLock(f func()) {
-	if gate, err := lock.Try(c.instance.Gate()); err == nil {
+	if gate, err := lock.Try(c.instance.InstanceLock()); err == nil {
 		defer func() { _ = gate.Release() }()
 		f()
 	}

@@ -20,7 +20,7 @@ func TestClaimIsKeptWhileAKilledSpawnIsAlive(t *testing.T) {
 		release := w.holdAtExit(pid)
 
 		dir := instance.Dir(w.instanceDir())
-		w.expect(wait(), 1, fmt.Sprintf("process %d was killed", pid), dir.Gate(), "control.sock", "4s", "2s")
+		w.expect(wait(), 1, fmt.Sprintf("process %d was killed", pid), dir.InstanceLock(), "control.sock", "4s", "2s")
 		ready()
 		w.setenv("TOOLCTL_HANDSHAKE_TIMEOUT=300ms")
 		if claim, open := dir.Claim(); !open || !claim.Retained {
@@ -31,7 +31,7 @@ func TestClaimIsKeptWhileAKilledSpawnIsAlive(t *testing.T) {
 		}
 		if !w.native { // a native one holds the instance lock, and would be given the whole testenv.Patience
 			_, err := w.client().Start(w.Context())
-			if refusal, ok := errors.AsType[*supervisor.ClaimError](err); !ok || refusal.PID != pid || refusal.Lock != dir.Gate() {
+			if refusal, ok := errors.AsType[*supervisor.ClaimError](err); !ok || refusal.PID != pid || refusal.Lock != dir.InstanceLock() {
 				w.Fatalf("got %v, want a ClaimError about process %d", err, pid)
 			}
 		}

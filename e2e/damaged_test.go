@@ -31,7 +31,7 @@ func TestStopEndsAFrozenHolderThatHasNotWrittenItsPID(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare()
 		frozen, dir := w.freeze(holder(w.up())), instance.Dir(w.instanceDir())
-		w.check(errors.Join(os.Truncate(dir.Gate(), 0), os.Remove(dir.RecordPath())))
+		w.check(errors.Join(os.Truncate(dir.InstanceLock(), 0), os.Remove(dir.RecordPath())))
 		if w.run("stop"); frozen.Alive() {
 			w.Fatal("it has outlived the stop")
 		}
@@ -42,7 +42,7 @@ func TestDaemonRestoresItsDamagedRecord(t *testing.T) {
 	hostedAndNative(t, []backend{detached}, func(w *world) {
 		w.declare()
 		pid, dir := holder(w.up()), instance.Dir(w.instanceDir())
-		lock.PokeAnchor(dir.Anchor()) // so that it has found the file right once
+		lock.NotifyBackup(dir.BackupLockKey()) // so that it has found the file right once
 		w.status()
 		w.check(os.WriteFile(dir.RecordPath(), make([]byte, must(os.Stat(dir.RecordPath())).Size()), 0o600))
 		testenv.Eventually(w, "the record is restored", func() error {

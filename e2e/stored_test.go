@@ -110,7 +110,7 @@ func TestVersion1LocksNameTheirHolder(t *testing.T) {
 		w.declare()
 		dir := instance.Dir(w.instanceDir())
 		w.check(dir.Make())
-		for _, path := range []string{dir.Gate(), dir.Turn()} {
+		for _, path := range []string{dir.InstanceLock(), dir.OperationLock()} {
 			held := must(lock.Try(path))
 			defer func() { _ = held.Release() }()
 			w.check(held.Write(nil))

@@ -37,9 +37,9 @@ func stored(dir instance.Dir, opts Options) (*Supervisor, error) {
 		return nil, err
 	}
 	launch, ok := dir.Launch()
-	// A holder that has lost the file writes it again when its anchor is probed.
+	// A holder that has lost the file writes it again when its backup lock is notified.
 	for deadline := time.Now().Add(time.Second); !ok; launch, ok = dir.Launch() {
-		if _, held := lock.PokeAnchor(dir.Anchor()); !held || time.Now().After(deadline) {
+		if _, held := lock.NotifyBackup(dir.BackupLockKey()); !held || time.Now().After(deadline) {
 			return nil, neverStarted{}
 		}
 		time.Sleep(5 * time.Millisecond)
@@ -71,11 +71,11 @@ func list(app string, opts Options, nameless bool) ([]*Supervisor, error) {
 	var errs []error
 	for _, dir := range dirs {
 		s, err := stored(dir, opts)
-		if err != nil && !exists(dir.Turn()) && !exists(dir.LaunchPath()) {
+		if err != nil && !exists(dir.OperationLock()) && !exists(dir.LaunchPath()) {
 			continue // not an instance, so it may be the application's own directory
 		}
 		if errors.Is(err, fs.ErrNotExist) {
-			if !nameless || !exists(dir.Turn()) {
+			if !nameless || !exists(dir.OperationLock()) {
 				continue
 			}
 			s, err = newAt(dir, toolctl.Spec{App: app, Name: filepath.Base(string(dir))}, opts)
@@ -111,7 +111,7 @@ func stopAll(ctx context.Context, app string, opts Options, workers bool) error 
 	if err != nil {
 		return err
 	}
-	path := instance.Bar(base, app)
+	path := instance.StopAllLock(base, app)
 	if err := files.CheckPrivate(filepath.Dir(path)); errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {

@@ -209,10 +209,10 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 
 // gaveUp reports whether the unit's last run has told its manager not to try again.
 func (s *Supervisor) gaveUp(u backend.Unit, state backend.State) bool {
-	if state.Exit != (proc.Exit{Code: instance.GiveUp(u.Backend)}).String() {
+	if state.Exit != (proc.Exit{Code: instance.NoRestartStatus(u.Backend)}).String() {
 		return false
 	}
 	// To launchd that is no failure, but the run has not taken the instance lock.
 	_, err := os.Stat(s.dir.Tries())
-	return state.Failed || instance.GiveUp(u.Backend) == 0 && state.Phase == backend.Inactive && err == nil
+	return state.Failed || instance.NoRestartStatus(u.Backend) == 0 && state.Phase == backend.Inactive && err == nil
 }

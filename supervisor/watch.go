@@ -163,7 +163,7 @@ func (w *watcher) sleep(ctx context.Context) {
 	for {
 		select {
 		case event := <-w.notifier.Events:
-			if event.Name == w.dir.HistoryPath() || event.Name == w.dir.Turn() {
+			if event.Name == w.dir.HistoryPath() || event.Name == w.dir.OperationLock() {
 				return
 			}
 		case err := <-w.notifier.Errors:

@@ -79,22 +79,22 @@ func TestAnotherUserCannotUseADaemon(t *testing.T) {
 	})
 }
 
-// anchorName returns the abstract socket of the one daemon in this namespace.
-func (p *project) anchorName() string {
+// backupLockName returns the abstract socket of the one daemon in this namespace.
+func (p *project) backupLockName() string {
 	p.Helper()
 	for word := range strings.FieldsSeq(string(must(os.ReadFile("/proc/net/unix")))) {
 		if strings.HasPrefix(word, "@toolctl/") {
 			return word
 		}
 	}
-	p.Fatal("the daemon has no anchor")
+	p.Fatal("the daemon has no backup lock")
 	return ""
 }
 
 func TestAnotherUserCannotBlockADaemon(t *testing.T) {
 	isolated(t, func(p *project) {
 		p.run("start")
-		anchor := &unix.SockaddrUnix{Name: p.anchorName()}
+		backup := &unix.SockaddrUnix{Name: p.backupLockName()}
 		p.run("stop")
 		// Its name is open to anyone: taken, listened on, and with a full queue.
 		var fds []int
@@ -108,7 +108,7 @@ func TestAnotherUserCannotBlockADaemon(t *testing.T) {
 			}
 		}()
 		for _, squat := range []func() error{
-			func() error { return unix.Bind(socket(), anchor) },
+			func() error { return unix.Bind(socket(), backup) },
 			func() error { return unix.Listen(fds[0], 1000) },
 			func() error { return unix.Listen(fds[0], 0) },
 		} {

@@ -32,10 +32,10 @@ func TestWitnessCatchesMutants(t *testing.T) {
 	}{
 		"no instance lock": {[]edit{
 			// A process that finds the instance lock held continues with a private lock.
-			{"internal/host/lock.go", "anchor, err := lock.TakeAnchor(dir.Anchor())",
-				"anchor, err := lock.TakeAnchor(dir.Anchor()); if err != nil { anchor, err = lock.TakeAnchor(instance.NewID()) }"},
-			{"internal/host/lock.go", "fresh, err := lock.Try(dir.Gate())",
-				"fresh, err := lock.Try(dir.Gate()); if err != nil { fresh, err = lock.Try(dir.Gate() + instance.NewID()) }"},
+			{"internal/host/lock.go", "backup, err := lock.TakeBackup(dir.BackupLockKey())",
+				"backup, err := lock.TakeBackup(dir.BackupLockKey()); if err != nil { backup, err = lock.TakeBackup(instance.NewID()) }"},
+			{"internal/host/lock.go", "fresh, err := lock.Try(dir.InstanceLock())",
+				"fresh, err := lock.Try(dir.InstanceLock()); if err != nil { fresh, err = lock.Try(dir.InstanceLock() + instance.NewID()) }"},
 		}, "two programs ran at once"},
 		"no identity": {[]edit{
 			{"internal/sys/proc/id.go", "st.start != id.Start", "false"},

@@ -55,7 +55,7 @@ func (e *Engine) watchFiles(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-tick.C:
-		case <-e.lock.anchor.Poked():
+		case <-e.lock.backup.Notified():
 			e.stored = nil
 		}
 		e.mu.Lock()

@@ -36,9 +36,9 @@ type Config struct {
 	Fresh bool
 	// Launched says that the launcher's variables are meant for this process,
 	// and were not merely inherited from another daemon.
-	Launched bool
-	Tenant   string
-	Logger   *slog.Logger
+	Launched   bool
+	DaemonName string
+	Logger     *slog.Logger
 
 	// Serve answers the application's calls and streams. A keeper has none.
 	Serve func(ctx context.Context, conn *wire.Conn, req wire.Request) (resp wire.Response, takeOver func(release func()))
@@ -129,7 +129,7 @@ func (e *Engine) begin() {
 	e.Claimed = claimed && time.Now().Before(claim.Deadline)
 	e.Previous = dir.Record()
 	e.record = instance.Record{
-		Holder: self, Tenant: e.cfg.Tenant, Backend: e.Backend, Unit: e.Unit, Hosted: !launch.Spec.Native,
+		Holder: self, DaemonName: e.cfg.DaemonName, Backend: e.Backend, Unit: e.Unit, Hosted: !launch.Spec.Native,
 		State: instance.Starting, Started: time.Now(), Since: time.Now(),
 		Port: cmp.Or(launch.Port, e.Previous.Port), LastExit: e.Previous.LastExit, Attempt: launch.Attempt,
 		Version: launch.Spec.Version, Contract: launch.Spec.Contract, Path: launch.Base["PATH"],
@@ -272,7 +272,7 @@ func (e *Engine) Set(state instance.State, reason string) {
 	}
 	if first || state == instance.Listening || state == instance.Failed {
 		if claim, ok := e.cfg.Dir.Claim(); ok {
-			_ = notify.Send(claim.Bell, sd.SdNotifyReady) // the claimant may be gone
+			_ = notify.Send(claim.ReadySocket, sd.SdNotifyReady) // the claimant may be gone
 		}
 	}
 }

@@ -16,11 +16,11 @@ import (
 // ErrRunning says that another process holds the instance lock.
 var ErrRunning = errors.New("already running")
 
-// instanceLock allows one holder per instance. The anchor is a second lock with
+// instanceLock allows one holder per instance. The backup is a second lock with
 // no file, which holds while a deleted lock file is being restored.
 type instanceLock struct {
 	file   *lock.Lock
-	anchor *lock.Anchor
+	backup *lock.Backup
 }
 
 func (l *instanceLock) take(ctx context.Context, dir instance.Dir) error {
@@ -44,21 +44,21 @@ func (l *instanceLock) take(ctx context.Context, dir instance.Dir) error {
 }
 
 func (l *instanceLock) try(dir instance.Dir) error {
-	anchor, err := lock.TakeAnchor(dir.Anchor())
+	backup, err := lock.TakeBackup(dir.BackupLockKey())
 	if err != nil {
 		return err
 	}
 	if err := l.relock(dir); err != nil {
-		anchor.Release()
+		backup.Release()
 		return err
 	}
-	l.anchor = anchor
+	l.backup = backup
 	return nil
 }
 
 // relock locks the file that is at the path now, and writes this process's ID in it.
 func (l *instanceLock) relock(dir instance.Dir) error {
-	fresh, err := lock.Try(dir.Gate())
+	fresh, err := lock.Try(dir.InstanceLock())
 	if err != nil {
 		return err
 	}
@@ -77,6 +77,6 @@ func (l *instanceLock) relock(dir instance.Dir) error {
 func (l *instanceLock) intact() bool { return l.file.Intact() }
 
 func (l *instanceLock) release() {
-	l.anchor.Release() // first, so that whoever finds the file unlocked can have both
+	l.backup.Release() // first, so that whoever finds the file unlocked can have both
 	_ = l.file.Release()
 }

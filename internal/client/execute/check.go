@@ -129,7 +129,7 @@ func (o *operation) checkAddresses(ctx context.Context, seen observe.Observation
 	switch {
 	case seen.Held && seen.Conn == nil, seen.Record.Crashed(), installed && !known:
 		return nil // it cannot be known which are ours
-	case installed && (!found.Ours || o.dir.InstallCutShort()) && o.backends.Inspect(ctx, found.AsUnit()).Listening:
+	case installed && (!found.Ours || o.dir.InstallInterrupted()) && o.backends.Inspect(ctx, found.AsUnit()).Listening:
 		return nil // whoever wrote the units may have moved the sockets since the last launch
 	case seen.Held:
 		ours = slices.Collect(maps.Values(seen.Record.Sockets))

@@ -105,5 +105,5 @@ func (d *Daemon) ClaimError(process proc.ID, timeout time.Duration) error {
 	if socket == "" {
 		socket = fmt.Sprintf("not yet made in %s", d.dir)
 	}
-	return &ClaimError{PID: process.PID, Socket: socket, Lock: d.dir.Gate(), Timeout: timeout, Grace: d.in.Timeouts.Kill}
+	return &ClaimError{PID: process.PID, Socket: socket, Lock: d.dir.InstanceLock(), Timeout: timeout, Grace: d.in.Timeouts.Kill}
 }

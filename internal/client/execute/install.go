@@ -60,7 +60,7 @@ func (o *operation) install(ctx context.Context, name string, seen observe.Obser
 	if err := o.checkAddresses(ctx, seen, last); err != nil {
 		return nil, Outcome{}, err
 	}
-	if err := o.dir.CheckRoom(); err != nil {
+	if err := o.dir.CheckDiskSpace(); err != nil {
 		return nil, Outcome{}, fmt.Errorf("cannot store the launch: %w", err)
 	}
 	o.warnOfLimits(l)
@@ -149,7 +149,7 @@ func (o *operation) resume(ctx context.Context, last instance.Launch, lazy bool)
 func (d *Daemon) writeUnits(ctx context.Context, l *launch, dryRun bool) (backend.Change, error) {
 	ctx, cancel := context.WithTimeout(ctx, d.in.Timeouts.Manager)
 	defer cancel()
-	if l.job.CutShort = d.dir.InstallCutShort(); !dryRun {
+	if l.job.CutShort = d.dir.InstallInterrupted(); !dryRun {
 		if err := d.dir.BeginInstall(); err != nil {
 			return backend.Change{}, err
 		}

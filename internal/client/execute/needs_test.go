@@ -31,7 +31,7 @@ func TestNeedDoesNotWaitForAStopOfAll(t *testing.T) {
 	db := daemonIn(t, base, toolctl.Spec{Name: "db"}, Options{})
 	web := daemonIn(t, base, toolctl.Spec{Name: "web", Needs: []toolctl.Need{{Name: "db"}}},
 		Options{Need: func(toolctl.Need) (*Daemon, error) { return db, nil }})
-	held, err := lock.Try(instance.Bar(base, "test"))
+	held, err := lock.Try(instance.StopAllLock(base, "test"))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -38,7 +38,7 @@ type operation struct {
 func (d *Daemon) begin(parent context.Context, reason string, nested bool) (*operation, error) {
 	ctx, cancel := context.WithTimeout(parent, d.in.Timeouts.Lock)
 	defer cancel()
-	stopAllLock := instance.Bar(d.dir.Base(), d.spec.App)
+	stopAllLock := instance.StopAllLock(d.dir.Base(), d.spec.App)
 	for {
 		held, err := d.acquire(ctx)
 		if err != nil {
@@ -75,13 +75,13 @@ func (d *Daemon) acquire(ctx context.Context) (*lock.Lock, error) {
 		err := d.dir.Make()
 		var held *lock.Lock
 		if err == nil {
-			held, err = lock.Try(d.dir.Turn())
+			held, err = lock.Try(d.dir.OperationLock())
 		}
 		if errors.Is(err, lock.ErrHeld) {
 			if other, ok := d.dir.Lease(); ok {
 				d.progress("waiting for the %s by process %d", other.Reason, other.PID)
 			}
-			held, err = lock.Acquire(ctx, d.dir.Turn())
+			held, err = lock.Acquire(ctx, d.dir.OperationLock())
 		}
 		if errors.Is(err, fs.ErrNotExist) && observe.Sleep(ctx, time.Millisecond) == nil {
 			continue // the directory was pruned meanwhile

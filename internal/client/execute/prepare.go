@@ -111,7 +111,7 @@ func (o *operation) prepare(ctx context.Context, seen observe.Observation, recap
 		return nil, err
 	}
 	if seen.Held {
-		if err := o.dir.CheckRoom(); err != nil {
+		if err := o.dir.CheckDiskSpace(); err != nil {
 			return nil, fmt.Errorf("cannot store the launch: %w", err)
 		}
 	}
@@ -195,7 +195,7 @@ func (o *operation) findUnit(ctx context.Context, l *launch) (err error) {
 		}
 		l.job = o.job(*next, true)
 		next.Shape, err = installedShape(next.Backend, l.job)
-		l.Outdated = l.Outdated && (next.Shape != last.Shape || o.dir.InstallCutShort())
+		l.Outdated = l.Outdated && (next.Shape != last.Shape || o.dir.InstallInterrupted())
 		l.Armed = l.Lazy && o.backends.Inspect(ctx, l.Unit).Listening
 		return err
 	}

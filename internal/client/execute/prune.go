@@ -34,7 +34,7 @@ func (d *Daemon) Prune(ctx context.Context, inactive func() (bool, error)) (bool
 	if err := o.stopEverything(ctx, "it was pruned"); err != nil {
 		return false, err
 	}
-	held, err := lock.Try(d.dir.Gate())
+	held, err := lock.Try(d.dir.InstanceLock())
 	if errors.Is(err, lock.ErrHeld) {
 		return false, nil
 	} else if err != nil {
@@ -42,7 +42,7 @@ func (d *Daemon) Prune(ctx context.Context, inactive func() (bool, error)) (bool
 	}
 	defer func() { _ = held.Release() }()
 
-	keep := []string{d.dir.Gate(), d.dir.Turn()} // until the last
+	keep := []string{d.dir.InstanceLock(), d.dir.OperationLock()} // until the last
 	if !deleted || d.hasWorkers() {
 		keep = append(keep, d.dir.Data(), d.dir.Workers())
 	}
@@ -52,7 +52,7 @@ func (d *Daemon) Prune(ctx context.Context, inactive func() (bool, error)) (bool
 			err = errors.Join(err, os.RemoveAll(path))
 		}
 	}
-	err = errors.Join(err, files.Remove(d.dir.Gate()), files.Remove(d.dir.Turn()))
+	err = errors.Join(err, files.Remove(d.dir.InstanceLock()), files.Remove(d.dir.OperationLock()))
 	os.Remove(string(d.dir)) // it stays if it holds data
 	return err == nil, err
 }

@@ -25,7 +25,7 @@ import (
 func (d *Daemon) Stop(ctx context.Context, workers bool) error {
 	if _, err := os.Stat(string(d.dir)); errors.Is(err, os.ErrNotExist) && len(d.spec.Sockets) == 0 {
 		_, installed := d.in.Installed()
-		if _, anchored := lock.PokeAnchor(d.dir.Anchor()); !anchored && !installed {
+		if _, alive := lock.NotifyBackup(d.dir.BackupLockKey()); !alive && !installed {
 			return nil
 		}
 	}
@@ -57,7 +57,7 @@ func (o *operation) stopEverything(ctx context.Context, reason string) error {
 	if err := errors.Join(o.stopHolder(ctx, seen, reason, false), o.abortClaim(ctx)); err != nil {
 		return err
 	}
-	if record := o.dir.Record(); record.Leaving() { // it ended by itself, as when it was idle
+	if record := o.dir.Record(); record.Exiting() { // it ended by itself, as when it was idle
 		o.reportStopping(record)
 		record.AwaitExit(ctx, o.spec)
 	}
@@ -89,7 +89,7 @@ func (o *operation) abortClaim(ctx context.Context) error {
 			return cmp.Or(ctx.Err(), o.ClaimError(process, o.spec.StartTimeout))
 		}
 	}
-	o.dir.RemoveSocket(claim.Bell)
+	o.dir.RemoveSocket(claim.ReadySocket)
 	o.dir.ReleaseClaim()
 	return nil
 }
@@ -193,7 +193,7 @@ func (o *operation) stopHolder(ctx context.Context, seen observe.Observation, re
 	defer cancel()
 	_, err := o.in.Ask(ctx, seen, wire.Request{Op: wire.OpShutdown, Keep: keep, Again: keep && registry.Get(record.Backend).RestartsInTwoSteps, Reason: reason})
 	if !holder.Local() || holder == proc.Self() { // not a process that may be signalled
-		if lock.AwaitFree(bounded, o.dir.Gate()) != nil {
+		if lock.AwaitFree(bounded, o.dir.InstanceLock()) != nil {
 			return cmp.Or(ctx.Err(), fmt.Errorf("its instance lock is held by process %d on %q, which cannot be signalled from here; stop it there", holder.PID, holder.Host))
 		}
 		return nil
@@ -225,7 +225,7 @@ func (o *operation) stopHolder(ctx context.Context, seen observe.Observation, re
 	if holder.Signal(syscall.SIGKILL) == nil {
 		o.dir.Note(instance.Event{State: instance.Stopping, PID: holder.PID, Reason: fmt.Sprintf("still running after %s, so it is killed", limit)})
 	}
-	if holder.Wait(grace) != nil || record.Sweep(grace) != nil {
+	if holder.Wait(grace) != nil || record.KillRemaining(grace) != nil {
 		return cmp.Or(ctx.Err(), o.ClaimError(record.Survivor(), limit))
 	}
 	return nil
@@ -234,14 +234,14 @@ func (o *operation) stopHolder(ctx context.Context, seen observe.Observation, re
 // conclude records a state for an instance that has no holder, and clears what a
 // crashed one left. It takes the instance lock to do so, as only the holder may.
 func (o *operation) conclude(ctx context.Context, state instance.State, reason string) error {
-	held, err := lock.Try(o.dir.Gate())
+	held, err := lock.Try(o.dir.InstanceLock())
 	if errors.Is(err, lock.ErrHeld) {
 		return nil // a new holder writes its own record
 	} else if err != nil {
 		return err
 	}
 	defer func() { _ = held.Release() }()
-	o.dir.RemoveScraps()
+	o.dir.RemoveTempFiles()
 	record := o.dir.Record()
 	if record.Ended && record.State == state && (state != instance.Failed || record.Reason == reason) || record.State == "" && state == instance.Stopped {
 		return nil

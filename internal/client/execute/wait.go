@@ -55,7 +55,7 @@ func (o *operation) watchClaim(claim instance.Claim) (*waiter, error) {
 		w.readySocket.Close()
 		o.dir.RemoveSocket(path)
 	}
-	w.claim.Bell = path
+	w.claim.ReadySocket = path
 	if err := o.dir.WriteClaim(w.claim); err != nil {
 		w.close()
 		return nil, fmt.Errorf("cannot store the claim: %w", err)
@@ -203,7 +203,7 @@ func (w *waiter) vanished(ctx context.Context, cause error) error {
 	case !isNew && w.op.spec.Native && exit == "exited with status 0":
 		reason += "; a native daemon has to call daemon.Main, and stay in the foreground"
 	}
-	if err := w.op.dir.CheckRoom(); err != nil {
+	if err := w.op.dir.CheckDiskSpace(); err != nil {
 		reason += "; " + err.Error()
 	}
 	return w.failed(ctx, record, reason)
@@ -264,7 +264,7 @@ func (w *waiter) cleanUp(reason string, orderly bool) error {
 	_ = process.Signal(syscall.SIGKILL)
 	// Whichever backend spawned it, it leads a session, and its program is in that.
 	spawned := instance.Record{Holder: process, Session: proc.Group{Leader: process, Session: true}}
-	if process.Wait(grace) != nil || spawned.Sweep(grace) != nil {
+	if process.Wait(grace) != nil || spawned.KillRemaining(grace) != nil {
 		w.claim.Process = spawned.Survivor()
 		w.applyEvent(plan.TimedOut)
 		w.applyEvent(plan.TimedOut)

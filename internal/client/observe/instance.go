@@ -87,7 +87,7 @@ func (in *Instance) Installed() (Installation, bool) {
 	if !ok || found.Instance == "" || found.Instance == string(in.Dir) {
 		return found, ok
 	}
-	return found, instance.Dir(found.Instance).Anchor() == in.Dir.Anchor()
+	return found, instance.Dir(found.Instance).BackupLockKey() == in.Dir.BackupLockKey()
 }
 
 // Units returns every unit that may run the daemon or hold its sockets.

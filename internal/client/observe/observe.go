@@ -38,7 +38,7 @@ func (seen *Observation) Close() {
 }
 
 // Observe finds out whether a holder lives. An answer to the handshake settles
-// it; without one, the instance lock and the anchor do. With use, the connection
+// it; without one, the instance lock and the backup lock do. With use, the connection
 // keeps the daemon from being idle.
 func (in *Instance) Observe(ctx context.Context, use bool) (Observation, error) {
 	deadline := time.Now().Add(in.Timeouts.Handshake)
@@ -60,7 +60,7 @@ func (in *Instance) Observe(ctx context.Context, use bool) (Observation, error) 
 			return Observation{}, err
 		}
 		// This also makes a holder restore whatever file or socket it has lost.
-		if pid, anchored := lock.PokeAnchor(in.Dir.Anchor()); anchored && holder.PID == 0 {
+		if pid, alive := lock.NotifyBackup(in.Dir.BackupLockKey()); alive && holder.PID == 0 {
 			holder, _ = proc.Identify(pid)
 			held = true
 		}

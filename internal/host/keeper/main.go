@@ -77,7 +77,7 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 	if err == nil || errors.Is(err, ErrRunning) || errors.Is(err, ErrUnbound) {
 		return 0, err
 	}
-	return instance.GiveUp(backend), err
+	return instance.NoRestartStatus(backend), err
 }
 
 // launch returns what to run, and whether it differs from what is stored.

@@ -23,9 +23,9 @@ type Claim struct {
 	Process proc.ID `json:"process,omitzero"`
 	// Previous is the lock holder before this spawn. Its record is not about this spawn.
 	Previous proc.ID `json:"previous,omitzero"`
-	// Bell is a datagram socket on which the caller waits for state changes.
-	Bell     string    `json:"bell,omitempty"`
-	Deadline time.Time `json:"deadline"`
+	// ReadySocket is a datagram socket on which the caller waits for state changes.
+	ReadySocket string    `json:"bell,omitempty"`
+	Deadline    time.Time `json:"deadline"`
 	// Retained says that the process was killed, and was not seen to exit.
 	Retained bool `json:"retained,omitempty"`
 }
@@ -73,7 +73,7 @@ const (
 
 // Lease returns the lease of the running operation, if there is one.
 func (d Dir) Lease() (l Lease, ok bool) {
-	held, note, _ := lock.Inspect(d.Turn())
+	held, note, _ := lock.Inspect(d.OperationLock())
 	ok = held && json.Unmarshal(note, &l) == nil
 	return l, ok
 }

@@ -66,8 +66,8 @@ func List(base, app string) ([]Dir, error) {
 	return dirs, err
 }
 
-// Bar returns the lock that stop-all holds to block new starts.
-func Bar(base, app string) string { return filepath.Join(base, app, ".bar.lock") }
+// StopAllLock returns the lock that stop-all holds to block new starts.
+func StopAllLock(base, app string) string { return filepath.Join(base, app, ".bar.lock") }
 
 func (d Dir) file(name string) string { return string(d) + "/" + name }
 
@@ -76,11 +76,11 @@ func (d Dir) Base() string { return filepath.Dir(d.app()) }
 
 func (d Dir) app() string { return filepath.Dir(string(d)) }
 
-// Gate is the instance lock, which a daemon holds while it runs. Its note is the holder's proc.ID.
-func (d Dir) Gate() string { return d.file("gate.lock") }
+// InstanceLock is the lock that a daemon holds while it runs. Its note is the holder's proc.ID.
+func (d Dir) InstanceLock() string { return d.file("gate.lock") }
 
-// Turn is the operation lock, which a client holds during a start, stop or install.
-func (d Dir) Turn() string { return d.file("op.lock") }
+// OperationLock is the lock that a client holds during a start, stop or install.
+func (d Dir) OperationLock() string { return d.file("op.lock") }
 
 // Log is the log file.
 func (d Dir) Log() string { return d.file("log") }
@@ -119,15 +119,15 @@ func (d Dir) Check() error {
 	return nil
 }
 
-// CheckRoom fails if the files of a launch could not be written, as on a full disk.
-func (d Dir) CheckRoom() error {
+// CheckDiskSpace fails if the files of a launch could not be written, as on a full disk.
+func (d Dir) CheckDiskSpace() error {
 	defer os.Remove(d.file(".room"))
 	return os.WriteFile(d.file(".room"), make([]byte, 64<<10), 0o600)
 }
 
-// RemoveScraps removes the temporary files of writers that were killed. The caller must hold both
+// RemoveTempFiles removes the temporary files of writers that were killed. The caller must hold both
 // locks, so that no writer is active.
-func (d Dir) RemoveScraps() {
+func (d Dir) RemoveTempFiles() {
 	entries, _ := os.ReadDir(string(d))
 	for _, entry := range entries {
 		if strings.HasPrefix(entry.Name(), ".") {
@@ -136,9 +136,9 @@ func (d Dir) RemoveScraps() {
 	}
 }
 
-// Anchor returns the key of the instance's backup lock, which is the same through
+// BackupLockKey returns the key of the instance's backup lock, which is the same through
 // every link to the directory, even after the directory was deleted.
-func (d Dir) Anchor() string { return files.Resolve(string(d)) }
+func (d Dir) BackupLockKey() string { return files.Resolve(string(d)) }
 
 // maxSocketPath is the shorter of macOS's and Linux's limits.
 const maxSocketPath = 103

@@ -206,8 +206,8 @@ func (d Dir) BeginInstall() error { return os.WriteFile(d.installing(), nil, 0o6
 // EndInstall removes the mark. If it stays, the next install restarts the sockets needlessly.
 func (d Dir) EndInstall() { os.Remove(d.installing()) }
 
-// InstallCutShort reports whether an install has begun and not ended.
-func (d Dir) InstallCutShort() bool {
+// InstallInterrupted reports whether an install has begun and not ended.
+func (d Dir) InstallInterrupted() bool {
 	_, err := os.Stat(d.installing())
 	return err == nil
 }

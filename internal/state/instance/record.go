@@ -48,12 +48,12 @@ type Record struct {
 	Holder proc.ID `json:"holder,omitzero"`
 	// Session is set if the holder leads a session, whose processes then all belong to it.
 	Session proc.Group `json:"session,omitzero"`
-	// Tenant is the daemon's name according to its own code.
-	Tenant  string `json:"tenant,omitempty"`
-	Control string `json:"control,omitempty"`
-	Backend string `json:"backend,omitempty"`
-	Unit    string `json:"unit,omitempty"`
-	Why     string `json:"why,omitempty"` // this backend was chosen
+	// DaemonName is the daemon's name according to its own code.
+	DaemonName string `json:"tenant,omitempty"`
+	Control    string `json:"control,omitempty"`
+	Backend    string `json:"backend,omitempty"`
+	Unit       string `json:"unit,omitempty"`
+	Why        string `json:"why,omitempty"` // this backend was chosen
 
 	// Hosted says that the holder is a keeper, and Program is what it runs now.
 	Hosted  bool       `json:"hosted,omitempty"`
@@ -110,7 +110,7 @@ func (d Dir) WriteRecord(r Record) error {
 // Holder reports whether the instance lock is held, and by whom. The ID is zero until a new holder
 // has written it.
 func (d Dir) Holder() (id proc.ID, held bool, err error) {
-	held, note, err := lock.Inspect(d.Gate())
+	held, note, err := lock.Inspect(d.InstanceLock())
 	if held && json.Unmarshal(note, &id) != nil {
 		id = proc.ID{}
 	}
@@ -120,14 +120,14 @@ func (d Dir) Holder() (id proc.ID, held bool, err error) {
 // Crashed reports whether a holder that is gone ended without a clean shutdown during this boot.
 func (r Record) Crashed() bool { return !r.Ended && r.Holder.Local() }
 
-// Leaving reports whether a holder has shut down but not exited. It releases the instance lock
+// Exiting reports whether a holder has shut down but not exited. It releases the instance lock
 // first, and its other resources only when it exits.
-func (r Record) Leaving() bool { return r.Ended && r.Holder != proc.Self() && r.Holder.Alive() }
+func (r Record) Exiting() bool { return r.Ended && r.Holder != proc.Self() && r.Holder.Alive() }
 
 // AwaitExit waits a limited time for a holder that has shut down to exit. One that was run by hand
 // may keep running, so the time counts from its shutdown.
 func (r Record) AwaitExit(ctx context.Context, spec toolctl.Spec) {
-	if !r.Leaving() {
+	if !r.Exiting() {
 		return
 	}
 	limit := max(time.Second, min(spec.StopTimeout, spec.StartTimeout/2))
@@ -166,16 +166,16 @@ func (r Record) Survivor() proc.ID {
 func (d Dir) ClearCrash(ctx context.Context, crashed Record, grace time.Duration) error {
 	ctx, cancel := context.WithTimeout(ctx, grace)
 	defer cancel()
-	err := crashed.Sweep(ctx)
+	err := crashed.KillRemaining(ctx)
 	if err == nil {
 		d.RemoveSocket(crashed.Control)
 	}
 	return err
 }
 
-// Sweep kills what a holder has left running, except the caller, and waits for it to exit. The
+// KillRemaining kills what a holder has left running, except the caller, and waits for it to exit. The
 // instance lock must be free or held by the caller.
-func (r Record) Sweep(ctx context.Context) error {
+func (r Record) KillRemaining(ctx context.Context) error {
 	// A dying process releases its locks a moment before it is dead. One that stays alive never
 	// held this lock: the record was copied or forged.
 	dying, cancel := context.WithTimeout(ctx, time.Second)

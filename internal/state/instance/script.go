@@ -9,9 +9,9 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
-// GiveUp returns the exit status by which a process tells its backend that it
+// NoRestartStatus returns the exit status by which a process tells its backend that it
 // has failed and is not to be restarted. launchd restarts on any status but 0.
-func GiveUp(backend string) int {
+func NoRestartStatus(backend string) int {
 	switch backend {
 	case Systemd:
 		return 69
@@ -68,7 +68,7 @@ fi
 `
 
 func scriptStart() *bytes.Buffer {
-	return bytes.NewBuffer(fmt.Appendf(nil, scriptHead, Format, GiveUp(Launchd), GiveUp(Systemd)))
+	return bytes.NewBuffer(fmt.Appendf(nil, scriptHead, Format, NoRestartStatus(Launchd), NoRestartStatus(Systemd)))
 }
 
 // script exports the values itself, since anyone can read env's arguments.

@@ -27,8 +27,8 @@ func TestMain(m *testing.M) {
 	switch role {
 	case "":
 		os.Exit(m.Run())
-	case "anchor":
-		_, err = TakeAnchor(target)
+	case "backup":
+		_, err = TakeBackup(target)
 	case "lock":
 		err = holdWithChild(target)
 	}

@@ -33,10 +33,10 @@ func waitForLock(ctx context.Context, fd int, request unix.Flock_t) error {
 	return ctx.Err()
 }
 
-// anchorDir is the same whatever the environment says, and is not cleaned daily
+// backupDir is the same whatever the environment says, and is not cleaned daily
 // as /tmp and $TMPDIR are.
-func anchorDir() string { return "/var/tmp/toolctl-" + strconv.Itoa(os.Geteuid()) }
+func backupDir() string { return "/var/tmp/toolctl-" + strconv.Itoa(os.Geteuid()) }
 
-func takeAnchor(key string) (*Anchor, error) { return takeFileAnchor(anchorDir(), key) }
+func takeBackup(key string) (*Backup, error) { return takeFileBackup(backupDir(), key) }
 
-func pokeAnchor(key string) (pid int, held bool) { return pokeFileAnchor(anchorDir(), key) }
+func notifyBackup(key string) (pid int, held bool) { return notifyFileBackup(backupDir(), key) }

@@ -9,36 +9,36 @@ import (
 	"time"
 )
 
-// Anchor is a backup lock on a key. It survives the deletion of the holder's files, and so keeps a
+// Backup is a second lock, on a key. It survives the deletion of the holder's files, and so keeps a
 // second daemon from starting when the lock file is gone.
 //
 // A backup lock never blocks the main one. If it is not available, for example because another user
 // has taken its name, it does nothing.
-type Anchor struct {
-	poked   chan struct{}
-	once    sync.Once
-	release func()
+type Backup struct {
+	notified chan struct{}
+	once     sync.Once
+	release  func()
 }
 
-// TakeAnchor claims key. If a live process of this user, in this mount
+// TakeBackup claims key. If a live process of this user, in this mount
 // namespace, already has it, that process is notified and the error is ErrHeld.
-func TakeAnchor(key string) (*Anchor, error) { return takeAnchor(key) }
+func TakeBackup(key string) (*Backup, error) { return takeBackup(key) }
 
-// PokeAnchor tells the holder of key, if any, to check its files. It does not
+// NotifyBackup tells the holder of key, if any, to check its files. It does not
 // wait for the holder, which may be frozen. The pid is 0 if it is not known.
-func PokeAnchor(key string) (pid int, held bool) { return pokeAnchor(key) }
+func NotifyBackup(key string) (pid int, held bool) { return notifyBackup(key) }
 
-// Poked yields a value after one or more notifications.
-func (a *Anchor) Poked() <-chan struct{} { return a.poked }
+// Notified yields a value after one or more notifications.
+func (b *Backup) Notified() <-chan struct{} { return b.notified }
 
 // Release gives up the claim. Later calls do nothing.
-func (a *Anchor) Release() { a.once.Do(a.release) }
+func (b *Backup) Release() { b.once.Do(b.release) }
 
-func noopAnchor() *Anchor { return &Anchor{release: func() {}} }
+func noopBackup() *Backup { return &Backup{release: func() {}} }
 
-// newAnchor returns a backup lock that is notified by each connection to listener.
-func newAnchor(listener net.Listener, release func()) *Anchor {
-	a := &Anchor{poked: make(chan struct{}, 1), release: release}
+// newBackup returns a backup lock that is notified by each connection to listener.
+func newBackup(listener net.Listener, release func()) *Backup {
+	b := &Backup{notified: make(chan struct{}, 1), release: release}
 	go func() {
 		for {
 			conn, err := listener.Accept()
@@ -50,12 +50,12 @@ func newAnchor(listener net.Listener, release func()) *Anchor {
 			}
 			conn.Close()
 			select {
-			case a.poked <- struct{}{}:
+			case b.notified <- struct{}{}:
 			default:
 			}
 		}
 	}()
-	return a
+	return b
 }
 
 func digest(key string) string {

@@ -18,32 +18,32 @@ import (
 // answerWait is how long to wait to tell a dying holder from a frozen one.
 const answerWait = 250 * time.Millisecond
 
-// anchorAddress includes the mount namespace, because containers that share a
+// backupAddress includes the mount namespace, because containers that share a
 // network may each have their own files at the same path.
-func anchorAddress(key string) string {
+func backupAddress(key string) string {
 	namespace, _ := os.Readlink("/proc/self/ns/mnt")
 	return "@toolctl/" + strconv.Itoa(os.Geteuid()) + "/" + digest(namespace+"\x00"+key)
 }
 
-func takeAnchor(key string) (*Anchor, error) {
-	address := anchorAddress(key)
+func takeBackup(key string) (*Backup, error) {
+	address := backupAddress(key)
 	// A name that is taken but has no holder is usually being released or taken.
 	for pause := time.Millisecond; pause < 200*time.Millisecond; pause *= 2 {
 		listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: address, Net: "unix"})
 		if err == nil {
-			return newAnchor(listener, func() { closeListener(listener) }), nil
+			return newBackup(listener, func() { closeListener(listener) }), nil
 		}
 		if !errors.Is(err, unix.EADDRINUSE) {
 			break
 		}
-		if _, err := poke(address, answerWait); err == nil {
+		if _, err := notify(address, answerWait); err == nil {
 			return nil, ErrHeld
 		} else if errors.Is(err, errOtherUser) {
 			break
 		}
 		time.Sleep(pause)
 	}
-	return noopAnchor(), nil
+	return noopBackup(), nil
 }
 
 // closeListener shuts the socket down first. A child between fork and exec shares it,
@@ -53,20 +53,20 @@ func closeListener(listener *net.UnixListener) {
 	listener.Close()
 }
 
-func pokeAnchor(key string) (pid int, held bool) {
-	pid, err := poke(anchorAddress(key), 0)
+func notifyBackup(key string) (pid int, held bool) {
+	pid, err := notify(backupAddress(key), 0)
 	return pid, err == nil
 }
 
 var errOtherUser = errors.New("another user has taken the backup lock's name")
 
-// poke connects to address and returns its holder. The kernel names the peer
+// notify connects to address and returns its holder. The kernel names the peer
 // without its help, so a frozen holder is found too.
 //
 // A holder that is dying may have dropped its lock and not yet its backup lock. With a timeout,
-// poke tells it from a live one: a live one closes the connection normally, whereas the kernel
+// notify tells it from a live one: a live one closes the connection normally, whereas the kernel
 // resets a connection that was never accepted.
-func poke(address string, timeout time.Duration) (pid int, err error) {
+func notify(address string, timeout time.Duration) (pid int, err error) {
 	conn, err := dial(address)
 	if errors.Is(err, unix.EAGAIN) {
 		return findListener(address)

@@ -11,17 +11,17 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func TestAnchorNameTakenByANonHolder(t *testing.T) {
+func TestBackupNameTakenByANonHolder(t *testing.T) {
 	key := t.TempDir()
 	fd, err := unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	check(t, err)
 	defer unix.Close(fd)
-	check(t, unix.Bind(fd, &unix.SockaddrUnix{Name: anchorAddress(key)}))
+	check(t, unix.Bind(fd, &unix.SockaddrUnix{Name: backupAddress(key)}))
 	wantInert := func() {
 		t.Helper()
-		a, err := TakeAnchor(key)
+		a, err := TakeBackup(key)
 		check(t, err)
-		wantHolder(t, PokeAnchor, key, 0)
+		wantHolder(t, NotifyBackup, key, 0)
 		a.Release()
 	}
 	wantInert()
@@ -43,7 +43,7 @@ func TestAnchorNameTakenByANonHolder(t *testing.T) {
 	wantInert()
 }
 
-// FuzzSocketsAt puts the anchor's row after that of a socket with any name.
+// FuzzSocketsAt puts the backup's row after that of a socket with any name.
 func FuzzSocketsAt(f *testing.F) {
 	const (
 		address = "@toolctl/1000/5d41402a"

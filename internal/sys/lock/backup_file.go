@@ -10,19 +10,19 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
-// takeFileAnchor is for systems without abstract sockets. It takes a lock in dir whose note is the
+// takeFileBackup is for systems without abstract sockets. It takes a lock in dir whose note is the
 // pid. Notifications come to a socket beside it.
-func takeFileAnchor(dir, key string) (*Anchor, error) {
+func takeFileBackup(dir, key string) (*Backup, error) {
 	if files.MakePrivate(dir) != nil || !trusted(dir) {
-		return noopAnchor(), nil
+		return noopBackup(), nil
 	}
-	lockPath, socket := anchorPaths(dir, key)
+	lockPath, socket := backupPaths(dir, key)
 	claim, err := Try(lockPath)
 	if errors.Is(err, ErrHeld) {
-		pokeFileAnchor(dir, key)
+		notifyFileBackup(dir, key)
 		return nil, ErrHeld
 	} else if err != nil {
-		return noopAnchor(), nil
+		return noopBackup(), nil
 	}
 	_ = claim.Write([]byte(strconv.Itoa(os.Getpid()))) // The lock works without the note.
 	release := func() {
@@ -36,20 +36,20 @@ func takeFileAnchor(dir, key string) (*Anchor, error) {
 	os.Remove(socket)
 	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: socket, Net: "unix"})
 	if err != nil {
-		return &Anchor{release: release}, nil
+		return &Backup{release: release}, nil
 	}
 	listener.SetUnlinkOnClose(false)
-	return newAnchor(listener, func() {
+	return newBackup(listener, func() {
 		listener.Close()
 		release()
 	}), nil
 }
 
-func pokeFileAnchor(dir, key string) (pid int, held bool) {
+func notifyFileBackup(dir, key string) (pid int, held bool) {
 	if !trusted(dir) {
 		return 0, false
 	}
-	lockPath, socket := anchorPaths(dir, key)
+	lockPath, socket := backupPaths(dir, key)
 	held, note, _ := Inspect(lockPath)
 	if !held {
 		return 0, false
@@ -61,7 +61,7 @@ func pokeFileAnchor(dir, key string) (pid int, held bool) {
 	return pid, true
 }
 
-func anchorPaths(dir, key string) (lockPath, socket string) {
+func backupPaths(dir, key string) (lockPath, socket string) {
 	base := filepath.Join(dir, digest(key))
 	return base + ".lock", base + ".sock"
 }
