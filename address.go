@@ -5,19 +5,26 @@ import (
 	"fmt"
 	"net/netip"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 )
 
 // Address is where a socket listens: a port ("8080", on loopback), an IP
 // address and port ("0.0.0.0:8080", "[::1]:8080", "localhost:8080"), or the
-// absolute path of a Unix socket.
+// absolute path of a Unix socket. With "udp://" before a port, or an IP address
+// and port, it is a UDP socket.
 type Address string
 
-// Network returns "unix" for a path and "tcp" otherwise.
+const udpScheme = "udp://"
+
+// Network returns "unix", "udp" or "tcp".
 func (a Address) Network() string {
-	if strings.HasPrefix(string(a), "/") {
+	switch {
+	case strings.HasPrefix(string(a), "/"):
 		return "unix"
+	case strings.HasPrefix(string(a), udpScheme):
+		return "udp"
 	}
 	return "tcp"
 }
@@ -31,9 +38,18 @@ func (a Address) String() string {
 	return string(a)
 }
 
-// AddrPort parses a TCP address.
+// Canonical is equal for all spellings of one address, and is one of them. It is
+// String, with "udp://" before a UDP address.
+func (a Address) Canonical() string {
+	if a.Network() == "udp" {
+		return udpScheme + strings.TrimPrefix(a.String(), udpScheme)
+	}
+	return a.String()
+}
+
+// AddrPort parses a TCP or UDP address.
 func (a Address) AddrPort() (netip.AddrPort, error) {
-	text := string(a)
+	text := strings.TrimPrefix(string(a), udpScheme)
 	if _, err := strconv.Atoi(text); err == nil {
 		text = "127.0.0.1:" + text
 	} else if port, ok := strings.CutPrefix(text, "localhost:"); ok {
@@ -41,13 +57,16 @@ func (a Address) AddrPort() (netip.AddrPort, error) {
 	}
 	addr, err := netip.ParseAddrPort(text)
 	if err != nil || addr.Port() == 0 || addr.Addr().Zone() != "" {
+		if a.Network() == "udp" {
+			return addr, fmt.Errorf(`%q is not a UDP address; write an IP address and a port from 1 to 65535, such as "udp://127.0.0.1:8125"`, string(a))
+		}
 		return addr, fmt.Errorf(`%q is not an address; write a port from 1 to 65535, an IP address and port such as "127.0.0.1:8080" or "[::1]:8080", or a path`, string(a))
 	}
 	return addr, nil
 }
 
 func (a Address) validate() error {
-	if a.Network() == "tcp" {
+	if a.Network() != "unix" {
 		_, err := a.AddrPort()
 		return err
 	}
@@ -62,4 +81,8 @@ func (a Address) validate() error {
 		return errors.New("a socket's path cannot end in a slash; name a file")
 	}
 	return checkText(string(a))
+}
+
+func (s Spec) hasStreamSocket() bool {
+	return slices.ContainsFunc(s.SocketNames(), func(name string) bool { return s.Sockets[name].Network() != "udp" })
 }

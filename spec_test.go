@@ -67,3 +67,24 @@ func TestBarePortIsLoopback(t *testing.T) {
 		}
 	}
 }
+
+func TestUDPAddress(t *testing.T) {
+	for _, address := range []toolctl.Address{"udp://53", "udp://localhost:53", "udp://127.0.0.1:53"} {
+		if got := address.Network() + " " + address.String() + " " + address.Canonical(); got != "udp 127.0.0.1:53 udp://127.0.0.1:53" {
+			t.Errorf("%s gives %s", string(address), got)
+		}
+	}
+	for key, change := range map[string]func(*toolctl.Spec){
+		"":           func(s *toolctl.Spec) { s.Sockets["b"] = "53" },
+		"sockets.b":  func(s *toolctl.Spec) { s.Sockets["b"] = "udp://localhost:53" },
+		"activation": func(s *toolctl.Spec) { s.Activation, s.Port = toolctl.ActivationProxy, toolctl.Port{Min: 53, Max: 53} },
+		"ready":      func(s *toolctl.Spec) { s.Ready = toolctl.Probe{Kind: toolctl.ProbeHTTP, Target: "/"} },
+	} {
+		s := toolctl.Spec{App: "app", Name: "d", Command: []string{"serve"}, Sockets: map[string]toolctl.Address{"a": "udp://53"}}
+		change(&s)
+		err := s.Validate()
+		if refusal, _ := errors.AsType[*toolctl.SpecError](err); key == "" && err != nil || key != "" && (refusal == nil || refusal.Key != key) {
+			t.Errorf("%q: %v", key, err)
+		}
+	}
+}

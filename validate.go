@@ -94,10 +94,10 @@ func (v *validator) network(s Spec) {
 	for _, name := range s.SocketNames() {
 		key, addr := "sockets."+name, s.Sockets[name]
 		v.check(key, cmp.Or(checkName(name), addr.validate()))
-		v.refuse(key, taken[addr.String()] != "", "has the same address as "+taken[addr.String()]+"; give each socket its own")
-		taken[addr.String()] = key
+		v.refuse(key, taken[addr.Canonical()] != "", "has the same address as "+taken[addr.Canonical()]+"; give each socket its own")
+		taken[addr.Canonical()] = key
 		tcp, err := addr.AddrPort()
-		v.refuse(key, err == nil && s.Port == Port{int(tcp.Port()), int(tcp.Port())},
+		v.refuse(key, err == nil && addr.Network() == "tcp" && s.Port == Port{int(tcp.Port()), int(tcp.Port())},
 			"uses the same number as port, which the program binds itself; change one of them")
 	}
 	v.check("activation", oneOf(s.Activation, ActivationFDs, ActivationProxy))
@@ -106,6 +106,7 @@ func (v *validator) network(s Spec) {
 	if s.Activation == ActivationProxy {
 		v.refuse("activation", s.Native, `a native daemon takes its sockets itself; remove activation = "proxy"`)
 		v.refuse("activation", len(s.Sockets) != 1, `"proxy" forwards exactly one socket; declare one in sockets`)
+		v.refuse("activation", len(s.Sockets) == 1 && !s.hasStreamSocket(), `"proxy" forwards connections, and UDP has none; remove activation = "proxy"`)
 		v.refuse("activation", !hasPort && s.Ready.Kind != ProbeSocket,
 			`"proxy" needs somewhere to forward to; add port = "auto" or ready = { socket = "path" }`)
 	}
@@ -129,8 +130,8 @@ func (s Spec) checkProbe(p Probe) error {
 			return errors.New(`there is no port to probe; add port = "auto" or a number`)
 		}
 	case ProbeHTTP:
-		if s.Port == (Port{}) && len(s.Sockets) == 0 {
-			return errors.New("an HTTP probe needs a port or a socket; add one")
+		if s.Port == (Port{}) && !s.hasStreamSocket() {
+			return errors.New("an HTTP probe needs a port or a socket that is not UDP; add one")
 		}
 		if !strings.HasPrefix(p.Target, "/") || strings.ContainsFunc(p.Target, func(r rune) bool { return r == ' ' || unicode.IsControl(r) }) {
 			return fmt.Errorf(`%q is not a request path; write one such as "/health", without spaces`, p.Target)

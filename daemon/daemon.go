@@ -34,6 +34,7 @@ type Daemon struct {
 	handlers map[string]handler
 	streams  *streamListener
 	sockets  map[string]net.Listener
+	packets  map[string]*sockets.PacketConn
 	cleanups []func(context.Context) error
 	hasData  bool
 	err      error
@@ -124,13 +125,41 @@ func (d *Daemon) Socket(name string) (net.Listener, error) {
 	if listener, ok := d.sockets[name]; ok {
 		return listener, nil
 	}
-	return nil, fmt.Errorf("there is no socket %q; the Spec declares %q", name, d.spec.SocketNames())
+	return nil, d.wrongSocket(name, "is UDP; use PacketConn")
+}
+
+// PacketConn returns one of the Spec's UDP sockets. Each datagram restarts the
+// idle timer. When the daemon begins to stop, ReadFrom fails with [net.ErrClosed]
+// and new datagrams wait for the next daemon. Replies can still be written.
+func (d *Daemon) PacketConn(name string) (net.PacketConn, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if conn, ok := d.packets[name]; ok {
+		return conn, nil
+	}
+	return nil, d.wrongSocket(name, "is not UDP; use Socket")
+}
+
+func (d *Daemon) wrongSocket(name, problem string) error {
+	if _, declared := d.spec.Sockets[name]; declared {
+		return fmt.Errorf("the socket %q %s", name, problem)
+	}
+	return fmt.Errorf("there is no socket %q; the Spec declares %q", name, d.spec.SocketNames())
 }
 
 func (d *Daemon) listen() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.packets = map[string]*sockets.PacketConn{}
 	for _, socket := range d.engine.Sockets() {
+		if socket.Address.Network() == "udp" {
+			conn, err := sockets.ListenPacket(socket, d.engine.Activity.Admit)
+			if err != nil {
+				return err
+			}
+			d.packets[socket.Name] = conn
+			continue
+		}
 		listener, err := sockets.Listen(socket, d.engine.Activity.Admit)
 		if err != nil {
 			return err
@@ -146,8 +175,19 @@ func (d *Daemon) closeListeners() {
 	for _, listener := range d.sockets {
 		listener.Close()
 	}
+	for _, conn := range d.packets {
+		conn.StopReading()
+	}
 	if d.streams != nil {
 		d.streams.Close()
+	}
+}
+
+func (d *Daemon) closePacketConns() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, conn := range d.packets {
+		conn.Close()
 	}
 }
 

@@ -48,6 +48,7 @@ func Main(ctx context.Context, cfg Config) (exit Exit) {
 	if d.engine, err = host.Open(ctx, setup); err != nil {
 		return neverRan(err, backend)
 	}
+	defer d.closePacketConns()
 	d.engine.OnCheck(d.check)
 	os.Remove(setup.Dir.Tries())
 	return d.run(setup.Launch)

@@ -177,18 +177,22 @@ func socketKeys(spec toolctl.Spec) (dict, error) {
 			sockets[name] = dict{"SockType": "stream", "SockPathName": string(address), "SockPathMode": 0o600}
 			continue
 		}
-		tcp, err := address.AddrPort()
+		at, err := address.AddrPort()
 		if err != nil {
 			return nil, &toolctl.SpecError{Key: "sockets." + name, Err: err}
 		}
 		// A literal address and a family give exactly one descriptor.
-		host, family := tcp.Addr().Unmap(), "IPv6"
+		host, family := at.Addr().Unmap(), "IPv6"
 		if host.Is4() {
 			family = "IPv4"
 		} else if host.IsUnspecified() {
 			family = "IPv4v6" // "[::]" takes both, as it does for net.Listen
 		}
-		sockets[name] = dict{"SockType": "stream", "SockFamily": family, "SockNodeName": host.String(), "SockServiceName": fmt.Sprint(tcp.Port())}
+		kind := "stream"
+		if address.Network() == "udp" {
+			kind = "dgram"
+		}
+		sockets[name] = dict{"SockType": kind, "SockFamily": family, "SockNodeName": host.String(), "SockServiceName": fmt.Sprint(at.Port())}
 	}
 	return sockets, nil
 }

@@ -126,19 +126,15 @@ func (m *Manager) Stop(ctx context.Context, unit string) error {
 	return fmt.Errorf("something keeps starting %s; see \"systemctl --user list-dependencies --reverse %[1]s\"", unit)
 }
 
-// awaitClosed waits for the last copies of TCP sockets. Each child that the
+// awaitClosed waits for the last copies of TCP and UDP sockets. Each child that the
 // manager forks, for any unit, has one until it gets to close it. No event
 // reports that. Whatever still listens at the deadline is another program.
 func awaitClosed(ctx context.Context, closed []Socket) {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
 	for _, socket := range closed {
-		for address := toolctl.Address(socket.Address); address.Network() == "tcp"; time.Sleep(5 * time.Millisecond) {
-			conn, err := sockets.Dial(ctx, address)
-			if err != nil {
-				break
-			}
-			conn.Close()
+		for address := toolctl.Address(socket.Address); address.Network() != "unix" && ctx.Err() == nil && sockets.InUse(ctx, address); {
+			time.Sleep(5 * time.Millisecond)
 		}
 	}
 }

@@ -192,10 +192,14 @@ func limits(l toolctl.Limits) (out []directive) {
 // depends on as little as it can, since a socket must close to be changed.
 func (s Service) socket(unit, name string) *definition {
 	address := s.Spec.Sockets[name]
+	kind := "Stream"
+	if address.Network() == "udp" {
+		kind = "Datagram"
+	}
 	d := &definition{name: unit}
 	d.add("Unit", describe("Socket "+name+" of "+identifier(s.Spec)), duration("StartLimitInterval", 0))
 	d.add("Socket",
-		line("ListenStream", escapeSpecifiers(address.String()), prop("Listen", []listener{{"Stream", address.String()}})),
+		line("Listen"+kind, escapeSpecifiers(address.String()), prop("Listen", []listener{{kind, address.String()}})),
 		word("FileDescriptorName", name),
 		duration("TriggerLimitInterval", 0), // quick idle exits would reach it
 	)

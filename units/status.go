@@ -70,6 +70,9 @@ func (m *Manager) Inspect(ctx context.Context, unit string) (status Status, sock
 		socket := Socket{Unit: trigger, Listening: bus.Value[string](p, "ActiveState") == "active"}
 		if listen := bus.Value[[][]any](p, "Listen"); len(listen) > 0 && len(listen[0]) == 2 {
 			socket.Address, _ = listen[0][1].(string)
+			if listen[0][0] == "Datagram" && !strings.HasPrefix(socket.Address, "/") {
+				socket.Address = "udp://" + socket.Address
+			}
 		}
 		status.Listening = socket.Listening && (status.Listening || sockets == nil)
 		sockets = append(sockets, socket)

@@ -69,9 +69,9 @@ func (e *Engine) bindSockets() error {
 	e.sockets, e.record.Sockets = heldSockets{}, map[string]string{}
 	var missing []string
 	for _, name := range spec.SocketNames() {
-		address := spec.Sockets[name].String()
+		address := spec.Sockets[name].Canonical()
 		e.record.Sockets[name] = address
-		matches := func(s sockets.Socket) bool { return s.Address.String() == address && s.Intact() }
+		matches := func(s sockets.Socket) bool { return s.Address.Canonical() == address && s.Intact() }
 		i := slices.IndexFunc(old.all, matches)
 		if i < 0 {
 			missing = append(missing, name)
@@ -113,7 +113,7 @@ func (e *Engine) LostSocket() string {
 	all := e.Sockets()
 	for name, address := range e.cfg.Launch.Spec.Sockets {
 		if !slices.ContainsFunc(all, func(s sockets.Socket) bool { return s.Name == name && s.Intact() }) {
-			return address.String()
+			return address.Canonical()
 		}
 	}
 	return ""

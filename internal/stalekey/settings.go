@@ -67,7 +67,7 @@ func (h *hasher) settings(s toolctl.Spec) []Part {
 	var parts []Part
 	sockets := map[string]string{}
 	for name, address := range s.Sockets {
-		sockets[name] = address.String()
+		sockets[name] = address.Canonical()
 	}
 	for _, setting := range []struct {
 		name  string

@@ -30,7 +30,7 @@ let
   path = either location types.path;
   text = either str types.path;
   address = either types.port (
-    matching ''address such as "127.0.0.1:8080", "[::1]:8080" or "~/api.sock"'' "((localhost|[0-9.]+|[[][0-9A-Fa-f:]+]):)?[0-9]+|~?/.+"
+    matching ''address such as "127.0.0.1:8080", "[::1]:8080", "udp://127.0.0.1:8125" or "~/api.sock"'' "(udp://)?((localhost|[0-9.]+|[[][0-9A-Fa-f:]+]):)?[0-9]+|~?/.+"
   );
 in
 {

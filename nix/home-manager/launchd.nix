@@ -21,7 +21,7 @@ let
       throw ''services.toolctl.daemons.${job.name}.sockets.${name}: home-manager cannot ask launchd for IPv4 and IPv6 on one socket; use "0.0.0.0:${address.port}", or one IPv6 address''
     else
       {
-        SockType = "stream";
+        SockType = if address.udp then "dgram" else "stream";
         SockFamily = if lib.hasPrefix "[" address.host then "IPv6" else "IPv4";
         SockNodeName = lib.removeSuffix "]" (lib.removePrefix "[" address.host);
         SockServiceName = address.port;

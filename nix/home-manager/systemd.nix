@@ -143,7 +143,9 @@ let
         StartLimitIntervalSec = 0;
       };
       Socket = {
-        ListenStream = escapeSpecifiers (address.path or "${address.host}:${address.port}");
+        ${if address.udp or false then "ListenDatagram" else "ListenStream"} = escapeSpecifiers (
+          address.path or "${address.host}:${address.port}"
+        );
         FileDescriptorName = name;
         TriggerLimitIntervalSec = 0;
         Service = "toolctl-${job.name}.service";

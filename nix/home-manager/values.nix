@@ -53,12 +53,12 @@ rec {
   percent =
     cpu: lib.max 1 (round (if isString cpu then decimal (lib.removeSuffix "%" cpu) else cpu * 100));
 
-  # Gives { path } or { host, port }. An IPv6 host keeps its brackets.
+  # Gives { path } or { host, port, udp }. An IPv6 host keeps its brackets.
   address =
     home: given:
     let
       text = toString given;
-      tcp = match "((.*):)?([0-9]+)" text;
+      tcp = match "((.*):)?([0-9]+)" (lib.removePrefix "udp://" text);
       host = orElse "localhost" (elemAt tcp 1);
       cleaned = path: { path = toString (/. + path); };
     in
@@ -70,5 +70,6 @@ rec {
       {
         host = if host == "localhost" then "127.0.0.1" else host;
         port = toString (decimal (elemAt tcp 2));
+        udp = lib.hasPrefix "udp://" text;
       };
 }

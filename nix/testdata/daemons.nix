@@ -61,6 +61,7 @@
     sockets = {
       any = "0.0.0.0:8081";
       named = "localhost:8082";
+      stats = "udp://localhost:8081";
       six = "[::1]:8083";
       path = "~//run/./x/../5%h.sock";
     };

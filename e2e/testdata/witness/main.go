@@ -2,7 +2,7 @@
 // or native. It trusts nothing of toolctl's: it holds a lock of its own, and
 // writes "start PID", "end PID", "reload PID" and "duplicate PID" to its own journal.
 //
-// It answers lines on each of its sockets, or else on $PORT:
+// It answers lines on each of its sockets, or else on $PORT. A socket named "udp" is one:
 //
 //	pid, argv, env, cwd, fds, umask, build   facts about the process
 //	name                                     the socket that the line came on
@@ -118,10 +118,16 @@ func runHosted() {
 	signal.Notify(signals, syscall.SIGTERM, syscall.SIGHUP)
 	begin()
 	listeners := map[string]net.Listener{}
+	var packets net.PacketConn
 	if os.Getenv("LISTEN_PID") == strconv.Itoa(os.Getpid()) {
 		for i, name := range strings.Split(os.Getenv("LISTEN_FDNAMES"), ":") {
 			f := os.NewFile(uintptr(3+i), name)
-			listeners[name] = must(net.FileListener(f))
+			if name == "udp" {
+				packets = must(net.FilePacketConn(f))
+				serving.Go(func() { receive(packets) })
+			} else {
+				listeners[name] = must(net.FileListener(f))
+			}
 			f.Close()
 		}
 	}
@@ -142,6 +148,9 @@ func runHosted() {
 	}
 	for _, listener := range listeners {
 		listener.Close()
+	}
+	if packets != nil {
+		_ = packets.SetReadDeadline(time.Unix(1, 0))
 	}
 	if !hung.Load() {
 		serving.Wait()
@@ -167,6 +176,10 @@ func runNative() int {
 				if listener, err := d.Socket(name); err == nil {
 					listeners[name] = listener
 				}
+			}
+			if packets, err := d.PacketConn("udp"); err == nil {
+				serving.Go(func() { receive(packets) })
+				d.OnStop(func(context.Context) error { serving.Wait(); return nil })
 			}
 			listenOnPort(listeners)
 			for name, listener := range listeners {
@@ -210,6 +223,17 @@ func accept(name string, listener net.Listener) {
 				}
 			}
 		})
+	}
+}
+
+// receive answers each datagram as a line.
+func receive(conn net.PacketConn) {
+	for buffer := make([]byte, 2048); ; {
+		n, from, err := conn.ReadFrom(buffer)
+		if err != nil {
+			return
+		}
+		_, _ = conn.WriteTo([]byte(answer("udp", strings.TrimSpace(string(buffer[:n])), nil)+"\n"), from)
 	}
 }
 

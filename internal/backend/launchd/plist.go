@@ -122,13 +122,17 @@ func (d plistFile) park() (plistFile, error) {
 }
 
 // addresses returns the sockets that are given in the forms that Render uses.
-func (d plistFile) addresses() (paths []string, ports []netip.AddrPort) {
+func (d plistFile) addresses() (paths []string, ports []toolctl.Address) {
 	for _, entry := range d.Sockets {
 		keys, _ := entry.(map[string]any)
 		if path, ok := keys["SockPathName"].(string); ok {
 			paths = append(paths, path)
 		} else if port, err := netip.ParseAddrPort(net.JoinHostPort(fmt.Sprint(keys["SockNodeName"]), fmt.Sprint(keys["SockServiceName"]))); err == nil {
-			ports = append(ports, port)
+			scheme := ""
+			if keys["SockType"] == "dgram" {
+				scheme = "udp://"
+			}
+			ports = append(ports, toolctl.Address(scheme+port.String()))
 		}
 	}
 	return paths, ports
@@ -160,31 +164,11 @@ func (d plistFile) prepare() error {
 		}
 	}
 	for _, port := range ports {
-		if err := tryBind(port); err != nil {
-			return fmt.Errorf("listen on %s: %w; free that address, or choose another", port, err)
+		if err := sockets.TryBind(port); err != nil {
+			return fmt.Errorf("listen on %s: %w; free that address, or choose another", port.Canonical(), err)
 		}
 	}
 	return nil
-}
-
-// tryBind checks that an address is free, without ever listening:
-// a client that connected now would be reset.
-func tryBind(port netip.AddrPort) error {
-	family, address := syscall.AF_INET6, syscall.Sockaddr(&syscall.SockaddrInet6{Port: int(port.Port()), Addr: port.Addr().As16()})
-	if port.Addr().Is4() {
-		family, address = syscall.AF_INET, &syscall.SockaddrInet4{Port: int(port.Port()), Addr: port.Addr().As4()}
-	}
-	syscall.ForkLock.RLock() // a child must not keep the address bound
-	defer syscall.ForkLock.RUnlock()
-	fd, err := syscall.Socket(family, syscall.SOCK_STREAM, 0)
-	if err != nil {
-		return err
-	}
-	defer syscall.Close(fd)
-	if err := syscall.SetsockoptInt(fd, syscall.SOL_SOCKET, syscall.SO_REUSEADDR, 1); err != nil {
-		return err
-	}
-	return syscall.Bind(fd, address)
 }
 
 // removeSocketFiles removes the dead socket files that a plist names.

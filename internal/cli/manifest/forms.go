@@ -98,8 +98,12 @@ func (v value) address() toolctl.Address {
 	text := v.numeral("an address")
 	_, notIP := netip.ParseAddr(text)
 	switch {
+	case strings.HasPrefix(text, "udp://"):
+		return toolctl.Address(text)
+	case strings.HasPrefix(text, "udp:"):
+		v.fail(fmt.Sprintf("%q is not an address", text), `write a UDP address as "udp://127.0.0.1:8125"`)
 	case strings.Contains(text, "://") || strings.HasPrefix(text, "unix:"):
-		v.fail(fmt.Sprintf("%q has a scheme", text), `write only the address, such as "127.0.0.1:8080" or "./api.sock"`)
+		v.fail(fmt.Sprintf("%q has a scheme", text), `write only the address, such as "127.0.0.1:8080" or "./api.sock"; only UDP has a scheme, "udp://"`)
 	case strings.HasPrefix(text, "@"):
 		v.fail(fmt.Sprintf("%q is an abstract socket, which every user could reach", text), "give a path")
 	case strings.Contains(text, "/"):

@@ -136,7 +136,7 @@ func (o *operation) checkAddresses(ctx context.Context, seen observe.Observation
 	}
 	if installed || last.Unit != "" {
 		for _, address := range last.Spec.Sockets {
-			ours = append(ours, address.String())
+			ours = append(ours, address.Canonical())
 		}
 	}
 	for _, name := range o.spec.SocketNames() {
@@ -145,11 +145,10 @@ func (o *operation) checkAddresses(ctx context.Context, seen observe.Observation
 			continue
 		}
 		dial, cancel := context.WithTimeout(ctx, time.Second)
-		conn, err := sockets.Dial(dial, address)
+		taken := sockets.InUse(dial, address)
 		cancel()
-		if err == nil {
-			conn.Close()
-			return fmt.Errorf("another program already listens on %s; stop it, or give the socket %s another address", address, name)
+		if taken {
+			return fmt.Errorf("another program already listens on %s; stop it, or give the socket %s another address", address.Canonical(), name)
 		}
 		if info, err := os.Lstat(string(address)); err == nil && address.Network() == "unix" && info.Mode()&os.ModeSocket == 0 {
 			return fmt.Errorf("%s exists and is not a socket; move it away, or give the socket %s another path", address, name)
@@ -161,7 +160,7 @@ func (o *operation) checkAddresses(ctx context.Context, seen observe.Observation
 func overlaps(a, b toolctl.Address) bool {
 	tcpA, errA := a.AddrPort()
 	tcpB, errB := b.AddrPort()
-	return a == b || errA == nil && errB == nil && tcpA.Port() == tcpB.Port()
+	return a == b || errA == nil && errB == nil && a.Network() == b.Network() && tcpA.Port() == tcpB.Port()
 }
 
 // warnOfTemporary points out a program that "go run" will soon delete.

@@ -125,7 +125,7 @@ func (in *Instance) JournalName() string { return in.Spec.App + "-" + in.Spec.ID
 func (in *Instance) Addresses() map[string]string {
 	all := map[string]string{}
 	for name, address := range in.Spec.Sockets {
-		all[name] = address.String()
+		all[name] = address.Canonical()
 	}
 	return all
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
@@ -36,10 +37,11 @@ type Target struct {
 // socket named "http" or else its first; behind a proxy, to the program's own.
 func For(spec toolctl.Spec, port int, env []string) Target {
 	t := Target{Port: port, Dir: spec.Dir, Env: env}
-	if names := spec.SocketNames(); spec.Activation == toolctl.ActivationProxy {
+	names := slices.DeleteFunc(spec.SocketNames(), func(name string) bool { return spec.Sockets[name].Network() == "udp" })
+	if spec.Activation == toolctl.ActivationProxy {
 		t.Fallback = toolctl.Address(spec.Ready.Target)
 	} else if len(names) > 0 {
-		t.Fallback = cmp.Or(spec.Sockets["http"], spec.Sockets[names[0]])
+		t.Fallback = spec.Sockets[names[max(0, slices.Index(names, "http"))]]
 	}
 	return t
 }

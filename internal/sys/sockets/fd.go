@@ -30,10 +30,6 @@ func openCloseOnExec(open func() (int, error)) (int, error) {
 	return fd, err
 }
 
-func newSocket(family int) (int, error) {
-	return openCloseOnExec(func() (int, error) { return unix.Socket(family, unix.SOCK_STREAM, 0) })
-}
-
 // accept takes a connection from a non-blocking socket.
 func accept(listener int) (int, error) {
 	return openCloseOnExec(func() (int, error) {

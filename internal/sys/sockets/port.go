@@ -94,10 +94,25 @@ func Dial(ctx context.Context, addr toolctl.Address) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
+	if addr.Network() == "udp" {
+		return net.Dial("udp", at.String()) // it sends nothing, so it cannot block
+	}
 	if at.Addr().IsUnspecified() {
 		return DialPort(ctx, int(at.Port()))
 	}
 	return dialTCP(ctx, at)
+}
+
+// InUse reports whether some program has a socket at addr.
+func InUse(ctx context.Context, addr toolctl.Address) bool {
+	if addr.Network() == "udp" {
+		return errors.Is(TryBind(addr), syscall.EADDRINUSE)
+	}
+	conn, err := Dial(ctx, addr)
+	if err == nil {
+		conn.Close()
+	}
+	return err == nil
 }
 
 // dialTCP guards against a socket that is given the very port it dials, and so connects to itself.

@@ -64,7 +64,7 @@ func (set Set) SetBlocking() error {
 	return nil
 }
 
-// Pending reports whether a connection waits to be accepted.
+// Pending reports whether a connection or a datagram waits.
 func (set Set) Pending() bool {
 	return slices.ContainsFunc(set, Socket.pending)
 }
@@ -113,11 +113,13 @@ func (set Set) duplicate() ([]int, error) {
 	return fds, nil
 }
 
-// Reject accepts and closes the connections that wait. It is for times when no
-// program serves: so as never to block, it sets O_NONBLOCK while it works.
+// Reject closes the connections and drops the datagrams that wait. It is for times
+// when no program serves: so as never to block, it sets O_NONBLOCK while it works.
 func (set Set) Reject() {
 	for _, s := range set {
-		if s.pending() {
+		if s.Address.Network() == "udp" {
+			_ = files.WithFD(s.File, discard)
+		} else if s.pending() {
 			_ = files.WithFD(s.File, reject) // what is left stays pending
 		}
 	}

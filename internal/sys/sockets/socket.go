@@ -21,7 +21,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
-// Socket is a listening socket. It comes from Bind, FromFD or Receive.
+// Socket is a listening socket, or a bound UDP socket. It comes from Bind, FromFD or Receive.
 type Socket struct {
 	Name    string
 	Address toolctl.Address
@@ -55,20 +55,42 @@ func (s Socket) Intact() bool {
 // a socket on which nobody listens, and admits only this user. If another
 // program listens at addr, the error matches syscall.EADDRINUSE.
 func Bind(name string, addr toolctl.Address) (Socket, error) {
-	bind := bindTCP
+	bind := bindIP
 	if addr.Network() == "unix" {
 		bind = bindUnix
 	}
 	fd, err := bind(addr)
 	if errors.Is(err, unix.EADDRINUSE) {
-		return Socket{}, fmt.Errorf("listen on %s: %w: another program listens there; stop it, or choose another address", addr, err)
+		return Socket{}, fmt.Errorf("listen on %s: %w: another program listens there; stop it, or choose another address", addr.Canonical(), err)
 	} else if err != nil {
-		return Socket{}, fmt.Errorf("listen on %s: %w", addr, err)
+		return Socket{}, fmt.Errorf("listen on %s: %w", addr.Canonical(), err)
 	}
 	return Socket{name, addr, os.NewFile(uintptr(fd), name), nodeAt(addr)}, nil
 }
 
-func bindTCP(addr toolctl.Address) (int, error) {
+func bindIP(addr toolctl.Address) (int, error) {
+	fd, err := openCloseOnExec(func() (int, error) { return openIP(addr) })
+	if err == nil && addr.Network() == "tcp" {
+		return startListening(fd)
+	}
+	return fd, err
+}
+
+// TryBind checks that a TCP or UDP address is free, without ever listening: a
+// client that connected now would be reset.
+func TryBind(addr toolctl.Address) error {
+	// A child that is forked meanwhile would keep the address bound until its exec.
+	syscall.ForkLock.RLock()
+	defer syscall.ForkLock.RUnlock()
+	fd, err := openIP(addr)
+	if err == nil {
+		unix.Close(fd)
+	}
+	return err
+}
+
+// openIP returns a socket that is bound to a TCP or UDP address.
+func openIP(addr toolctl.Address) (int, error) {
 	at, err := addr.AddrPort()
 	if err != nil {
 		return -1, err
@@ -78,9 +100,15 @@ func bindTCP(addr toolctl.Address) (int, error) {
 	if ip.Is4() {
 		family, to = unix.AF_INET, &unix.SockaddrInet4{Addr: ip.As4(), Port: port}
 	}
-	fd, err := listenAfter(family, func(fd int) error {
-		if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1); err != nil {
-			return err
+	kind := unix.SOCK_STREAM
+	if addr.Network() == "udp" {
+		kind = unix.SOCK_DGRAM
+	}
+	fd, err := bindNew(family, kind, func(fd int) error {
+		if kind == unix.SOCK_STREAM { // on UDP it would let two programs share the port
+			if err := unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1); err != nil {
+				return err
+			}
 		}
 		return unix.Bind(fd, to)
 	})
@@ -107,7 +135,7 @@ func bindUnix(addr toolctl.Address) (int, error) {
 	if err := RemoveAbandoned(path); err != nil {
 		return -1, err
 	}
-	return listenAfter(unix.AF_UNIX, func(fd int) error {
+	bind := func(fd int) error {
 		// Linux creates the file with this mode. Elsewhere the chmod below is in
 		// time, since nobody can connect before the listen.
 		_ = unix.Fchmod(fd, 0o600)
@@ -115,7 +143,12 @@ func bindUnix(addr toolctl.Address) (int, error) {
 			return err
 		}
 		return os.Chmod(path, 0o600)
-	})
+	}
+	fd, err := openCloseOnExec(func() (int, error) { return bindNew(unix.AF_UNIX, unix.SOCK_STREAM, bind) })
+	if err != nil {
+		return -1, err
+	}
+	return startListening(fd)
 }
 
 // Abandoned reports whether path is the file of a socket that has been closed. It makes no
@@ -140,16 +173,22 @@ func RemoveAbandoned(path string) error {
 	return files.Remove(path)
 }
 
-// listenAfter returns a new socket that bind has given its address.
-func listenAfter(family int, bind func(fd int) error) (int, error) {
-	fd, err := newSocket(family)
+// bindNew returns a socket that bind has given its address. The caller holds ForkLock.
+func bindNew(family, kind int, bind func(fd int) error) (int, error) {
+	fd, err := unix.Socket(family, kind, 0)
 	if err != nil {
 		return -1, err
 	}
-	if err = bind(fd); err == nil {
-		err = unix.Listen(fd, math.MaxInt32) // the kernel lowers it to its limit
+	if err := bind(fd); err != nil {
+		unix.Close(fd)
+		return -1, err
 	}
-	if err != nil {
+	return fd, nil
+}
+
+// startListening closes fd if it fails.
+func startListening(fd int) (int, error) {
+	if err := unix.Listen(fd, math.MaxInt32); err != nil { // the kernel lowers it to its limit
 		unix.Close(fd)
 		return -1, err
 	}
@@ -165,7 +204,7 @@ func FromFD(name string, fd int) (Socket, error) {
 		return Socket{}, fmt.Errorf("descriptor %d (%q) is not a socket: %w", fd, name, err)
 	}
 	if !listens(fd) {
-		return Socket{}, fmt.Errorf("descriptor %d (%q) is not a listening stream socket", fd, name)
+		return Socket{}, fmt.Errorf("descriptor %d (%q) is not a listening stream socket or a UDP socket", fd, name)
 	}
 	var addr toolctl.Address
 	switch local := local.(type) {
@@ -178,6 +217,9 @@ func FromFD(name string, fd int) (Socket, error) {
 	default:
 		return Socket{}, fmt.Errorf("descriptor %d (%q) is neither a TCP nor a Unix socket", fd, name)
 	}
+	if isUDP(fd) {
+		addr = "udp://" + addr
+	}
 	syscall.CloseOnExec(fd)
 	socket := Socket{name, addr, os.NewFile(uintptr(fd), name), nodeAt(addr)}
 	if addr.Network() == "unix" && Abandoned(string(addr)) {
@@ -188,7 +230,7 @@ func FromFD(name string, fd int) (Socket, error) {
 
 func listens(fd int) bool {
 	if kind, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE); err != nil || kind != unix.SOCK_STREAM {
-		return false
+		return isUDP(fd)
 	}
 	if on, err := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_ACCEPTCONN); err == nil {
 		return on != 0

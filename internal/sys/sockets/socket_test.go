@@ -32,7 +32,7 @@ func must(t testing.TB, err error) {
 // does not listen keep it from being given to another process, and yet lets Bind
 // have it.
 func unusedPort(t testing.TB) int {
-	fd, err := newSocket(unix.AF_INET)
+	fd, err := openCloseOnExec(func() (int, error) { return unix.Socket(unix.AF_INET, unix.SOCK_STREAM, 0) })
 	must(t, err)
 	if runtime.GOOS == "linux" {
 		t.Cleanup(func() { unix.Close(fd) })

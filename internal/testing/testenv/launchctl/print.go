@@ -140,7 +140,7 @@ func (j *job) describeRuns(p *printer) {
 }
 
 func (s socket) describe(p *printer) {
-	p.line("type = stream")
+	p.line("type = %v", cmp.Or[any](s.keys["SockType"], "stream"))
 	for _, field := range [][2]string{{"SockPathName", "path = %s"}, {"SockPathMode", "mode = %o"}, {"SockNodeName", "node name = %s"}, {"SockServiceName", "service name = %v"}} {
 		if value, ok := s.keys[field[0]]; ok {
 			p.line(field[1], value)

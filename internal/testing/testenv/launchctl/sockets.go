@@ -36,7 +36,7 @@ func openSockets(c config) []socket {
 }
 
 func socketAddress(keys map[string]any) (family int, address syscall.Sockaddr, err error) {
-	if kind, ok := keys["SockType"]; ok && kind != "stream" {
+	if kind, ok := keys["SockType"]; ok && kind != "stream" && kind != "dgram" {
 		return 0, nil, errors.ErrUnsupported
 	}
 	if path, ok := keys["SockPathName"].(string); ok {
@@ -70,7 +70,11 @@ func listen(keys map[string]any) (int, error) {
 	if err != nil {
 		return -1, err
 	}
-	fd, err := syscall.Socket(family, syscall.SOCK_STREAM, 0)
+	kind := syscall.SOCK_STREAM
+	if keys["SockType"] == "dgram" {
+		kind = syscall.SOCK_DGRAM
+	}
+	fd, err := syscall.Socket(family, kind, 0)
 	if err != nil {
 		return -1, err
 	}
@@ -85,7 +89,7 @@ func listen(keys map[string]any) (int, error) {
 	if mode, ok := keys["SockPathMode"].(uint64); ok && err == nil && family == syscall.AF_UNIX {
 		err = syscall.Chmod(keys["SockPathName"].(string), uint32(mode))
 	}
-	if err == nil {
+	if err == nil && kind == syscall.SOCK_STREAM {
 		err = syscall.Listen(fd, syscall.SOMAXCONN)
 	}
 	if err != nil {
