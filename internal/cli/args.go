@@ -147,12 +147,23 @@ func (in *invocation) unknownFlag(word string) error {
 		names = append(names, f.Names()[0])
 	}
 	problem := in.misuse("unknown flag %s", word)
-	if near := manifest.Suggest(strings.TrimLeft(word, "-"), names); near != "" {
+	detach := slices.Contains([]string{"-d", "-D", "--detach", "--detached", "--daemon", "--daemonize", "--background"}, word)
+	if detach && in.command.Name == "start" {
+		problem.hint = `start always runs daemons in the background, so leave out ` + word + `; "toolctl up" stays in the foreground`
+	} else if detach && (in.command.Name == "up" || in.command.Name == "run") {
+		problem.hint = `"toolctl start" runs daemons in the background`
+	} else if near := manifest.Suggest(strings.TrimLeft(word, "-"), names); near != "" {
 		problem.hint = fmt.Sprintf("did you mean --%s?", near)
 	} else if strings.Contains(in.command.ArgsUsage, "-- ") && in.argv == nil {
 		problem.hint = `a program and its own flags go after "--"; ` + problem.hint
 	}
 	return problem
+}
+
+// otherToolsCommands maps what systemctl, docker compose and their kin call a job to our command.
+var otherToolsCommands = map[string]string{
+	"enable": "install", "disable": "uninstall", "tail": "logs -f", "attach": "logs -f", "top": "status --usage", "stats": "status --usage",
+	"kill": "stop", "quit": "stop", "is-active": "status", "inspect": "status --json", "events": "status --watch", "cat": "render", "validate": "check",
 }
 
 func (in *invocation) findCommand(name string) (*cli.Command, error) {
@@ -164,8 +175,7 @@ func (in *invocation) findCommand(name string) (*cli.Command, error) {
 		names = append(names, c.Name)
 	}
 	problem := unknown("command", name, names, `"toolctl help" lists them`)
-	// What other tools call them.
-	if ours, ok := map[string]string{"ls": "status", "list": "status", "ps": "status", "up": "start", "down": "stop", "kill": "stop"}[name]; ok {
+	if ours, ok := otherToolsCommands[name]; ok {
 		problem.hint = fmt.Sprintf("did you mean %q?", ours)
 	}
 	return nil, problem

@@ -70,7 +70,7 @@ func parse(line string) (*invocation, error) {
 func TestSpellings(t *testing.T) {
 	for _, line := range []string{
 		"logs -f -n 5 a b", "logs a -f b --lines 5", "logs -fn5 a b", "logs a b -fn 5", "logs a -fn=5 b", "-f logs --lines=5 a b",
-		"logs -n 1 --lines 5 -f --follow a b", "logs --follow=true -n5 a -- b", "logs -f=false a -fn5 b",
+		"logs a --tail 5 b -f", "logs -n 1 --lines 5 -f --follow a b", "logs --follow=true -n5 a -- b", "logs -f=false a -fn5 b",
 	} {
 		in, err := parse(line)
 		if err != nil || in.flags != (flagValues{follow: true, lines: "5"}) || !slices.Equal(in.args, []string{"a", "b"}) {

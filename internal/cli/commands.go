@@ -13,7 +13,8 @@ func (in *invocation) commands() []*cli.Command {
 	v := &in.flags
 	backend := option(&v.backend, "backend", "NAME", "Use detached, systemd or launchd, or fail.", "detached", "systemd", "launchd")
 	json := toggle(&v.json, "json", "Print JSON.")
-	all := toggle(&v.all, "all", "Cover every project.")
+	statuses := toggle(&v.json, "json", "Print the resulting statuses as JSON.")
+	all := toggle(&v.all, "all a", "Cover every project.")
 	system := toggle(&v.system, "system", "Use the machine's init system, not the user's manager.")
 	user := option(&v.user, "user", "NAME", "With --system, the account that the daemon runs as.")
 	return []*cli.Command{{
@@ -25,17 +26,24 @@ func (in *invocation) commands() []*cli.Command {
 			example("toolctl start api --lazy", "Hold its sockets, and start it at the first connection.") +
 			example("toolctl start docs --port auto -- python3 -m http.server -b 127.0.0.1 {port}", "Run a program without a manifest, on a free port."),
 		Flags: []cli.Flag{
-			toggle(&v.lazy, "lazy", "Only listen on its sockets; the first connection starts it."), backend,
+			toggle(&v.lazy, "lazy", "Only listen on its sockets; the first connection starts it."), backend, statuses,
 			option(&v.port, "port", "P", "With a command: a number, auto, or a range such as 20000-20999. It becomes {port} and $PORT."),
 			option(&v.ready, "ready", "R", "With a command: notify, port, started, http:/PATH, socket:PATH, log:REGEXP or command:SCRIPT."),
 		},
 		Action: in.action(in.start, finishOnInterrupt),
 	}, {
-		Name: "stop", ArgsUsage: "[NAME...]", Category: running, Usage: "Stop daemons and close their sockets",
+		Name: "up", ArgsUsage: "[NAME...]", Category: running, Usage: "Start daemons and follow their output until Ctrl-C",
+		Description: "Starts the daemons and what they need, and shows their output and each change of state after their names. It ends when all have stopped, and exits with 1 if one has failed or cannot start." + withoutName + "\n" +
+			"However it ends, by an interrupt, a closed terminal or even SIGKILL, it stops what it started. It leaves a daemon that was already running, or that someone else has stopped and started since. A slow reader never slows the daemons; it misses only lines that the log has rotated away.",
+		UsageText: example("toolctl up", "Run the project while you work on it.") + example("toolctl start db && toolctl up", "The same, and keep the database running afterwards."),
+		Flags:     []cli.Flag{backend},
+		Action:    in.action(in.up, cancelOnInterrupt),
+	}, {
+		Name: "stop", Aliases: []string{"down"}, ArgsUsage: "[NAME...]", Category: running, Usage: "Stop daemons and close their sockets",
 		Description: "Stops each daemon before those that it needs, and returns once its processes are gone. Stopping twice is fine. It also stops a daemon whose manifest is broken or no longer declares it." + withoutName,
 		UsageText:   example("toolctl stop web", "Stop one daemon.") + example("toolctl stop --all --kill", "Leave nothing running, in any project."),
 		Flags: []cli.Flag{
-			toggle(&v.all, "all", "Stop the daemons of every project. New starts wait meanwhile."),
+			toggle(&v.all, "all a", "Stop the daemons of every project. New starts wait meanwhile."),
 			toggle(&v.kill, "kill", "Also end the workers that a daemon would leave running."),
 		},
 		Action: in.action(in.stop, finishOnInterrupt),
@@ -44,8 +52,8 @@ func (in *invocation) commands() []*cli.Command {
 		Description: "Replaces each daemon, or starts it, and captures PATH and pass_env again. What it needs is started, not restarted. A daemon whose replacement cannot launch is left running." + withoutName,
 		UsageText:   example("toolctl restart web", "Replace one daemon.") + example("toolctl restart --all --if-stale", "After an upgrade, replace only those that have changed."),
 		Flags: []cli.Flag{
-			toggle(&v.all, "all", "Restart the running daemons of every project."),
-			toggle(&v.ifStale, "if-stale", "Restart only what is stale, as its on_stale allows, and start nothing."), backend,
+			toggle(&v.all, "all a", "Restart the running daemons of every project."),
+			toggle(&v.ifStale, "if-stale", "Restart only what is stale, as its on_stale allows, and start nothing."), backend, statuses,
 		},
 		Action: in.action(in.restart, finishOnInterrupt),
 	}, {
@@ -71,23 +79,26 @@ func (in *invocation) commands() []*cli.Command {
 		Flags:       []cli.Flag{option(&v.log, "log", "FILE", "Append its output to FILE. The default discards it."), backend},
 		Action:      in.action(in.spawn, finishOnInterrupt),
 	}, {
-		Name: "status", ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Show the state of daemons",
+		Name: "status", Aliases: []string{"ps", "ls", "list"}, ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Show the state of daemons",
 		Description: "Without a name it shows this project's daemons and the user's. It starts nothing. With names it exits with 3 if one is neither ready nor listening.\n" +
 			`On a terminal, empty columns are left out. In a pipe each daemon is one line, with "-" for an empty field.`,
 		UsageText: example("toolctl status --all", "Show every project's daemons.") + example("toolctl status web --json | jq '.[0].port'", "Find the port that was picked."),
-		Flags:     []cli.Flag{all, json, toggle(&v.watch, "watch", "Keep printing each change of state; with --json, as one array a line.")},
-		Action:    in.action(in.status, cancelOnInterrupt),
+		Flags: []cli.Flag{
+			all, json, toggle(&v.usage, "usage", "Add memory and processor time, summed over all of a daemon's processes."),
+			toggle(&v.watch, "watch", "Keep printing each change of state; with --json, as one array a line."),
+		},
+		Action: in.action(in.status, cancelOnInterrupt),
 	}, {
 		Name: "logs", ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Show daemons' output",
 		Description: "Shows the end of the log, whether it is a file or the journal. With several daemons each line starts with a name, and followed lines interleave as they arrive. A pipe gets the bytes as they are; a terminal gets no control sequence but colours." + withoutName,
 		UsageText:   example("toolctl logs web -n 20", "Show the last 20 lines.") + example("toolctl logs -f web api", "Follow two daemons."),
-		Flags:       []cli.Flag{toggle(&v.follow, "follow f", "Keep printing new lines."), option(&v.lines, "lines n", "N", "Show the last N lines, or all. The default is 200.")},
+		Flags:       []cli.Flag{toggle(&v.follow, "follow f", "Keep printing new lines."), option(&v.lines, "lines n tail", "N", "Show the last N lines, or all. The default is 200.")},
 		Action:      in.action(in.logs, cancelOnInterrupt),
 	}, {
 		Name: "history", ArgsUsage: "NAME", Category: inspecting, Usage: "Show a daemon's starts, exits and restarts",
 		Description: "Shows each change of state with its reason, oldest first.",
 		UsageText:   example("toolctl history web -n 10", "See why it was last restarted."),
-		Flags:       []cli.Flag{json, option(&v.lines, "lines n", "N", "Show only the last N events.")},
+		Flags:       []cli.Flag{json, option(&v.lines, "lines n tail", "N", "Show only the last N events.")},
 		Action:      in.action(in.history, defaultSignals),
 	}, {
 		Name: "stale", ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Show what a restart would change",
@@ -158,6 +169,9 @@ func (in *invocation) commands() []*cli.Command {
 	}, {
 		Name: "complete", ArgsUsage: "-- WORD...", Hidden: true, Usage: "List the completions of the last word",
 		Description: "The completion scripts call it.", Action: in.action(in.complete, defaultSignals),
+	}, {
+		Name: "up-guard", Hidden: true, Usage: "Stop what up has started",
+		Description: "The up command runs it, and it acts when its input ends.", Action: in.action(in.upGuard, defaultSignals),
 	}, {
 		Name: "manual", ArgsUsage: "man|markdown", Hidden: true, Usage: "Print the manual",
 		Description: "Prints the man page, or docs/commands.md.", Action: in.action(in.manual, defaultSignals),

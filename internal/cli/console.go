@@ -22,7 +22,9 @@ type console struct {
 	outErr error // the first failure to write a result
 	warned map[string]bool
 	waits  []*wait
-	live   bool // the last line of stderr is progress, to be overwritten
+	// noProgress turns off the reports of slow operations.
+	noProgress bool
+	live       bool // the last line of stderr is progress, to be overwritten
 }
 
 // screen describes where a stream leads.

@@ -26,6 +26,8 @@ type daemon struct {
 	needed bool
 	// manifestErr says why its Spec is that of its last start, not its manifest's.
 	manifestErr error
+	// result is its status after a start or restart that succeeded.
+	result *supervisor.Status
 }
 
 func identity(spec toolctl.Spec) toolctl.Need {

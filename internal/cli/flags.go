@@ -11,7 +11,7 @@ import (
 
 // flagValues holds the flags of every command.
 type flagValues struct {
-	all, dryRun, entry, follow, goPackage, help, ifStale, json, kill, lazy, system, version, watch bool
+	all, dryRun, entry, follow, goPackage, help, ifStale, json, kill, lazy, system, usage, version, watch bool
 
 	backend, config, lines, log, out, port, ready, socket, target, user string
 }

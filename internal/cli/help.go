@@ -82,8 +82,12 @@ func synopses(c *cli.Command) (all []string) {
 
 func paragraphs(c *cli.Command) []string {
 	all := strings.Split(c.Description, "\n")
-	if len(c.Aliases) > 0 {
-		all = append(all, strconv.Quote(c.Aliases[0])+" is another name for it.")
+	var names []string
+	for _, name := range c.Aliases {
+		names = append(names, strconv.Quote(name))
+	}
+	if len(names) > 0 {
+		all = append(all, "You can also type "+either(names)+".")
 	}
 	return all
 }

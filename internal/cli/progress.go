@@ -26,6 +26,9 @@ const (
 // waiting says what the operation of that label waits for. It shows only if the
 // operation lasts: as a live line on a terminal, and now and then in a pipe.
 func (c *console) waiting(label, what string) {
+	if c.noProgress {
+		return
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, w := range c.waits {

@@ -17,7 +17,7 @@ func (in *invocation) stale(ctx context.Context) error {
 	}
 	seen, failure := in.observeAndReport(ctx, daemons)
 	if in.flags.json {
-		failure = errors.Join(failure, printJSON(in.console, statuses(seen), false))
+		failure = errors.Join(failure, printJSON(in.console, seen, false))
 	} else {
 		for _, s := range seen {
 			in.explainStaleness(ctx, s)

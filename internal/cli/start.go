@@ -39,12 +39,30 @@ func (in *invocation) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return in.each("start", daemons, needsFirst, func(d *daemon) error {
+	return in.launchEach(ctx, "start", daemons, func(d *daemon) error {
 		if in.flags.lazy && len(d.Spec().Sockets) > 0 {
 			return in.runAndPrint(ctx, d, d.Arm)
 		}
 		return in.runAndPrint(ctx, d, d.Start)
 	})
+}
+
+// launchEach starts or restarts the daemons. With --json it then prints their
+// statuses, those of the failed ones too.
+func (in *invocation) launchEach(ctx context.Context, verb string, daemons []*daemon, launch func(*daemon) error) error {
+	failure := in.each(verb, daemons, needsFirst, launch)
+	if !in.flags.json {
+		return failure
+	}
+	var all []supervisor.Status
+	for _, d := range daemons {
+		if d.result != nil {
+			all = append(all, *d.result)
+		} else if status, err := d.Status(context.WithoutCancel(ctx)); err == nil { // each has reported the error
+			all = append(all, status)
+		}
+	}
+	return errors.Join(failure, printJSON(in.console, all, false))
 }
 
 // withSockets returns the daemons that have sockets. One that was named must.
@@ -107,7 +125,7 @@ func (in *invocation) restart(ctx context.Context) error {
 	if len(daemons) == 0 {
 		in.note("no daemon is running")
 	}
-	return in.each("restart", daemons, needsFirst, func(d *daemon) error {
+	return in.launchEach(ctx, "restart", daemons, func(d *daemon) error {
 		switch {
 		case d.manifestErr != nil && in.flags.ifStale:
 			in.warn("%s is left alone: %v", d.label, d.manifestErr)
@@ -165,17 +183,7 @@ func (in *invocation) runAndPrint(ctx context.Context, d *daemon, operate func(c
 
 func (in *invocation) printResult(d *daemon, result supervisor.Result) {
 	status := result.Status
-	var facts []string
-	if status.PID != 0 {
-		facts = append(facts, "pid "+strconv.Itoa(status.PID))
-	}
-	if where := addresses(d.Spec(), status); len(where) > 0 {
-		facts = append(facts, strings.Join(where, " "))
-	}
-	var rest string
-	if len(facts) > 0 {
-		rest = ", " + strings.Join(facts, ", ")
-	}
+	rest := facts(d.Spec(), status)
 	switch result.Action {
 	case supervisor.Adopted:
 		if status.State == supervisor.Listening {
@@ -194,10 +202,23 @@ func (in *invocation) printResult(d *daemon, result supervisor.Result) {
 	case supervisor.Reported:
 		rest += " (stale, and kept: " + result.Reason + ")"
 	}
-	in.printState(d, status.State, rest)
+	if d.result = &status; !in.flags.json {
+		in.printState(d, status.State, rest)
+	}
 	if result.Action == supervisor.Reported && len(status.StaleReasons) > 0 {
 		in.warn(`%s is stale: %s; "%s" replaces it`, d.label, strings.Join(status.StaleReasons, "; "), d.commandLine("restart"))
 	}
+}
+
+// facts lists a daemon's pid and addresses, each after a comma.
+func facts(spec toolctl.Spec, status supervisor.Status) (list string) {
+	if status.PID != 0 {
+		list = ", pid " + strconv.Itoa(status.PID)
+	}
+	if where := addresses(spec, status); len(where) > 0 {
+		list += ", " + strings.Join(where, " ")
+	}
+	return list
 }
 
 // printState prints the line that ends an operation on d.

@@ -13,18 +13,19 @@ import (
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
-// observation is a daemon's status, or why it has none.
+// observation is a daemon's status, or why it has none. Its exported fields are the JSON.
 type observation struct {
 	daemon *daemon
 	supervisor.Status
-	err error
+	*supervisor.Usage // with --usage, while it runs
+	err               error
 }
 
 func newObservation(d *daemon, status supervisor.Status, err error) observation {
 	if d.manifestErr != nil && status.Stale != "" {
 		status.Stale, status.StaleReasons = supervisor.StaleUnknown, []string{d.manifestErr.Error()}
 	}
-	return observation{d, status, err}
+	return observation{daemon: d, Status: status, err: err}
 }
 
 func observe(ctx context.Context, daemons []*daemon) []observation {
@@ -70,12 +71,22 @@ func (in *invocation) observeAndReport(ctx context.Context, daemons []*daemon) (
 	return seen, failure
 }
 
-func statuses(seen []observation) []supervisor.Status {
-	all := make([]supervisor.Status, len(seen))
-	for i, s := range seen {
-		all[i] = s.Status
+// addUsage measures the daemons that run, if that was asked for.
+func (in *invocation) addUsage(seen []observation) error {
+	if !in.flags.usage {
+		return nil
 	}
-	return all
+	daemons := make([]*supervisor.Supervisor, len(seen))
+	for i, s := range seen {
+		daemons[i] = s.daemon.Supervisor
+	}
+	all, err := supervisor.UsageOf(daemons...)
+	for i := range all {
+		if all[i].MemoryBytes > 0 {
+			seen[i].Usage = &all[i]
+		}
+	}
+	return err
 }
 
 func (in *invocation) status(ctx context.Context) error {
@@ -87,8 +98,11 @@ func (in *invocation) status(ctx context.Context) error {
 		return in.watch(ctx, daemons)
 	}
 	seen, failure := in.observeAndReport(ctx, daemons)
+	if err := in.addUsage(seen); err != nil {
+		return err
+	}
 	if in.flags.json {
-		failure = errors.Join(failure, printJSON(in.console, statuses(seen), in.flags.watch))
+		failure = errors.Join(failure, printJSON(in.console, seen, in.flags.watch))
 	} else if len(seen) > 0 {
 		in.print(in.statusTable(seen))
 	}
@@ -109,6 +123,9 @@ func (in *invocation) status(ctx context.Context) error {
 func (in *invocation) statusTable(seen []observation) string {
 	screen := in.stdout()
 	header := []string{"NAME", "STATE", "PID", "SINCE", "BACKEND", "INSTALLED", "STALE", "ADDRESS"}
+	if in.flags.usage {
+		header = slices.Insert(header, len(header)-1, "MEMORY", "CPU")
+	}
 	if in.flags.all && screen.width == 0 {
 		header = append(header, "SCOPE")
 	}
@@ -116,6 +133,9 @@ func (in *invocation) statusTable(seen []observation) string {
 	var rows []row
 	for i, s := range seen {
 		r := statusRow(s)
+		if in.flags.usage {
+			r.cells = slices.Insert(r.cells, len(r.cells)-1, usageCells(s.Usage)...)
+		}
 		if in.flags.all && screen.width == 0 {
 			r.cells = append(r.cells, cell{text: s.Scope})
 		}
@@ -161,6 +181,21 @@ func statusRow(s observation) row {
 	r.notes = append(r.notes, s.StaleReasons[:min(3, len(s.StaleReasons))]...)
 	r.notes = slices.DeleteFunc(r.notes, func(note string) bool { return note == "" })
 	return r
+}
+
+func usageCells(u *supervisor.Usage) []cell {
+	if u == nil {
+		return make([]cell, 2)
+	}
+	memory := fmt.Sprintf("%.1fM", float64(u.MemoryBytes)/(1<<20))
+	if u.MemoryBytes >= 1<<30 {
+		memory = fmt.Sprintf("%.1fG", float64(u.MemoryBytes)/(1<<30))
+	}
+	cpu := fmt.Sprintf("%.1fs", u.CPUSeconds)
+	if u.CPUSeconds >= 60 {
+		cpu = (time.Duration(u.CPUSeconds) * time.Second).String()
+	}
+	return []cell{{text: memory}, {text: cpu}}
 }
 
 func colourOf(state supervisor.State) colour {

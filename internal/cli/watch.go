@@ -31,10 +31,15 @@ func (in *invocation) watch(ctx context.Context, daemons []*daemon) error {
 			if seen[i] = newObservation(daemons[i], status, nil); isFirst {
 				missing--
 			}
+			if missing == 0 && (isFirst || in.flags.json) {
+				if err := in.addUsage(seen); err != nil {
+					cancel(err)
+				}
+			}
 			switch {
 			case missing > 0:
 			case in.flags.json:
-				if err := printJSON(in.console, statuses(seen), true); err != nil {
+				if err := printJSON(in.console, seen, true); err != nil {
 					cancel(err)
 				}
 			case isFirst:

@@ -35,6 +35,16 @@ func Show(ctx context.Context, w io.Writer, ident string, lines int, follow bool
 	if follow {
 		args = append(args, "--follow")
 	}
+	return show(ctx, w, ident, follow, args...)
+}
+
+// Follow writes the lines that were logged since a time, and then each new one
+// until the context ends.
+func Follow(ctx context.Context, w io.Writer, ident string, since time.Time) error {
+	return show(ctx, w, ident, true, "--follow", "--lines=all", fmt.Sprintf("--since=@%d.%06d", since.Unix(), since.Nanosecond()/1000))
+}
+
+func show(ctx context.Context, w io.Writer, ident string, follow bool, args ...string) error {
 	var stderr bytes.Buffer
 	cmd := journalctl(ctx, ident, args...)
 	cmd.Stdout, cmd.Stderr = w, &stderr

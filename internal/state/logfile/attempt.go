@@ -34,6 +34,11 @@ func markerEnd(attempt string) string {
 	return markerWords + text.Printable(attempt) + markerClose
 }
 
+// IsMarker reports whether a line, without its newline, is some attempt's marker.
+func IsMarker(line string) bool {
+	return strings.HasSuffix(line, markerClose) && strings.Contains(line, markerWords)
+}
+
 // Mark appends the attempt's marker to the log at path, on a line of its own.
 func Mark(path, attempt string) error {
 	file, err := create(path)
@@ -84,7 +89,7 @@ func since(log io.Reader, attempt string, limit int) []string {
 			if !found {
 				lines, found = nil, true
 			}
-		case strings.HasSuffix(line, markerClose) && strings.Contains(line, markerWords):
+		case IsMarker(line):
 			foreign = true
 		default:
 			if len(lines) == limit {

@@ -115,13 +115,13 @@ func TestPeer(t *testing.T) {
 }
 
 func FuzzParseStat(f *testing.F) {
-	const rest = ") S 7 8 9 0 -1 0 0 0 0 0 1 1 2 3 20 0 4 0 555 0\n"
+	const rest = ") S 7 8 9 0 -1 0 0 0 0 0 1 1 2 3 20 0 4 0 555 0 66\n"
 	for _, name := range []string{"sh", "a) Z 1 (b", "two\nlines", ""} {
 		f.Add(name)
 	}
 	f.Fuzz(func(t *testing.T, name string) {
 		parseStat(name)
-		want := procStat{state: 'S', parent: 7, group: 8, threads: 4, start: 555, reapedTicks: 5}
+		want := procStat{state: 'S', parent: 7, group: 8, threads: 4, start: 555, reapedTicks: 5, ownTicks: 2, residentPages: 66}
 		if got, ok := parseStat("12 (" + name + rest); !ok || got != want {
 			t.Errorf("got %+v, %v", got, ok)
 		}

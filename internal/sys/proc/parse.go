@@ -9,17 +9,18 @@ import (
 
 // procStat holds the fields of Linux's /proc/PID/stat that matter here.
 type procStat struct {
-	state                  byte
-	parent, group, threads int
-	start                  uint64
-	reapedTicks            uint64 // processor time of the children waited for
+	state                   byte
+	parent, group, threads  int
+	start                   uint64
+	residentPages, ownTicks uint64
+	reapedTicks             uint64 // processor time of the children waited for
 }
 
 func parseStat(line string) (procStat, bool) {
 	// The command's name comes before, and may hold spaces and brackets.
 	fields := strings.Fields(line[strings.LastIndexByte(line, ')')+1:])
 	const first = 3 // proc(5) numbers the state 3
-	if len(fields) <= 22-first {
+	if len(fields) <= 24-first {
 		return procStat{}, false
 	}
 	ok := true
@@ -29,12 +30,14 @@ func parseStat(line string) (procStat, bool) {
 		return value
 	}
 	st := procStat{
-		state:       fields[0][0],
-		parent:      int(field(4)),
-		group:       int(field(5)),
-		reapedTicks: uint64(field(16) + field(17)),
-		threads:     int(field(20)),
-		start:       uint64(field(22)),
+		state:         fields[0][0],
+		parent:        int(field(4)),
+		group:         int(field(5)),
+		residentPages: uint64(field(24)),
+		ownTicks:      uint64(field(14) + field(15)),
+		reapedTicks:   uint64(field(16) + field(17)),
+		threads:       int(field(20)),
+		start:         uint64(field(22)),
 	}
 	return st, ok
 }
