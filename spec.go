@@ -66,8 +66,14 @@ type Spec struct {
 	Restart RestartPolicy `json:"restart,omitempty"`
 	// Idle ends the program after this long with no connection. Zero is never.
 	Idle time.Duration `json:"idle,omitempty"`
-	// Needs are the daemons of the same App that must be ready first.
+	// Needs are the daemons of the same App that must be ready first, and the
+	// tasks that must be done. "{NAME.port}" is expanded wherever "{port}" is.
 	Needs []Need `json:"needs,omitempty"`
+	// Exports are variables for those that need this daemon, with "{port}"
+	// expanded. They are set on top of a dependant's EnvFiles, and below its Env.
+	Exports map[string]string `json:"exports,omitempty"`
+	// Task, if not nil, makes this a command that ends, and not a daemon.
+	Task *Task `json:"task,omitempty"`
 
 	// Version is the build's semantic version. An implicit start never replaces
 	// a daemon with a higher one. Empty has no order.
@@ -104,7 +110,7 @@ type Spec struct {
 	Launchd map[string]any `json:"launchd,omitempty"`
 }
 
-// Need names a daemon that another one depends on.
+// Need names a daemon or a task that another one depends on.
 type Need struct {
 	Name    string `json:"name"`
 	Project string `json:"project,omitempty"` // empty for a user daemon
