@@ -13,6 +13,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/envfile"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/shell"
 )
 
 // Program is a Launch made ready for exec.
@@ -48,35 +49,16 @@ func (l Launch) Resolve(port int) (Program, error) {
 	if argv[0], err = files.LookPath(argv[0], l.Spec.Dir, env["PATH"]); err != nil {
 		return Program{}, err
 	}
-	if len(argv) == 3 && argv[0] == "/bin/sh" && argv[1] == "-c" {
-		if argv[2], err = execSimple(argv[2], l.Spec.Dir, env["PATH"]); err != nil {
-			return Program{}, err
+	if text, ok := shell.String(argv); ok {
+		rewritten := shell.Exec(text)
+		if argv[2] = rewritten.Text; rewritten.Program != "" {
+			if _, err := files.LookPath(rewritten.Program, l.Spec.Dir, env["PATH"]); err != nil {
+				return Program{}, err
+			}
 		}
 	}
 	return Program{Argv: argv, Env: env, Declared: declared}, nil
 }
-
-// execSimple adds "exec" to a command that is only a program and its arguments. Otherwise some
-// shells keep running, and get its pid, its signals and LISTEN_PID.
-func execSimple(command, dir, path string) (string, error) {
-	command = strings.TrimSpace(command)
-	first, _, _ := strings.Cut(command, " ")
-	if strings.ContainsAny(command, ";&|()`\n") || strings.ContainsAny(first, "=$'\"\\~*?[{<>#!\t") {
-		return command, nil
-	}
-	_, err := files.LookPath(first, dir, path)
-	switch {
-	case err == nil:
-		return "exec " + command, nil
-	case slices.Contains(shellOnly, first):
-		return command, nil
-	}
-	return "", err
-}
-
-// shellOnly are the words that can start a command without naming a program.
-var shellOnly = []string{".", ":", "builtin", "cd", "command", "echo", "eval", "exec", "exit", "export", "false", "kill",
-	"printf", "read", "set", "source", "test", "time", "trap", "true", "ulimit", "umask", "wait"}
 
 func merge(layers ...map[string]string) map[string]string {
 	env := map[string]string{}
