@@ -50,7 +50,7 @@ func afterUpgrade(t *testing.T, test func(w *world, before supervisor.Status, ad
 	hostedAndNative(t, []backend{detached, transient, installed, job, agent}, func(w *world) {
 		address := tcp()
 		w.write("settings.conf", "one")
-		w.write("vars.env", "FROM_FILE=1\n")
+		w.write("vars.env", "FROM_FILE=1\nREFERENCE=\"${FROM_FILE}\"\n")
 		w.write("toolctl.toml", w.witness("d", []string{testenv.Bin("released-witness")}, `sockets = { a = `+quote(address)+` }`,
 			`port = "auto"`, `stop_timeout = "20s"`, `env = { A = "b c" }`, `env_file = "vars.env"`, `watch = ["*.conf"]`))
 		w.useToolctl("released-toolctl")

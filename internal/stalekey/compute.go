@@ -35,7 +35,7 @@ func Compute(ctx context.Context, in Input) Key {
 	spec := in.Spec
 
 	found := programs{hasher: h, dir: spec.Dir, path: in.Path, entry: spec.Key.Entry, locateOnly: spec.Key.Value != ""}
-	if path, declared := in.Env["PATH"]; declared {
+	if path, declared := in.expandedEnv()["PATH"]; declared {
 		found.path = path
 	}
 	found.command("program", spec.Command, 0)

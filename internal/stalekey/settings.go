@@ -56,7 +56,9 @@ func optionOf(argv []string, i int) string {
 func (h *hasher) variables(env map[string]string) []Part {
 	var parts []Part
 	for _, name := range slices.Sorted(maps.Keys(env)) {
-		parts = append(parts, h.textPart(Part{Kind: KindVariable, Name: name}, env[name]))
+		if !isExpansion(name) {
+			parts = append(parts, h.textPart(Part{Kind: KindVariable, Name: name}, env[name]))
+		}
 	}
 	return parts
 }

@@ -23,6 +23,7 @@ func (d *Daemon) Check() error {
 	l, err := d.preview(true)
 	if err == nil {
 		d.warnOfMissingProbes(l.program)
+		d.warnOfEnvFiles(l.program)
 	}
 	return err
 }

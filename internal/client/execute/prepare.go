@@ -118,6 +118,7 @@ func (o *operation) prepare(ctx context.Context, seen observe.Observation, recap
 	o.warnOfLimits(l)
 	o.warnOfMistakes()
 	o.warnOfMissingProbes(l.program)
+	o.warnOfEnvFiles(l.program)
 	if old := seen.Record.Unit; seen.Held && old != "" && old != l.Unit.Name && registry.InUnit(old) {
 		return nil, fmt.Errorf("the change needs a new unit, and this process would end with the old one (%s); restart it from outside the daemon", old)
 	}

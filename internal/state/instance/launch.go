@@ -107,12 +107,8 @@ func (d Dir) baseEnvironment() map[string]string {
 	if runtime.GOOS == "darwin" {
 		env["LANG"] = "en_US.UTF-8"
 	}
-	// After su, the variable may still name the other user's directory.
-	for _, dir := range []string{os.Getenv("XDG_RUNTIME_DIR"), "/run/user/" + strconv.Itoa(os.Geteuid())} {
-		if files.CheckPrivate(dir) == nil {
-			env["XDG_RUNTIME_DIR"] = dir
-			break
-		}
+	if dir := files.RuntimeDir(); dir != "" {
+		env["XDG_RUNTIME_DIR"] = dir
 	}
 	return env
 }

@@ -21,8 +21,10 @@ type Program struct {
 	// Argv[0] is absolute, with its links left in place.
 	Argv []string
 	Env  map[string]string
-	// Declared is the part of Env that the Spec and its files declare.
+	// Declared is what the staleKey covers of Env.
 	Declared map[string]string
+	// Warnings are about the env files.
+	Warnings []string
 }
 
 // Resolve reads the env files and finds the program. It also checks that a launch is possible.
@@ -30,22 +32,22 @@ func (l Launch) Resolve(port int) (Program, error) {
 	if info, err := os.Stat(l.Spec.Dir); err != nil || !info.IsDir() {
 		return Program{}, fmt.Errorf("the working directory %s is missing; create it, or change dir", l.Spec.Dir)
 	}
-	declared, err := envfile.Declared(l.Spec)
-	if err != nil {
-		return Program{}, err
-	}
-	env := merge(map[string]string{"PWD": l.Spec.Dir}, l.Base, l.Passed, declared)
-	argv := slices.Clone(l.Spec.Command)
+	argv, own := slices.Clone(l.Spec.Command), merge(l.Spec.Env)
 	if port != 0 {
 		number := strconv.Itoa(port)
-		for name, value := range l.Spec.Env {
-			env[name] = strings.ReplaceAll(value, "{port}", number)
+		for name, value := range own {
+			own[name] = strings.ReplaceAll(value, "{port}", number)
 		}
 		for i := range argv {
 			argv[i] = strings.ReplaceAll(argv[i], "{port}", number)
 		}
-		env["PORT"] = number
+		own["PORT"] = number
 	}
+	program, err := l.environment(own)
+	if err != nil {
+		return Program{}, err
+	}
+	env := program.Env
 	if argv[0], err = files.LookPath(argv[0], l.Spec.Dir, env["PATH"]); err != nil {
 		return Program{}, err
 	}
@@ -57,7 +59,23 @@ func (l Launch) Resolve(port int) (Program, error) {
 			}
 		}
 	}
-	return Program{Argv: argv, Env: env, Declared: declared}, nil
+	program.Argv = argv
+	return program, nil
+}
+
+// environment reads the env files, and puts own on top of them.
+func (l Launch) environment(own map[string]string) (Program, error) {
+	assignments, err := envfile.Read(l.Spec.EnvFiles...)
+	if err != nil {
+		return Program{}, err
+	}
+	below := merge(map[string]string{"PWD": l.Spec.Dir}, l.Base, l.Passed)
+	fromFiles, warnings, err := assignments.Expand(below, own)
+	if err != nil {
+		return Program{}, err
+	}
+	declared, err := assignments.Declared(l.Spec.Env)
+	return Program{Env: merge(below, fromFiles, own), Declared: declared, Warnings: warnings}, err
 }
 
 func merge(layers ...map[string]string) map[string]string {

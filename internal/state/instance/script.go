@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/toolctl-dev/toolctl/internal/state/envfile"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
@@ -81,7 +82,9 @@ func (d Dir) script(l Launch, program Program) []byte {
 	fmt.Fprintf(b, scriptClean, text.Shell(d.Tries()), strings.Join(FromManager(), " | "), strings.Join(kept, " "))
 	fmt.Fprintf(b, "echo %s\ncd %s || give_up\nunset OLDPWD\numask 022\n", text.Shell(logfile.UndatedMarker(l.Attempt)), text.Shell(l.Spec.Dir))
 	for _, variable := range Environ(l.Nix, program.Env, map[string]string{EnvInstance: string(d)}) {
-		fmt.Fprintf(b, "export %s\n", text.Shell(variable))
+		if name, _, _ := strings.Cut(variable, "="); envfile.IsShellName(name) { // any other would end the script
+			fmt.Fprintf(b, "export %s\n", text.Shell(variable))
+		}
 	}
 	fmt.Fprintf(b, "exec %s\n", text.Shell(program.Argv...))
 	return b.Bytes()
