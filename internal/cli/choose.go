@@ -45,6 +45,7 @@ func (c *catalog) chosen() ([]*daemon, error) {
 		return c.named(c.lookup)
 	}
 	if nearest := c.set.Nearest(); len(nearest) > 0 {
+		c.reportBroken()
 		return c.openAll(nearest)
 	}
 	return nil, c.nothingDeclared()
@@ -57,7 +58,27 @@ func (in *invocation) selected() (*catalog, []*daemon, error) {
 		return nil, nil, err
 	}
 	daemons, err := c.chosen()
+	c.warnOfManifest(daemons)
 	return c, daemons, err
+}
+
+// reportBroken tells a command without names that one of the user's files is left
+// out. If the command covers that file, it goes on with the others and then fails.
+func (c *catalog) reportBroken() {
+	if c.broken != nil && c.manifestFile() == "" && c.project() == "" {
+		c.failure = c.report(c.broken)
+	} else if c.broken != nil {
+		c.warn("%v", c.broken)
+	}
+}
+
+// warnOfManifest prints the likely mistakes in the daemons' tables.
+func (c *catalog) warnOfManifest(daemons []*daemon) {
+	for _, d := range daemons {
+		for _, warning := range c.set.Warnings(manifest.Daemon{Spec: d.Spec()}) {
+			c.warn("%s", warning)
+		}
+	}
 }
 
 // chosenOrRemoved is chosen, with the daemons that were removed from the manifest.
@@ -121,6 +142,7 @@ func (c *catalog) withNeeds(daemons []*daemon) ([]*daemon, error) {
 		}
 		d.needed, daemons = true, append(daemons, d)
 	}
+	c.warnOfManifest(daemons)
 	return daemons, nil
 }
 

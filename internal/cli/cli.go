@@ -5,6 +5,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"os"
 	"os/signal"
@@ -19,6 +20,9 @@ const app = "toolctl"
 
 // invocation is one run of the program.
 type invocation struct {
+	// failure has been reported, and decides the exit status if nothing else fails.
+	failure error
+
 	*console
 	app     *cli.App
 	command *cli.Command // without a name if none was given
@@ -68,7 +72,8 @@ func (in *invocation) action(run func(context.Context) error, signals signalPoli
 		if err := in.checkUsage(); err != nil {
 			return err
 		}
-		return run(in.signalContext(c.Context, signals))
+		err := run(in.signalContext(c.Context, signals))
+		return cmp.Or(err, in.failure)
 	}
 }
 

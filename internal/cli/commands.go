@@ -128,8 +128,8 @@ func (in *invocation) commands() []*cli.Command {
 		},
 		Action: in.action(in.render, defaultSignals),
 	}, {
-		Name: "init", Category: setup, Usage: "Write a first manifest",
-		Description: "Writes a commented toolctl.toml in the current directory, from the Procfile if there is one. It never overwrites a file.",
+		Name: "init", ArgsUsage: "[FILE]", Category: setup, Usage: "Write a first manifest",
+		Description: "Writes a commented toolctl.toml in the current directory, from the Procfile that FILE names, or else from Procfile.dev or Procfile if there is one. It never overwrites a file.",
 		UsageText:   example("toolctl init && toolctl start", "Get a first daemon running."),
 		Action:      in.action(in.initManifest, defaultSignals),
 	}, {

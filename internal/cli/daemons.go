@@ -69,14 +69,18 @@ func (in *invocation) open(d manifest.Daemon, label string) (*daemon, error) {
 type catalog struct {
 	*invocation
 	set *manifest.Set
-	// broken is the error in a manifest. The set is then empty.
+	// broken is the error in a manifest. The set lacks that file, and is empty if it is the nearest.
 	broken error
 }
 
 // declared reads the manifests, for a command that launches what they declare.
 func (in *invocation) declared() (*catalog, error) {
 	set, err := manifest.Load(manifest.Options{Config: in.manifestFile()})
-	return &catalog{invocation: in, set: set}, err
+	c := &catalog{invocation: in, set: set}
+	if err == nil {
+		c.broken = set.Broken()
+	}
+	return c, err
 }
 
 // known is declared for a command that has to work even if a manifest is broken.
@@ -95,6 +99,9 @@ func (c *catalog) lookup(name string) (*daemon, error) {
 	}
 	d, err := c.stored(name, "")
 	if d == nil && err == nil || d != nil && d.Manifest() != "" {
+		if c.broken != nil {
+			return nil, c.broken // that file may declare it
+		}
 		return nil, c.unknownName(name)
 	}
 	return d, err
@@ -120,7 +127,7 @@ func (c *catalog) lookupOrStored(name string) (*daemon, error) {
 			return d, nil
 		}
 	}
-	if c.broken != nil {
+	if c.broken != nil && !isDeclared {
 		return nil, c.broken
 	}
 	return c.lookup(name)

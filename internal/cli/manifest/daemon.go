@@ -2,35 +2,43 @@ package manifest
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
 )
 
-// daemons returns the document's daemons in the order declared. Their needs
-// have names but no scope yet.
-func (d *document) daemons() ([]Daemon, error) {
+// read fills in the document's daemons, in the order declared, and its groups.
+// Their needs and members have names but no scope yet.
+func (d *document) read() {
 	root, err := d.parse()
-	if err != nil {
-		return nil, err
+	if d.err = err; err != nil {
+		return
 	}
-	var declared []Daemon
 	for name, v := range root.entries() {
-		if name != "daemon" {
+		switch {
+		case name != "daemon" && name != "group":
 			v.unknownAtTop()
-		} else if !v.isTable() {
-			v.fail("is "+v.kind()+", not a table", "start each daemon with [daemon.NAME]")
+		case !v.isTable() && name == "group":
+			v.fail("is "+v.kind()+", not a table", `write [group], and below it lines such as backend = ["db", "api"]`)
+		case !v.isTable():
+			v.fail("is "+v.kind()+", not a table", fmt.Sprintf("start each %s with [%[1]s.NAME]", name))
 		}
 		for _, entry := range v.entries() {
-			declared = append(declared, Daemon{Spec: entry.spec(), File: d.file})
+			if name == "group" {
+				d.groups = append(d.groups, entry.group())
+			} else {
+				d.daemons = append(d.daemons, Daemon{Spec: entry.spec(), File: d.file})
+			}
 		}
 	}
-	if d.err != nil {
-		return nil, d.err
-	}
-	slices.SortFunc(declared, func(a, b Daemon) int { return d.offset(a.key()) - d.offset(b.key()) })
-	return declared, nil
+	slices.SortFunc(d.daemons, func(a, b Daemon) int { return d.offset(a.key()) - d.offset(b.key()) })
+}
+
+// checkName applies the rule for a daemon's name.
+func checkName(name string) error {
+	return errors.Unwrap(toolctl.Spec{App: app, Name: name, Dir: "/", Command: shell("")}.Validate())
 }
 
 func (v value) spec() toolctl.Spec {
@@ -42,6 +50,14 @@ func (v value) spec() toolctl.Spec {
 	if spec.Command == nil {
 		v.fail("has no command", `add one, such as command = ["./server", "--verbose"]`)
 	}
+	if _, isSet := spec.Env[runtimeVariable]; v.doc.ownRuntimeDir != "" && !isSet {
+		// The program must find the directory that its paths name.
+		if spec.Env == nil {
+			spec.Env = map[string]string{}
+		}
+		spec.Env[runtimeVariable] = v.doc.ownRuntimeDir
+	}
+	v.doc.ownRuntimeDir = ""
 	if specErr, ok := errors.AsType[*toolctl.SpecError](spec.Validate()); ok && v.doc.err == nil {
 		if specErr.Key != "name" {
 			v.key = append(slices.Clip(v.key), strings.SplitN(specErr.Key, ".", 2)...)

@@ -16,11 +16,9 @@ import (
 
 // parseText loads text as the manifest of the project /p.
 func parseText(text string) (*Set, error) {
-	set := &Set{docs: map[string]*document{}, byID: map[toolctl.Need]int{}, project: "/p"}
-	if err := set.add(&document{file: "/p/toolctl.toml", project: "/p", text: text}); err != nil {
-		return nil, err
-	}
-	return set, set.resolveNeeds()
+	doc := &document{file: "/p/toolctl.toml", project: "/p", text: text}
+	doc.read()
+	return join([]*document{doc}, "/p", doc.file)
 }
 
 func everyKey(t testing.TB) string {
@@ -136,6 +134,8 @@ var badShapes = map[string]string{
 	`Port = 80`:                           `did you mean "port"?`,
 	`memory = "1G"`:                       `did you mean "limits.memory"?`,
 	`name = "a"`:                          "[daemon.NAME] gives the name",
+	`pre_start = "make"`:                  "[task.NAME], and add its name to needs",
+	`type = "oneshot"`:                    "for a command that ends, write [task.NAME]",
 	`zebra = 1`:                           "remove it",
 	"[daemon.a.b]\ncommand = \"x\"":       "write [daemon.a-b]",
 	`health = { interval = "1s" }`:        `in daemon.a.health; did you mean "every"?`,
@@ -212,7 +212,7 @@ var badMeanings = map[string]string{
 	`env = { A = "\u0000" }`:              "NUL",
 	`launchd = { A = [nan] }`:             "finite",
 	`needs = ["a"]`:                       "cannot need itself",
-	`needs = ["zebra"]`:                   `no daemon is named "zebra"`,
+	`needs = ["zebra"]`:                   `no daemon, task or group is named "zebra"`,
 	"ready.log = 'x'\nready = 'notify'":   "both a table and a plain value",
 	`"\u001b[2J" = 1`:                     `"\x1b[2J"`,
 	`idle = 5m`:                           "text in quotes",
@@ -247,8 +247,15 @@ func TestBadKeys(t *testing.T) {
 var badLayouts = map[string]string{
 	"\n[daemons.web]\ncommand = 'x'":   "did you mean [daemon.web]?",
 	"\n[services.web]\ncommand = 'x'":  "did you mean [daemon.web]?",
+	"\n[tasks.build]\ncommand = 'x'":   "did you mean [task.build]?",
+	"\n[groups]\na = ['b']":            "did you mean [group]?",
+	"\ngroup = ['b']":                  "write [group]",
+	"\n[group.a]\ndaemons = ['b']":     `write a = ["db", "api"] under [group]`,
+	"[group]\na = []":                  "is empty",
+	"[group]\na = [1]":                 "put each item in quotes",
+	"[group]\n'a b' = ['c']":           "not a valid name",
 	"\n[web]\ncommand = 'x'":           "did you mean [daemon.web]?",
-	"\ncommand = 'x'":                  "only [daemon.NAME] tables",
+	"\ncommand = 'x'":                  "only [daemon.NAME], [task.NAME] and [group] tables",
 	"\n[[daemon]]\ncommand = 'x'":      "start each daemon with [daemon.NAME]",
 	"[daemon]\ncommand = 'x'":          "start each daemon with [daemon.NAME]",
 	"\n[daemon.web]\nport = 80":        "daemon.web: has no command",

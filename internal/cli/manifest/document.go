@@ -23,10 +23,17 @@ type document struct {
 	text    string
 	offsets map[string]int // where each key is first named; built when needed
 	err     *Error         // the first error
+
+	daemons  []Daemon
+	groups   []group
+	warnings map[string][]*Error // by the name of the daemon or task
+	// ownRuntimeDir is set once the table being read has used toolctl's stand-in
+	// for $XDG_RUNTIME_DIR.
+	ownRuntimeDir string
 }
 
 // parse returns the top-level table.
-func (d *document) parse() (value, error) {
+func (d *document) parse() (value, *Error) {
 	d.text = tidy(d.text)
 	offset := 0
 	for line := range strings.Lines(d.text) {
@@ -89,7 +96,7 @@ func tidy(text string) string {
 	return out.String()
 }
 
-func (d *document) syntaxError(err error) error {
+func (d *document) syntaxError(err error) *Error {
 	parseErr, ok := errors.AsType[toml.ParseError](err)
 	if !ok {
 		return fileError(d.file, err)

@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
-	"github.com/toolctl-dev/toolctl/internal/sys/textfile"
 )
 
 const dropInDir = "conf.d"
@@ -28,7 +28,10 @@ func UserDir() string {
 
 // absolute resolves a path as a manifest or a flag gives it.
 func absolute(path, dir string) (string, error) {
-	switch {
+	switch rest, inRuntimeDir := cutRuntimeDir(path); {
+	case inRuntimeDir:
+		runtime, err := runtimeDir()
+		return filepath.Join(runtime, rest), err
 	case path == "":
 		return "", errors.New("is empty; give a path")
 	case path == "~" || strings.HasPrefix(path, "~/"):
@@ -41,6 +44,33 @@ func absolute(path, dir string) (string, error) {
 		return filepath.Clean(path), nil
 	}
 	return filepath.Abs(filepath.Join(dir, path))
+}
+
+const runtimeVariable = "XDG_RUNTIME_DIR"
+
+// cutRuntimeDir removes $XDG_RUNTIME_DIR from the start of a path.
+func cutRuntimeDir(path string) (rest string, found bool) {
+	first, rest, _ := strings.Cut(path, "/")
+	if first == "$"+runtimeVariable || first == "${"+runtimeVariable+"}" {
+		return rest, true
+	}
+	return path, false
+}
+
+// runtimeDir returns the user's runtime directory, or where there is none a
+// private directory beside the daemons' state. The home-manager module names
+// the same one.
+func runtimeDir() (string, error) {
+	if dir := files.RuntimeDir(); dir != "" {
+		return dir, nil
+	}
+	base, err := instance.Base("")
+	if err != nil {
+		return "", err
+	}
+	dir := filepath.Join(base, app, ".run")
+	_ = files.MakePrivate(dir) // if it fails, so does a launch, with the path in its message
+	return dir, nil
 }
 
 // sources are the manifests that make up a Set.
@@ -175,11 +205,3 @@ func checkOwner(path string) error {
 }
 
 func isOtherUser(owner, self int) bool { return owner != 0 && owner != self }
-
-func readText(path string) (string, error) {
-	text, err := textfile.Read(path)
-	if err != nil {
-		return "", fileError(path, err)
-	}
-	return text, nil
-}

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"time"
+	"unicode"
 
 	"github.com/toolctl-dev/toolctl"
 )
@@ -81,14 +82,18 @@ func shell(script string) []string { return []string{"/bin/sh", "-c", script} }
 
 func (v value) command() []string {
 	argv := v.texts()
-	_, isScript := v.raw.(string)
-	switch {
-	case len(argv) == 0 || strings.TrimSpace(argv[0]) == "":
+	if len(argv) == 0 || strings.TrimSpace(argv[0]) == "" {
 		v.fail("is empty", "name the program to run")
+		return nil
+	}
+	_, isScript := v.raw.(string)
+	switch _, inRuntimeDir := cutRuntimeDir(argv[0]); {
 	case isScript:
 		return shell(argv[0])
-	case strings.HasPrefix(argv[0], "~/"):
+	case strings.HasPrefix(argv[0], "~/") || inRuntimeDir:
 		argv[0] = v.resolve(argv[0])
+	case strings.Contains(argv[0], "$"):
+		v.warn(fmt.Sprintf("the $ in %q is not expanded", argv[0]), "write the command as one string, which a shell runs")
 	}
 	return argv
 }
@@ -107,6 +112,9 @@ func (v value) address() toolctl.Address {
 	case strings.HasPrefix(text, "@"):
 		v.fail(fmt.Sprintf("%q is an abstract socket, which every user could reach", text), "give a path")
 	case strings.Contains(text, "/"):
+		if host, protocol, _ := strings.Cut(text, "/"); slices.Contains([]string{"udp", "tcp"}, strings.ToLower(protocol)) && host != "" && unicode.IsDigit(rune(host[len(host)-1])) {
+			v.warn(fmt.Sprintf("%q is taken as the path of a Unix socket", text), `for TCP write "127.0.0.1:8125", and for UDP "udp://127.0.0.1:8125"`)
+		}
 		return toolctl.Address(v.resolve(text))
 	case strings.Contains(text, ":"), notIP == nil, text == "localhost", text == "auto", strings.Trim(text, "0123456789.-, ") == "":
 		return toolctl.Address(text) // meant as TCP; Validate checks it

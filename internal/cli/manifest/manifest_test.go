@@ -165,9 +165,13 @@ func TestWithNeeds(t *testing.T) {
 func TestLoadErrors(t *testing.T) {
 	const project = "p/toolctl.toml"
 	for want, files := range map[string]map[string]string{
-		"~/p/toolctl.toml:6: daemon.b.needs: b -> c -> d -> b is a cycle":       {project: declare("a b", "b c", "c d", "d b")},
-		`:3: daemon.a.needs: no daemon is named "redsi"; did you mean "redis"?`: {project: declare("a redsi"), userManifest: declare("redis")},
-		"a user daemon cannot need a project's":                                 {project: declare("a"), userManifest: declare("b a")},
+		"~/p/toolctl.toml:6: daemon.b.needs: b -> c -> d -> b is a cycle":                      {project: declare("a b", "b c", "c d", "d b")},
+		`:3: daemon.a.needs: no daemon, task or group is named "redsi"; did you mean "redis"?`: {project: declare("a redsi"), userManifest: declare("redis")},
+		":3: daemon.a.needs: a -> all -> a is a cycle":                                         {project: declare("a all") + "[group]\nall = ['a']"},
+		":2: group.a: a -> b -> a is a cycle":                                                  {project: "[group]\na = 'b'\nb = 'a'"},
+		`:5: group.g: no daemon, task or group is named "wbe"; did you mean "web"?`:            {project: declare("web") + "[group]\ng = ['wbe']"},
+		`:5: daemon "a" is already declared at ~/p/toolctl.toml:1`:                             {project: declare("a") + "[group]\na = ['a']"},
+		"fix that file first: ~/" + userManifest + ":1:":                                       {project: declare("a db"), userManifest: "[daemon.db"},
 		`conf.d/x.toml:1: daemon "b" is already declared at ~/` + userManifest + ":4": {
 			userManifest: declare("a", "b"), ".config/toolctl/conf.d/x.toml": declare("b"),
 		},

@@ -18,56 +18,91 @@ func (s *Set) WithNeeds(roots []Daemon) (ordered []Daemon) {
 	for i := range roots {
 		indexes[i] = len(s.daemons) + i
 	}
-	for _, i := range graphOf(all).Order(indexes...) {
+	needs := graph.New(len(all), func(i int) (toolctl.Need, []toolctl.Need) { return all[i].id(), all[i].Spec.Needs })
+	for _, i := range needs.Order(indexes...) {
 		ordered = append(ordered, all[i])
 	}
 	return ordered
 }
 
-func graphOf(all []Daemon) graph.Graph {
-	return graph.New(len(all), func(i int) (toolctl.Need, []toolctl.Need) { return all[i].id(), all[i].Spec.Needs })
-}
-
-// resolveNeeds gives each need its scope. A user daemon sees only the user's
-// daemons, since it must mean the same in every directory.
-func (s *Set) resolveNeeds() error {
+// link gives each name in a group or in needs its scope, refuses a cycle, and
+// replaces each group in needs with its members.
+func (s *Set) link() (err *Error) {
+	type node struct {
+		id    toolctl.Need
+		needs []toolctl.Need
+		file  string
+		key   []string
+	}
+	var nodes []node
 	for _, d := range s.daemons {
-		for i, need := range d.Spec.Needs {
-			target, ok := s.lookup(need.Name, d.Spec.Project)
-			if !ok {
-				return s.needsError(d, fmt.Sprintf("no daemon is named %q", need.Name), s.fixNeed(d, need.Name))
-			}
-			d.Spec.Needs[i] = target.id()
+		var names []string
+		for _, need := range d.Spec.Needs {
+			names = append(names, need.Name)
 		}
+		n := node{id: d.id(), file: d.File, key: append(d.key(), "needs")}
+		if n.needs, err = s.resolveAll(names, n.id, n.file, n.key); err != nil {
+			return err
+		}
+		nodes = append(nodes, n)
 	}
-	var names []string
-	cycle := graphOf(s.daemons).Cycle
-	for _, i := range cycle {
-		names = append(names, s.daemons[i].Spec.Name)
+	for i, g := range s.groups {
+		if s.groups[i].ids, err = s.resolveAll(g.names, g.id, g.file, g.key()); err != nil {
+			return err
+		}
+		nodes = append(nodes, node{g.id, s.groups[i].ids, g.file, g.key()})
 	}
-	if cycle != nil {
-		return s.needsError(s.daemons[cycle[0]], strings.Join(names, " -> ")+" is a cycle", "remove one of these needs")
+
+	if cycle := graph.New(len(nodes), func(i int) (toolctl.Need, []toolctl.Need) { return nodes[i].id, nodes[i].needs }).Cycle; cycle != nil {
+		var names []string
+		for _, i := range cycle {
+			names = append(names, nodes[i].id.Name)
+		}
+		first := nodes[cycle[0]]
+		return s.errorAt(first.file, first.key, strings.Join(names, " -> ")+" is a cycle", "remove one of these names from its list")
+	}
+	for i := range s.daemons {
+		s.daemons[i].Spec.Needs = nil
+		for _, need := range s.members(nodes[i].needs...) {
+			s.daemons[i].Spec.Needs = append(s.daemons[i].Spec.Needs, need.id())
+		}
 	}
 	return nil
 }
 
-func (s *Set) fixNeed(d Daemon, name string) string {
-	if _, ok := s.Lookup(name); ok {
+// resolveAll resolves the names that are listed at a key. The user's manifests
+// see only the user's names, since they must mean the same in every directory.
+func (s *Set) resolveAll(names []string, from toolctl.Need, file string, key []string) (ids []toolctl.Need, err *Error) {
+	for _, name := range names {
+		id, ok := s.resolve(name, from.Project)
+		if !ok {
+			return nil, s.errorAt(file, key, fmt.Sprintf("no daemon, task or group is named %q", name), s.fixName(name, from))
+		}
+		ids = append(ids, id)
+	}
+	return ids, nil
+}
+
+func (s *Set) fixName(name string, from toolctl.Need) string {
+	if _, ok := s.resolve(name, s.project); ok {
 		return "a user daemon cannot need a project's, so declare it in " + UserDir()
 	}
 	var names []string
-	for _, other := range s.daemons {
-		if other.id() != d.id() && (other.Spec.Project == "" || d.Spec.Project != "") {
-			names = append(names, other.Spec.Name)
+	for id := range s.names {
+		if id != from && (id.Project == "" || from.Project != "") {
+			names = append(names, id.Name)
 		}
 	}
+	slices.Sort(names)
 	if near := Suggest(name, names); near != "" {
 		return didYouMean(near)
+	}
+	if len(s.broken) > 0 {
+		return "if " + s.broken[0].File + " declares it, fix that file first: " + s.broken[0].Error()
 	}
 	return "declare it, or remove it from the list"
 }
 
-func (s *Set) needsError(d Daemon, what, fix string) error {
-	path := append(d.key(), "needs")
-	return s.docs[d.File].errorAt(path, dotted(path...)+": "+what, fix)
+func (s *Set) errorAt(file string, key []string, what, fix string) *Error {
+	return s.docs[file].errorAt(key, dotted(key...)+": "+what, fix)
 }

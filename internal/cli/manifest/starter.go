@@ -2,16 +2,17 @@ package manifest
 
 import (
 	_ "embed"
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"path/filepath"
-	"regexp"
+	"slices"
 	"strings"
 	"unicode"
-	"unicode/utf8"
 
 	"github.com/BurntSushi/toml"
 
-	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/state/envfile"
 	"github.com/toolctl-dev/toolctl/internal/sys/textfile"
 )
@@ -26,95 +27,103 @@ const starterExample = `
 command = "while date; do sleep 10; done"
 `
 
-// Starter returns a commented first manifest for dir: the processes of its
-// Procfile, or without any an example that runs on every machine.
-func Starter(dir string) (content []byte, fromProcfile bool, err error) {
+// Starter is a commented first manifest.
+type Starter struct {
+	Content []byte
+	// Procfile is the file that its processes come from. If it is empty, the
+	// manifest has an example that runs on every machine.
+	Procfile string
+	Warnings []string
+}
+
+// NewStarter returns a manifest for dir with the processes of a Procfile. An
+// empty procfile selects Procfile.dev or else Procfile, if dir has one.
+func NewStarter(dir, procfile string) (s Starter, err error) {
+	for _, name := range []string{"Procfile.dev", "Procfile"} {
+		if path := filepath.Join(dir, name); procfile == "" && exists(path) {
+			procfile = path
+		}
+	}
 	var processes []process
-	procfile := filepath.Join(dir, "Procfile")
-	if exists(procfile) {
-		text, err := readText(procfile)
-		if err != nil {
-			return nil, false, err
+	if procfile != "" {
+		text, err := textfile.Read(procfile)
+		if errors.Is(err, fs.ErrNotExist) && !exists(procfile) {
+			return s, &Error{File: procfile, What: "does not exist", Fix: "check the path of the Procfile", Err: err}
+		} else if err != nil {
+			return s, fileError(procfile, err)
 		}
 		if processes, err = parseProcfile(procfile, text); err != nil {
-			return nil, false, err
+			return s, err
 		}
 	}
-	body := daemonsOf(processes, envLine(dir))
-	if fromProcfile = strings.Contains(body, "\n[daemon."); !fromProcfile {
-		body += starterExample
+	body := starterExample
+	if len(processes) > 0 {
+		envLine, env := s.readEnv(dir)
+		s.Procfile, body = procfile, tablesOf(processes, envLine, env)
+	} else if procfile != "" {
+		s.Warnings = append(s.Warnings, procfile+" declares no process, so the manifest has an example")
 	}
-	content = []byte(strings.Replace(starterTemplate, "{daemons}", body, 1))
-	if len(content) > textfile.MaxSize {
-		return nil, false, &Error{File: procfile, What: "would give a manifest of more than 1 MiB", Fix: "move long commands into scripts"}
+	if s.Content = []byte(strings.Replace(starterTemplate, "{daemons}", body, 1)); len(s.Content) > textfile.MaxSize {
+		return s, &Error{File: procfile, What: "would give a manifest of more than 1 MiB", Fix: "move long commands into scripts"}
 	}
-	return content, fromProcfile, nil
+	return s, nil
 }
 
-// envLine carries over the .env file that Procfile runners read by default.
-func envLine(dir string) string {
-	const line = `env_file = ".env"`
+// readEnv returns the manifest's line for the .env file, which Procfile runners
+// read by default, and its variables.
+func (s *Starter) readEnv(dir string) (line string, env map[string]string) {
+	line = `env_file = ".env"`
 	path := filepath.Join(dir, ".env")
-	if !exists(path) {
-		return ""
+	if info, err := os.Stat(path); !exists(path) || err == nil && info.IsDir() { // a virtualenv may have that name
+		return "", nil
 	}
-	if _, err := envfile.Read(path); err != nil {
-		return "# " + line + "   # left out: toolctl cannot parse it\n"
+	files, err := envfile.Read(path)
+	if err == nil {
+		env, _, err = files.Expand(nil, nil)
 	}
-	return line + "\n"
+	if err != nil {
+		s.Warnings = append(s.Warnings, fmt.Sprintf("%v; then remove the # before env_file, since .env is left out", err))
+		return "# " + line + "   # left out: toolctl cannot read it\n", nil
+	}
+	return line + "\n", env
 }
 
-type process struct{ name, command string }
-
-func parseProcfile(file, text string) (processes []process, err error) {
-	lines := map[string]int{}
-	for i, line := range strings.Split(text, "\n") {
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' || strings.HasPrefix(line, "//") {
-			continue
-		}
-		fail := func(what, fix string) ([]process, error) {
-			return nil, &Error{File: file, Line: i + 1, What: what, Fix: fix}
-		}
-		name, command, _ := strings.Cut(line, ":")
-		name, command = strings.TrimSpace(name), strings.TrimSpace(command)
-		switch {
-		case !utf8.ValidString(line):
-			return fail("is not UTF-8", "save the file as UTF-8")
-		case command == "":
-			return fail("is not a process", "write NAME: COMMAND on one line")
-		case lines[name] > 0:
-			return fail(fmt.Sprintf("%q is already declared on line %d", name, lines[name]), "rename or remove one of them")
-		}
-		if err := (toolctl.Spec{App: app, Name: name, Dir: "/", Command: shell("")}).Validate(); err != nil {
-			return fail(advice(err))
-		}
-		lines[name] = i + 1
-		processes = append(processes, process{name, command})
+func tablesOf(processes []process, envLine string, env map[string]string) string {
+	// The $PORT of .env goes to web, or without a web to the first that uses it.
+	main := slices.IndexFunc(processes, func(p process) bool { return p.name == "web" })
+	if main < 0 {
+		main = slices.IndexFunc(processes, process.usesPort)
 	}
-	return processes, nil
-}
-
-func daemonsOf(processes []process, envLine string) string {
 	var out strings.Builder
-	for _, p := range processes {
+	for i, p := range processes {
 		if p.name == "release" {
 			fmt.Fprintf(&out, "\n# The Procfile's release step runs once, so it is not a daemon:\n# %s\n", quote(p.command))
 			continue
 		}
 		fmt.Fprintf(&out, "\n[daemon.%s]\ncommand  = %s\n%s", p.name, quote(p.command), envLine)
-		switch {
-		case usesPort(p.command):
-			out.WriteString(`port     = "auto"   # a free port, given as $PORT; start waits for it` + "\n")
-		case p.name == "web":
-			out.WriteString(`port     = "auto"      # a free port, given as $PORT` + "\n")
-			out.WriteString(`ready    = "started"   # use "port" if the program listens on $PORT` + "\n")
+		if _, isSet := env["PYTHONUNBUFFERED"]; !isSet {
+			out.WriteString(`env      = { PYTHONUNBUFFERED = "1" }   # so that Python's output is logged at once` + "\n")
 		}
+		out.WriteString(portLines(p, i == main, env))
 	}
 	return out.String()
 }
 
-func usesPort(command string) bool {
-	return regexp.MustCompile(`\$\{?PORT\b|\{port\}`).MatchString(command)
+// portLines returns the keys for the port that a process will listen on.
+func portLines(p process, isMain bool, env map[string]string) string {
+	port := `port     = "auto"   # a free port, given as $PORT` + "\n"
+	if n := portNumber(env["PORT"]); n != 0 && isMain {
+		port = fmt.Sprintf("port     = %d   # PORT in .env\n", n)
+	}
+	switch written := p.writtenPort(env); {
+	case isMain && written != 0 && (!p.usesPort() || strings.Contains(p.command, fmt.Sprint("PORT=", written))):
+		return fmt.Sprintf("port     = %d   # as in the command\n", written)
+	case p.usesPort():
+		return port
+	case isMain && !p.dropsPort():
+		return port + `ready    = "started"   # use "port" if the program listens on $PORT` + "\n"
+	}
+	return ""
 }
 
 // quote writes a TOML string in the form that needs the fewest backslashes.

@@ -80,6 +80,21 @@ func suggestWord(word string, candidates []string) string {
 	return Suggest(word, candidates)
 }
 
+// counterpart says what replaces a key of other tools that has no synonym here.
+func counterpart(name string) string {
+	switch fold(name) {
+	case "prestart", "execstartpre", "beforestart", "before", "setup", "init", "pre", "prerun", "precommand", "build":
+		return "declare that command as a [task.NAME], and add its name to needs"
+	case "poststart", "execstartpost", "afterstart":
+		return "declare that command as a [task.NAME] that needs this daemon"
+	case "type", "kind", "oneshot":
+		return `for a command that ends, write [task.NAME]; for systemd's Type=notify, write ready = "notify"`
+	case "group", "groups", "namespace", "profiles", "tags":
+		return `list the members under [group], as in backend = ["db", "api"]`
+	}
+	return ""
+}
+
 func didYouMean(word string) string { return fmt.Sprintf("did you mean %q?", word) }
 
 // unknown reports a key that is not among those below prefix.
@@ -95,6 +110,8 @@ func (v value) fixUnknown(keys []key, prefix string) string {
 	switch {
 	case prefix == "systemd." && !v.isTable():
 		return "a directive goes in a section, as in systemd.Service." + dotted(name) + " = ..."
+	case prefix == "" && counterpart(name) != "":
+		return counterpart(name)
 	case prefix == "" && inner >= 0 && !slices.Contains([]string{"socket", "timeout"}, name): // sockets and start_timeout are likelier
 		return didYouMean(keys[inner].name)
 	case near != "":
@@ -119,12 +136,18 @@ func (v value) fixUnknown(keys []key, prefix string) string {
 
 // unknownAtTop reports a key outside of every daemon.
 func (v value) unknownAtTop() {
-	fix := "a manifest holds only [daemon.NAME] tables, so move it into one or remove it"
+	fix := "a manifest holds only [daemon.NAME], [task.NAME] and [group] tables, so move it into one or remove it"
 	entries, _ := v.raw.(map[string]any)
-	if entries["command"] != nil || entries["cmd"] != nil {
+	first := append(slices.Sorted(maps.Keys(entries)), "NAME")[0]
+	switch {
+	case entries["command"] != nil || entries["cmd"] != nil:
 		fix = "did you mean [" + dotted("daemon", v.name()) + "]?"
-	} else if Suggest(v.name(), strings.Fields("daemon service services process processes program app apps")) != "" {
-		fix = "did you mean [" + dotted("daemon", append(slices.Sorted(maps.Keys(entries)), "NAME")[0]) + "]?"
+	case Suggest(v.name(), strings.Fields("daemon service services process processes program app apps")) != "":
+		fix = "did you mean [" + dotted("daemon", first) + "]?"
+	case Suggest(v.name(), strings.Fields("task job jobs script scripts")) != "":
+		fix = "did you mean [" + dotted("task", first) + "]?"
+	case Suggest(v.name(), strings.Fields("group profiles")) != "":
+		fix = "did you mean [group]?"
 	}
 	v.doc.err = v.doc.errorAt(v.key, fmt.Sprintf("unknown key %q", v.name()), fix)
 }

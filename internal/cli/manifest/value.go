@@ -11,6 +11,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 // value is one TOML value and the key that leads to it. Its readers record the
@@ -164,9 +166,16 @@ func (v value) numeral(want string) string {
 }
 
 func (v value) resolve(path string) string {
-	path, err := absolute(path, filepath.Dir(v.doc.file))
+	rest, inRuntimeDir := cutRuntimeDir(path)
+	if strings.Contains(rest, "$") {
+		v.warn(fmt.Sprintf("the $ in %q is not expanded", path), "a path may start with ~/ or $XDG_RUNTIME_DIR/, and the rest is taken as written")
+	}
+	resolved, err := absolute(path, filepath.Dir(v.doc.file))
 	v.check(err)
-	return path
+	if inRuntimeDir && files.RuntimeDir() == "" {
+		v.doc.ownRuntimeDir, _ = runtimeDir() // absolute has reported its error
+	}
+	return resolved
 }
 
 func (v value) path() string { return v.resolve(v.text()) }
