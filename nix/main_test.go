@@ -42,6 +42,8 @@ type machine struct {
 	env  []string
 	// flake and nixpkgs are copies, without the rest of the work tree.
 	flake, nixpkgs string
+	// other holds further definitions for home-manager, as Nix text.
+	other string
 }
 
 func newMachine(t *testing.T) *machine {
@@ -131,10 +133,10 @@ func (m *machine) ready(name string) (s status) {
 }
 
 // homeManager evaluates or builds an attribute of the stand-in, given the value
-// of services.toolctl as Nix text.
+// of services.toolctl as Nix text, which may use pkgs.
 func (m *machine) homeManager(command []string, darwin bool, attribute, settings string) (string, error) {
-	expression := fmt.Sprintf(`{ home }: import %s/nix/testdata/home-manager.nix {
-		inherit home; flake = %[1]s; nixpkgs = %s; isDarwin = %t; settings = %s; }`, m.flake, m.nixpkgs, darwin, settings)
+	expression := fmt.Sprintf(`{ home }: let pkgs = import %[2]s { }; in import %[1]s/nix/testdata/home-manager.nix {
+		inherit home; flake = %[1]s; nixpkgs = %[2]s; isDarwin = %[3]t; settings = %[4]s; other = { %[5]s }; }`, m.flake, m.nixpkgs, darwin, settings, m.other)
 	return m.try(command[0], append(command[1:], "--argstr", "home", m.home, "--attr", attribute, "--expr", expression)...)
 }
 

@@ -43,6 +43,9 @@ func TestEveryKeyIsADocumentedOption(t *testing.T) {
 		for _, form := range append(s.AnyOf, s) {
 			maps.Copy(keys, form.Properties)
 		}
+		if !strings.Contains(path, ".<name>.") {
+			keys["enable"] = schema{}
+		}
 		if want, got := slices.Sorted(maps.Keys(keys)), slices.Sorted(maps.Keys(o.Options)); !slices.Equal(got, want) {
 			t.Errorf("%s has the options %q, and the schema has the keys %q", path, got, want)
 		}
@@ -180,6 +183,10 @@ func TestMistakesFailTheBuild(t *testing.T) {
 		{false, `a = { command = "x"; idle = "5m"; };`, "daemon.a.idle"},
 		{false, `a = { command = "x"; health = { }; };`, "names no probe"},
 		{false, `a = { command = "x"; needs = [ "absent" ]; };`, `"absent"`},
+		{false, `a.command = "${pkgs.writeShellScriptBin "serve" ""}/bin/srve --now";`, "bin/srve, which is not an executable file"},
+		{false, `a = { command = "x"; ready.command = [ pkgs.gopls ]; };`, "gopls, which is not an executable file"},
+		{false, `a = { command = "x"; systemd.Service.ExecStart = "/bin/true"; };`, "Use services.toolctl.daemons.a.command"},
+		{false, `a = { command = "x"; needs = [ "b" ]; }; b = { enable = false; command = "x"; };`, "needs b, which is disabled"},
 		{true, `a = { command = "x"; launchd.Label = "b"; };`, "rename the daemon"},
 		{true, `a = { command = "x"; sockets.api = "[::]:80"; };`, `use "0.0.0.0:80"`},
 	} {
@@ -189,5 +196,60 @@ func TestMistakesFailTheBuild(t *testing.T) {
 		} else if _, said, _ := strings.Cut(err.Error(), "exit status"); !strings.Contains(said, c.want) {
 			t.Errorf("%s: the error lacks %q: %s", c.daemons, c.want, said)
 		}
+	}
+}
+
+func TestAServiceManagerIsRequired(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	m.other = "systemd.user.enable = false; launchd.enable = false;"
+	for darwin, want := range map[bool]string{false: "systemd.user.enable is false", true: "launchd.enable is false"} {
+		if _, err := m.generation(darwin, `a.command = "x";`); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestNixValues(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	m.write(m.flake+"/pre.sh", "#!/bin/sh\n")
+	m.other = `services.toolctl.groups = { all = [ "inner" "script" "gone" ]; inner = [ "list" "off" ]; gone = [ "off" ]; };`
+	generation := m.must(m.generation(false, `
+		script.command = pkgs.writeShellScriptBin "serve" "";
+		list.command = [ (pkgs.writeShellScriptBin "serve" "") "--port" 8080 0.5 ];
+		off.enable = false;
+		front = {
+			command = "x"; needs = [ "all" ]; sockets.a = "$XDG_RUNTIME_DIR/a%.sock";
+			systemd.Service = { ExecStartPre = `+m.flake+`/pre.sh; WorkingDirectory = "/"; };
+		};`))
+
+	set, err := manifest.Load(manifest.Options{Config: generation + "/files" + manifestFile})
+	m.check(err)
+	script, _ := set.Lookup("script")
+	list, _ := set.Lookup("list")
+	if program := script.Spec.Command[2]; !strings.HasSuffix(program, "/bin/serve") || !slices.Equal(list.Spec.Command, []string{program, "--port", "8080", "0.5"}) {
+		t.Errorf("the commands are %q and %q", script.Spec.Command, list.Spec.Command)
+	}
+	if all, _ := set.Group("all"); len(set.All()) != 3 || len(all) != 2 {
+		t.Errorf("a disabled daemon is declared: %v, %v", set.All(), all)
+	}
+
+	units := generation + "/files/.config/systemd/user/toolctl-front"
+	service := m.read(units + ".service")
+	_, pre, _ := strings.Cut(service, "ExecStartPre=")
+	if pre, _, _ = strings.Cut(pre, "\n"); !slices.Contains(m.Closure(generation), pre) {
+		t.Errorf("the generation does not hold %q", pre)
+	}
+	if !strings.Contains(service, "Wants=toolctl-list.service\nWants=toolctl-script.service\n") {
+		t.Errorf("the unit does not want the group's members:\n%s", service)
+	}
+	if socket := m.read(units + ".a.socket"); !strings.Contains(socket, "ListenStream=%t/a%%.sock\n") {
+		t.Errorf("the socket is not in the runtime directory:\n%s", socket)
+	}
+	closure := m.Closure(generation)
+	built := closure[slices.IndexFunc(closure, func(path string) bool { return strings.HasSuffix(path, "-toolctl-manifest") })]
+	if log := m.Run("nix-store", "--read-log", built); !strings.Contains(log, "warning: front sets systemd.Service.WorkingDirectory") {
+		t.Errorf("the build printed %q", log)
 	}
 }

@@ -3,6 +3,7 @@ package nix
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -111,9 +112,25 @@ func testSwitches(m *machine, backend string) {
 	both := func(pkg string) string {
 		return s.daemon("api", pkg, "api.sock", "") + s.daemon("kept", pkg, "kept.sock", keptSettings)
 	}
-	m.write(m.home+"/.config/toolctl/toolctl.toml", "[daemon.mine]\ncommand = 'sleep 60'\n")
+	mine := m.home + "/.config/toolctl/toolctl.toml"
 
-	t.Log("new daemons listen or start, beside a hand-written manifest")
+	if backend == "systemd" {
+		t.Log("a daemon that toolctl has installed must be uninstalled first")
+		m.write(m.home+"/.config/toolctl/conf.d/old.toml", "[daemon.kept]\ncommand = 'sleep 60'\n")
+		m.env = append(m.env, "XDG_RUNTIME_DIR="+os.Getenv("XDG_RUNTIME_DIR"))
+		m.toolctl("install", "kept")
+		m.check(os.Remove(m.home + "/.config/toolctl/conf.d/old.toml"))
+		next := s.build(`kept.command = "sleep 60";`)
+		if out, err := m.try("env", "old=", "new="+next, "bash", next+"/activate"); err == nil || !strings.Contains(out, `run "toolctl uninstall kept"`) {
+			t.Fatalf("the switch gave %v: %s", err, out)
+		}
+		m.toolctl("uninstall", "kept")
+		m.env = m.env[:len(m.env)-1]
+	}
+
+	t.Log("new daemons listen or start, beside a hand-written manifest with a mistake")
+	m.write(mine, "[daemon.mine]\ncomand = 'sleep 60'\n")
+	m.other = `services.toolctl.groups.default = [ "kept" ];`
 	s.cleanlyTo(both(m.greeter(release{words: "1.0", greeting: "hello"})))
 	keptPID := m.ready("kept").PID
 	if got := m.ask("status", "api"); got.State != "listening" || !got.Installed || got.Backend != backend {
@@ -134,7 +151,7 @@ func testSwitches(m *machine, backend string) {
 	s.wantPID("kept", keptPID)
 
 	t.Log("a dry run changes nothing")
-	s.cleanlyTo("", "DRY_RUN=1")
+	s.cleanlyTo(`kept.enable = false;`, "DRY_RUN=1")
 	s.wantPID("api", apiPID)
 
 	t.Log("a changed program is restarted where the policy allows, and no connection is refused")
@@ -177,8 +194,12 @@ func testSwitches(m *machine, backend string) {
 	keptPID = m.ready("kept").PID
 	m.wantGreeting(kept, "howdy")
 
-	t.Log("the last daemon is removed")
-	s.cleanlyTo("")
+	t.Log("the module is disabled")
+	m.write(mine, "[daemon.mine]\ncommand = 'sleep 60'\n")
+	s.activate(m.must(m.homeManager([]string{"nix-build", "--no-out-link"}, backend == "launchd", "generation", "{ enable = false; }")))
+	if roots, _ := filepath.Glob(m.home + "/.local/state/toolctl/*/roots/*/*"); roots != nil {
+		t.Errorf("roots are left: %q", roots)
+	}
 	for _, pid := range []int{apiPID, keptPID} {
 		if syscall.Kill(pid, 0) == nil {
 			t.Errorf("process %d still runs", pid)

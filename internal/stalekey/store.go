@@ -102,3 +102,19 @@ func (s store) stable(path string) string {
 	pkg, _ := splitVersion(nameOf(root))
 	return s.prefix() + "*-" + pkg + rest
 }
+
+// StorePathsIn returns the existing store paths that the texts name, as the
+// entries of a PATH do. It follows no link.
+func StorePathsIn(texts []string) (paths []string) {
+	prefix := store(filepath.Clean(StoreDir())).prefix()
+	for _, text := range texts {
+		for _, after := range strings.Split(text, prefix)[1:] {
+			path := prefix + after[:baseLen([]byte(after))]
+			// Asked for a derivation, nix-store would build it.
+			if _, err := os.Lstat(path); err == nil && path != prefix && !strings.HasSuffix(path, ".drv") {
+				paths = append(paths, path)
+			}
+		}
+	}
+	return paths
+}

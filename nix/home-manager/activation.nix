@@ -1,11 +1,15 @@
-# The module's activation steps. No command here may fail the switch.
+# The module's activation steps. Only the first, which runs before anything is
+# changed, may fail the switch.
 {
   lib,
+  enable,
   isDarwin,
   jobs,
   fixedParts,
   fixedPartsPath,
   manifestPath,
+  warningsPath,
+  unitDir,
   program,
   environment,
 }:
@@ -18,9 +22,10 @@ let
     [ "env -u TOOLCTL_BACKEND" ]
     ++ lib.optional (!isDarwin) ''XDG_RUNTIME_DIR="''${XDG_RUNTIME_DIR:-/run/user/$UID}"''
     ++ lib.mapAttrsToList (name: value: escapeShellArg "${name}=${value}") environment
-    ++ [ program ]
+    ++ [ (escapeShellArg program) ]
   );
   config = "--config ${escapeShellArg manifestPath}";
+  names = builtins.attrNames jobs;
   eachJob = script: lib.concatMapStrings script (builtins.attrValues jobs);
 
   # home-manager always loads a changed agent, but starts a unit only if
@@ -33,15 +38,36 @@ let
   '';
 in
 {
+  # home-manager would only say that a file is in the way, and a backup of that
+  # file would leave the daemon's other units enabled.
+  ${if jobs != { } && !isDarwin then "toolctlCheckInstalled" else null} =
+    lib.hm.dag.entryBefore [ "checkLinkTargets" "writeBoundary" ]
+      (
+        eachJob (
+          job:
+          let
+            unit = escapeShellArg "${unitDir}/toolctl-${job.name}.service";
+          in
+          ''
+            if [[ -f ${unit} && ! -L ${unit} ]]; then
+              errorEcho ${escapeShellArg "${job.name} was installed by toolctl; run \"toolctl uninstall ${job.name}\", and switch again"}
+              exit 1
+            fi
+          ''
+        )
+      );
+
   # Until the links move, the old manifest and units say how to stop a daemon
   # that has been removed or cannot be changed in place.
   toolctlStopChanged = lib.hm.dag.entryBetween [ "linkGeneration" ] [ "writeBoundary" ] ''
     toolctlCli=(${toolctl})
     toolctlIsUp() { "''${toolctlCli[@]}" status ${config} "$1" &> /dev/null; }
     toolctlStopped=" "
+    toolctlRemoved=()
     if [[ -r ${escapeShellArg fixedPartsPath} ]]; then
       while read -r -u 3 toolctlName toolctlHash; do
         [[ ${escapeShellArg " ${toString fixedParts} "} != *" $toolctlName $toolctlHash "* ]] || continue
+        [[ ${escapeShellArg " ${toString names} "} == *" $toolctlName "* ]] || toolctlRemoved+=("$toolctlName")
         if toolctlIsUp "$toolctlName"; then
           toolctlStopped+="$toolctlName "
         fi
@@ -53,7 +79,7 @@ in
 
   # An agent needs the links as soon as it is loaded. launchd would also create
   # its log readable by all.
-  ${if isDarwin then "toolctlPrepareAgents" else null} =
+  ${if enable && isDarwin then "toolctlPrepareAgents" else null} =
     lib.hm.dag.entryBetween [ "setupLaunchAgents" ] [ "linkGeneration" ]
       (
         eachJob (
@@ -73,11 +99,28 @@ in
         )
       );
 
-  toolctlRestart = lib.hm.dag.entryAfter [ "linkGeneration" "reloadSystemd" "setupLaunchAgents" ] (
-    optionalString (!isDarwin) (eachJob resume)
-    + optionalString (jobs != { }) ''
-      run "''${toolctlCli[@]}" restart --if-stale ${config} ||
-        warnEcho 'toolctl could not bring every daemon up to date; see "toolctl status"'
-    ''
-  );
+  # A stop keeps the roots of an installed daemon, and this one was installed then.
+  toolctlClearRoots = lib.hm.dag.entryAfter [ "toolctlStopChanged" "linkGeneration" ] ''
+    for toolctlName in "''${toolctlRemoved[@]}"; do
+      run rm -rf ${escapeShellArg "${environment.TOOLCTL_STATE_DIR}/toolctl"}/"$toolctlName"/roots ||
+        warnEcho "toolctl could not remove the garbage-collection roots of $toolctlName"
+    done
+  '';
+
+  # The names are given, since a command without any would mean the default group.
+  ${if jobs != { } then "toolctlRestart" else null} =
+    lib.hm.dag.entryAfter [ "linkGeneration" "reloadSystemd" "setupLaunchAgents" ]
+      (
+        optionalString (!isDarwin) (eachJob resume)
+        + ''
+          run "''${toolctlCli[@]}" restart --if-stale ${config} ${escapeShellArgs names} ||
+            warnEcho 'toolctl could not bring every daemon up to date; see "toolctl status"'
+        ''
+      );
+
+  ${if jobs != { } then "toolctlWarnings" else null} = lib.hm.dag.entryAfter [ "toolctlRestart" ] ''
+    while IFS= read -r toolctlWarning; do
+      warnEcho "$toolctlWarning"
+    done < ${warningsPath}
+  '';
 }

@@ -34,6 +34,69 @@ let
 
   values = import ./values.nix { inherit lib; };
 
+  options = import ./options.nix { inherit lib; };
+  entries =
+    keys:
+    lib.types.attrsOf (
+      lib.types.submodule {
+        options = keys // {
+          enable = lib.mkOption {
+            type = lib.types.bool;
+            default = true;
+            description = "Whether it is declared. Turning it off is the same as removing it.";
+          };
+        };
+      }
+    );
+
+  # The enabled entries, as the manifest has them.
+  enabled =
+    all:
+    lib.mapAttrs (
+      _: entry:
+      let
+        withCommand = table: if table ? command then table // { command = values.command table.command; } else table;
+        probes = builtins.intersectAttrs { ready = null; health = null; } entry;
+      in
+      values.inStore (withCommand (removeAttrs entry [ "enable" ]) // lib.mapAttrs (_: withCommand) probes)
+    ) (lib.filterAttrs (_: entry: cfg.enable && entry.enable) all);
+  daemons = enabled cfg.daemons;
+  tasks = { };
+
+  # A group is left with its enabled members, and is left out without any.
+  isDisabled =
+    seen: name:
+    if cfg.groups ? ${name} then
+      !builtins.elem name seen && builtins.all (isDisabled (seen ++ [ name ])) cfg.groups.${name}
+    else
+      !(cfg.daemons.${name}.enable or true);
+  groups = lib.mapAttrs (_: builtins.filter (name: !isDisabled [ ] name)) (
+    lib.filterAttrs (name: _: !isDisabled [ ] name) cfg.groups
+  );
+  # toolctl reports a cycle, so seen only ends the recursion.
+  members =
+    seen: names:
+    lib.concatMap (
+      name:
+      if groups ? ${name} then
+        lib.optionals (!builtins.elem name seen) (members (seen ++ [ name ]) groups.${name})
+      else
+        [ name ]
+    ) names;
+
+  address = values.address {
+    home = config.home.homeDirectory;
+    runtime =
+      path:
+      if isDarwin then
+        { path = "${config.xdg.stateHome}/toolctl/.run${path}"; }
+      else
+        {
+          inherit path;
+          inRuntimeDir = true;
+        };
+  };
+
   # A daemon as its service manager is asked to run it.
   jobs = lib.mapAttrs (name: daemon: rec {
     inherit name daemon environment;
@@ -45,9 +108,10 @@ let
       "--config"
       manifestPath
     ];
-    sockets = lib.mapAttrs (_: values.address config.home.homeDirectory) daemon.sockets;
+    sockets = lib.mapAttrs (_: address) daemon.sockets;
+    needs = lib.unique (members [ ] daemon.needs);
     onDemand = if daemon.autostart == null then sockets != { } else daemon.autostart == "socket";
-  }) cfg.daemons;
+  }) daemons;
 
   systemd = import ./systemd.nix { inherit lib values; };
   agent = import ./launchd.nix { inherit lib values; };
@@ -58,26 +122,36 @@ let
     name: job: "${name} ${builtins.hashString "sha256" (builtins.toJSON (fixedPart job))}"
   ) jobs;
 
-  # One bad daemon makes the whole file unreadable, so it fails the build
-  # rather than every daemon's next launch.
-  manifest =
-    pkgs.runCommand "toolctl-manifest.toml"
-      {
-        text = import ./manifest.nix { inherit lib; } cfg.daemons;
-        passAsFile = [ "text" ];
-      }
-      ''
-        cp "$textPath" "$out"
-        ${lib.optionalString
-          (cfg.daemons != { } && pkgs.stdenv.buildPlatform.canExecute pkgs.stdenv.hostPlatform)
-          ''
-            install -D "$out" ${files.manifest}
-            HOME=${lib.escapeShellArg config.home.homeDirectory} XDG_CONFIG_HOME=$PWD TOOLCTL_STATE_DIR=$PWD/state \
-              ${lib.getExe cfg.package} render --config ${files.manifest} \
-              --target ${if isDarwin then "launchd" else "systemd"} > /dev/null
-          ''
-        }
-      '';
+  manifest = import ./build.nix {
+    inherit lib pkgs values;
+    inherit (config.home) homeDirectory;
+    entries = daemons // tasks;
+    program = lib.getExe cfg.package;
+    name = files.manifest;
+    text = import ./manifest.nix { inherit lib; } {
+      daemon = daemons;
+      task = tasks;
+    } groups;
+  };
+
+  activation = import ./activation.nix {
+    inherit
+      lib
+      isDarwin
+      jobs
+      fixedParts
+      manifestPath
+      ;
+    inherit (cfg) enable;
+    # A disabled module has no package. The link stays until its daemons are stopped.
+    program = if cfg.enable then lib.getExe cfg.package else "${config.xdg.dataHome}/${files.keeper}";
+    fixedPartsPath = "${config.xdg.dataHome}/${files.fixedParts}";
+    warningsPath = "${manifest}/warnings";
+    unitDir = "${config.xdg.configHome}/systemd/user";
+    environment = environment // {
+      TOOLCTL_STATE_DIR = config.xdg.stateHome;
+    };
+  };
 in
 {
   options.services.toolctl = {
@@ -91,7 +165,7 @@ in
     };
 
     daemons = lib.mkOption {
-      type = lib.types.attrsOf (lib.types.submodule { options = (import ./options.nix { inherit lib; }).daemon; });
+      type = entries options.daemon;
       default = { };
       example = lib.literalExpression ''
         {
@@ -106,44 +180,51 @@ in
         restarts one only if its staleKey has changed and `on_stale` allows it.
       '';
     };
+
+    groups = lib.mkOption {
+      type = lib.types.attrsOf (lib.types.listOf lib.types.str);
+      default = { };
+      example.backend = [
+        "db"
+        "api"
+      ];
+      description = "Names for several daemons, tasks and groups, for commands and for `needs`.";
+    };
   };
 
-  config = lib.mkIf cfg.enable {
-    home.packages = [ cfg.package ];
+  config = lib.mkMerge [
+    { home.activation = activation; }
 
-    xdg.configFile.${files.manifest}.source = manifest;
-    xdg.dataFile = {
-      ${files.keeper}.source = lib.getExe cfg.package;
-      ${files.fixedParts}.text = lib.concatMapStrings (line: line + "\n") fixedParts;
-    };
-
-    systemd.user = lib.mkIf (!isDarwin) {
-      services = lib.concatMapAttrs (_: systemd.services) jobs;
-      sockets = lib.concatMapAttrs (_: systemd.sockets) jobs;
-    };
-
-    launchd.agents = lib.mkIf isDarwin (
-      lib.concatMapAttrs (name: job: {
-        "toolctl-${name}" = {
-          enable = true;
-          config = agent job;
+    (lib.mkIf cfg.enable {
+      assertions = import ./assertions.nix {
+        inherit lib isDarwin config;
+        entries = {
+          inherit daemons tasks;
         };
-      }) jobs
-    );
-
-    home.activation = import ./activation.nix {
-      inherit
-        lib
-        isDarwin
-        jobs
-        fixedParts
-        manifestPath
-        ;
-      program = lib.getExe cfg.package;
-      fixedPartsPath = "${config.xdg.dataHome}/${files.fixedParts}";
-      environment = environment // {
-        TOOLCTL_STATE_DIR = config.xdg.stateHome;
+        isDisabled = isDisabled [ ];
       };
-    };
-  };
+
+      home.packages = [ cfg.package ];
+
+      xdg.configFile.${files.manifest}.source = "${manifest}/manifest.toml";
+      xdg.dataFile = {
+        ${files.keeper}.source = lib.getExe cfg.package;
+        ${files.fixedParts}.text = lib.concatMapStrings (line: line + "\n") fixedParts;
+      };
+
+      systemd.user = lib.mkIf (!isDarwin) {
+        services = lib.concatMapAttrs (_: systemd.services) jobs;
+        sockets = lib.concatMapAttrs (_: systemd.sockets) jobs;
+      };
+
+      launchd.agents = lib.mkIf isDarwin (
+        lib.concatMapAttrs (name: job: {
+          "toolctl-${name}" = {
+            enable = true;
+            config = agent job;
+          };
+        }) jobs
+      );
+    })
+  ];
 }

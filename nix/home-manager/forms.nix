@@ -26,11 +26,11 @@ let
   matching = description: pattern: types.strMatching pattern // { inherit description; };
   duration = matching ''duration such as "500ms", "30s" or "1h30m"'' patterns.duration;
   # A relative path would be relative to the generated manifest.
-  location = matching "string that starts with / or ~/" "~|~?/.*";
+  location = matching "string that starts with /, ~/ or $XDG_RUNTIME_DIR/" "(~|[$]XDG_RUNTIME_DIR)(/.*)?|/.*";
   path = either location types.path;
   text = either str types.path;
   address = either types.port (
-    matching ''address such as "127.0.0.1:8080", "[::1]:8080", "udp://127.0.0.1:8125" or "~/api.sock"'' "(udp://)?((localhost|[0-9.]+|[[][0-9A-Fa-f:]+]):)?[0-9]+|~?/.+"
+    matching ''address such as "127.0.0.1:8080", "[::1]:8080", "udp://127.0.0.1:8125" or "~/api.sock"'' "(udp://)?((localhost|[0-9.]+|[[][0-9A-Fa-f:]+]):)?[0-9]+|(~|[$]XDG_RUNTIME_DIR)?/.+"
   );
 in
 {
@@ -45,7 +45,9 @@ in
     note = "These are strings, so that the files stay out of the Nix store.";
   };
   variables = list str;
-  command = single (either text (types.nonEmptyListOf text));
+  command = single (either text (types.nonEmptyListOf (either text types.number))) // {
+    note = "A package stands for its main program.";
+  };
   names = list str;
   count = single types.ints.positive;
   keep = single types.ints.unsigned;

@@ -1,4 +1,4 @@
-# Writes daemons as a manifest. Store paths in it stay references.
+# Writes daemons, tasks and groups as a manifest. Store paths in it stay references.
 { lib }:
 
 let
@@ -29,15 +29,18 @@ let
   isProbe = key: key == "ready" || key == "health";
 
   section =
-    name: daemon:
+    kind: name: daemon:
     [
       ""
-      "[daemon.${scalar name}]"
+      "[${kind}.${scalar name}]"
     ]
     ++ assignments (lib.filterAttrs (key: value: isProbe key || !isEmpty value) daemon);
 in
-daemons:
+tables: groups:
 lib.concatMapStrings (line: line + "\n") (
-  [ "# Written by home-manager from services.toolctl.daemons." ]
-  ++ builtins.concatLists (lib.mapAttrsToList section daemons)
+  [ "# Written by home-manager from services.toolctl." ]
+  ++ lib.concatMap (kind: builtins.concatLists (lib.mapAttrsToList (section kind) tables.${kind})) (
+    builtins.attrNames tables
+  )
+  ++ lib.optionals (groups != { }) ([ "\n[group]" ] ++ assignments groups)
 )

@@ -15,7 +15,15 @@ let
     else if node ? enum then
       { type = types.enum node.enum; }
     else if node ? anyOf then
-      { type = types.oneOf (map (choice: (formOf choice).type) node.anyOf); }
+      let
+        choices = map (choice: (formOf choice).type) node.anyOf;
+      in
+      # oneOf hides the options of a table, which comes last, from generated docs.
+      {
+        type = types.oneOf choices // {
+          inherit (lib.last choices) getSubOptions;
+        };
+      }
     else
       { type = types.submodule { options = optionsOf node; }; }
       # A table that must name a probe cannot be empty.

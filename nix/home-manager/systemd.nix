@@ -78,7 +78,7 @@ let
       inherit (job) name daemon;
       inherit (daemon) limits native;
       sockets = map (socket: "toolctl-${name}.${socket}.socket") (builtins.attrNames job.sockets);
-      needs = map (need: "toolctl-${need}.service") (lib.unique daemon.needs);
+      needs = map (need: "toolctl-${need}.service") job.needs;
       # A keeper takes the usual signals, and passes on the daemon's.
       ifNative = default: value: if native then orElse default value else default;
       signal = default: value: lib.removePrefix "SIG" (ifNative default value);
@@ -143,9 +143,9 @@ let
         StartLimitIntervalSec = 0;
       };
       Socket = {
-        ${if address.udp or false then "ListenDatagram" else "ListenStream"} = escapeSpecifiers (
-          address.path or "${address.host}:${address.port}"
-        );
+        ${if address.udp or false then "ListenDatagram" else "ListenStream"} =
+          lib.optionalString (address ? inRuntimeDir) "%t"
+          + escapeSpecifiers (address.path or "${address.host}:${address.port}");
         FileDescriptorName = name;
         TriggerLimitIntervalSec = 0;
         Service = "toolctl-${job.name}.service";

@@ -17,6 +17,41 @@ rec {
 
   orElse = default: value: if value == null then default else value;
 
+  # toString would give a path's place on this machine, which nothing keeps.
+  inStore =
+    value:
+    if builtins.isPath value || value ? outPath then
+      "${value}"
+    else if builtins.isList value then
+      map inStore value
+    else if builtins.isAttrs value then
+      lib.mapAttrs (_: inStore) value
+    else
+      value;
+
+  # A command with only strings in it.
+  command =
+    given:
+    let
+      program = word: if word ? meta.mainProgram then lib.getExe word else text word;
+      text = word: if builtins.isInt word || builtins.isFloat word then builtins.toJSON word else "${word}";
+    in
+    if builtins.isList given then
+      [ (program (builtins.head given)) ] ++ map text (builtins.tail given)
+    else if given == null then
+      null
+    else
+      program given;
+
+  # The program in the store that a command starts with, in a list of at most one.
+  storeProgram =
+    command:
+    let
+      words = match "[[:space:]]*(exec +)?([A-Za-z0-9/._+-]+)([[:space:];&|].*)?" command;
+      first = if builtins.isList command then builtins.head command else elemAt (orElse [ "" "" ] words) 1;
+    in
+    lib.optional (command != null && lib.hasPrefix "${builtins.storeDir}/" first) first;
+
   second = 1000000;
 
   microseconds =
@@ -54,8 +89,10 @@ rec {
     cpu: lib.max 1 (round (if isString cpu then decimal (lib.removeSuffix "%" cpu) else cpu * 100));
 
   # Gives { path } or { host, port, udp }. An IPv6 host keeps its brackets.
+  # runtime gives the address of a path within the runtime directory.
   address =
-    home: given:
+    { home, runtime }:
+    given:
     let
       text = toString given;
       tcp = match "((.*):)?([0-9]+)" (lib.removePrefix "udp://" text);
@@ -64,6 +101,8 @@ rec {
     in
     if lib.hasPrefix "~/" text then
       cleaned (home + lib.removePrefix "~" text)
+    else if lib.hasPrefix "$XDG_RUNTIME_DIR/" text then
+      runtime (cleaned (lib.removePrefix "$XDG_RUNTIME_DIR" text)).path
     else if lib.hasPrefix "/" text then
       cleaned text
     else

@@ -1,6 +1,6 @@
 # Stands in for home-manager: the options that the module sets, with the types
 # that home-manager gives them, and a generation that can be activated.
-{ flake, nixpkgs, home, isDarwin, settings }:
+{ flake, nixpkgs, home, isDarwin, settings, other ? { } }:
 
 with builtins;
 
@@ -9,6 +9,7 @@ let
   lib = pkgs.lib // {
     hm.dag = rec {
       entryBetween = before: after: data: { inherit before after data; };
+      entryBefore = before: entryBetween before [ ];
       entryAfter = entryBetween [ ];
     };
   };
@@ -27,8 +28,10 @@ let
     modules = [
       outputs.homeModules.default
       { services.toolctl = settings; }
+      other
       {
         options = {
+          assertions = option (types.listOf types.anything) [ ];
           home = {
             homeDirectory = option types.str home;
             profileDirectory = option types.str "${home}/.nix-profile";
@@ -42,7 +45,8 @@ let
             configFile = files;
             dataFile = files;
           };
-          systemd.user = { services = units; sockets = units; };
+          systemd.user = { enable = option types.bool (!isDarwin); services = units; sockets = units; };
+          launchd.enable = option types.bool isDarwin;
           launchd.agents = table (group { enable = option types.bool false; config = table types.anything; });
         };
       }
@@ -93,6 +97,7 @@ let
   );
 
   steps = config.home.activation // {
+    checkLinkTargets = lib.hm.dag.entryBefore [ "writeBoundary" ] "checkLinkTargets";
     writeBoundary = lib.hm.dag.entryAfter [ ] "";
     linkGeneration = lib.hm.dag.entryAfter [ "writeBoundary" ] "linkGeneration";
     ${if isDarwin then "setupLaunchAgents" else "reloadSystemd"} =
@@ -108,12 +113,14 @@ let
     in
     lib.optionals (names != [ ]) ([ next ] ++ inOrder (filter (name: name != next) names));
 
-  describe = mapAttrs (_: option: { inherit (option) description; options = describe (option.type.options or { }); });
+  failed = map (a: a.message) (filter (a: !a.assertion) config.assertions);
+
+  describe = mapAttrs (_: option: { inherit (option) description; options = describe (option.type.getSubOptions [ ]); });
 in
 {
   options = describe options.services.toolctl;
 
-  generation = pkgs.runCommand "generation" { } (concatStringsSep "\n" [
+  generation = if failed != [ ] then throw (concatStringsSep "\n" failed) else pkgs.runCommand "generation" { } (concatStringsSep "\n" [
     ''mkdir -p "$out/agents" "$out/files/.config/systemd/user"''
     (placeFiles ".config" config.xdg.configFile)
     (placeFiles ".local/share" config.xdg.dataFile)

@@ -5,7 +5,15 @@ shopt -s nullglob
 
 run() { if [[ -v DRY_RUN ]]; then echo "$@"; else "$@"; fi; }
 warnEcho() { echo "warning: $*"; }
+errorEcho() { echo "error: $*"; }
 filesOf() { (cd "$1/files" && find . ! -type d); }
+
+checkLinkTargets() {
+	local file
+	for file in $(filesOf "$new"); do
+		[[ -L $HOME/$file || ! -e $HOME/$file ]] || { errorEcho "$file is in the way" && exit 1; }
+	done
+}
 
 linkGeneration() {
 	local file

@@ -243,6 +243,7 @@ func (o *operation) uninstall(ctx context.Context) ([]string, error) {
 
 // Render returns the files that an install for the given manager would write.
 func (d *Daemon) Render(target string) ([]units.File, error) {
+	d.warnOfMistakes()
 	keeper, err := d.keeper(instance.Launch{})
 	if err != nil {
 		return nil, err

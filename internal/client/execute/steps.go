@@ -106,23 +106,6 @@ func (o *operation) capture(ctx context.Context, seen observe.Observation, c *ca
 	return nil
 }
 
-// hashAndProtect does the slow part of a launch while the old daemon still serves,
-// and outside the time that the new one has to start.
-func (o *operation) hashAndProtect(ctx context.Context, l *launch) {
-	if _, inStore := stalekey.StorePathOf(l.program.Argv[0]); inStore || len(o.spec.Watch) > 0 {
-		o.progress("hashing its files")
-		o.dir.Key(ctx, o.spec, l.program.Declared, l.next.Base["PATH"])
-	}
-	if keeper, inStore := stalekey.StorePathOf(l.next.Keeper); inStore {
-		if err := stalekey.Protect(ctx, o.dir.Roots("keeper"), []string{keeper}); err != nil {
-			o.opts.Logger.Warn("toolctl is not protected from Nix's garbage collector", "error", err)
-		}
-	}
-	if l.Can.Units {
-		o.warnOfTemporary(l.next.Keeper, l.program.Argv[0])
-	}
-}
-
 // takeSockets gets copies of a holder's sockets. Without them the new holder binds its own.
 func (o *operation) takeSockets(ctx context.Context, seen observe.Observation) sockets.Set {
 	if _, err := o.in.Ask(ctx, seen, wire.Request{Op: wire.OpSockets}); err != nil {

@@ -38,6 +38,14 @@ let
           PATH = lib.concatMapStrings (input: "${input}/bin:") (attributes.nativeBuildInputs or [ ]) + "/usr/bin:/bin";
         }
       );
+    writeShellScriptBin =
+      name: text:
+      runCommand name { inherit text; } ''
+        mkdir -p "$out/bin"
+        printf '#!/bin/sh\n%s\n' "$text" > "$out/bin/${name}"
+        chmod +x "$out/bin/${name}"
+      ''
+      // { meta.mainProgram = name; };
     writeText = name: text: runCommand name { inherit text; } ''printf %s "$text" > "$out"'';
 
     # It compiles nothing, and insists that the package asks for what the test has built.

@@ -11,6 +11,7 @@ let
     optionalString = condition: text: if condition then text else "";
     toList = value: if isList value then value else [ value ];
     unique = foldl' (seen: item: seen ++ optional (!elem item seen) item) [ ];
+    last = items: elemAt items (length items - 1);
     min = a: b: if a < b then a else b;
     max = a: b: if a > b then a else b;
 

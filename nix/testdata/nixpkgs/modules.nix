@@ -14,10 +14,12 @@ let
       set:
       if kind set == "if" then
         map (lib.mkIf set.condition) (definitionsOf name [ set.content ])
+      else if kind set == "merge" then
+        definitionsOf name set.contents
       else
         lib.optional (set ? ${name}) set.${name}
     );
-  namesIn = set: if kind set == "if" then namesIn set.content else attrNames set;
+  namesIn = set: if kind set == "if" then namesIn set.content else if kind set == "merge" then concatMap namesIn set.contents else attrNames set;
   inForce = concatMap (value: if kind value == "if" then lib.optionals value.condition (inForce [ value.content ]) else [ value ]);
 
   merge =
@@ -47,6 +49,7 @@ let
 
   scalar = description: check: {
     inherit description check;
+    getSubOptions = _: { };
     merge = path: values: if all (value: value == head values) (tail values) then head values else fail path "has conflicting values";
   };
 in
@@ -54,6 +57,7 @@ in
   mkOption = { type, description ? null, default ? null, defaultText ? null, example ? null }@option: option // { _type = "option"; };
   mkEnableOption = what: lib.mkOption { type = lib.types.bool; default = false; description = "Whether to enable ${what}."; };
   mkIf = condition: content: { _type = "if"; inherit condition content; };
+  mkMerge = contents: { _type = "merge"; inherit contents; };
   mkDefault = content: { _type = "default"; inherit content; };
   literalExpression = text: { inherit text; };
 
@@ -91,13 +95,14 @@ in
       description = "${a.description} or ${b.description}";
       check = value: a.check value || b.check value;
       merge = path: values: merge path (if all a.check values then a else b) values;
-      options = a.options or { } // b.options or { };
+      getSubOptions = _: { };
     };
     oneOf = types: foldl' either (head types) (tail types);
-    nullOr = either (scalar "null" isNull);
+    nullOr = type: either (scalar "null" isNull) type // { inherit (type) getSubOptions; };
     listOf = item: {
       description = "list of ${item.description}";
       check = isList;
+      inherit (item) getSubOptions;
       merge = path: lists: map (value: merge path item [ value ]) (concatLists lists);
     };
     nonEmptyListOf = item: listOf item // { check = value: isList value && value != [ ]; };
@@ -105,13 +110,13 @@ in
       description = "attribute set of ${item.description}";
       check = isAttrs;
       merge = path: sets: zipAttrsWith (name: merge (path ++ [ name ]) item) sets;
-      options = item.options or { };
+      inherit (item) getSubOptions;
     };
     submodule = { options }: {
       description = "submodule";
       check = isAttrs;
       merge = path: evaluate path options;
-      inherit options;
+      getSubOptions = _: options;
     };
   };
 }
