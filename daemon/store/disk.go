@@ -100,7 +100,7 @@ func (d *disk) stage(name string, content io.Reader) (*os.File, error) {
 		return nil, err
 	}
 	temp := name + tempSuffix
-	f, err := os.OpenFile(d.path(temp), os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
+	f, err := files.OpenFile(d.path(temp), os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return nil, err
 	}

@@ -16,6 +16,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
@@ -71,7 +72,7 @@ func systemdWarnings(ctx context.Context, rendered []units.File) (warnings []str
 	if err != nil {
 		return nil
 	}
-	dir, err := os.MkdirTemp("", "toolctl-check")
+	dir, err := files.MkdirTemp("", "toolctl-check")
 	if err != nil {
 		return []string{"its systemd settings are unchecked: " + err.Error()}
 	}
@@ -84,7 +85,7 @@ func systemdWarnings(ctx context.Context, rendered []units.File) (warnings []str
 	verify.WaitDelay = time.Second
 	for _, file := range rendered {
 		path := filepath.Join(dir, file.Name)
-		if err := os.WriteFile(path, file.Content, 0o600); err != nil {
+		if err := files.WriteFile(path, file.Content, 0o600); err != nil {
 			return []string{"its systemd settings are unchecked: " + err.Error()}
 		}
 		verify.Args = append(verify.Args, path)

@@ -53,7 +53,7 @@ func (in *invocation) render(context.Context) error {
 }
 
 func (in *invocation) writeFiles(all []units.File) error {
-	if err := os.MkdirAll(in.flags.out, 0o755); err != nil {
+	if err := files.MkdirAll(in.flags.out, 0o755); err != nil {
 		return fmt.Errorf("cannot render: %w", err)
 	}
 	for _, file := range all {

@@ -103,7 +103,7 @@ func (c Command) resolve() (l launch, err error) {
 	if l.Output, err = filepath.Abs(cmp.Or(c.Output, os.DevNull)); err != nil {
 		return l, err
 	}
-	output, err := os.OpenFile(l.Output, os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o600)
+	output, err := files.OpenFile(l.Output, os.O_WRONLY|os.O_APPEND|os.O_CREATE|syscall.O_NONBLOCK, 0o600)
 	if err != nil {
 		return l, fmt.Errorf("cannot write its output: %w", err)
 	}

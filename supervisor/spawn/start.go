@@ -123,7 +123,7 @@ func (a *attempt) prepare(l launch) (err error) {
 	} else {
 		a.scratch = filepath.Join(w.Registry, scratchName, w.id)
 		a.record = w.file(recordSuffix)
-		if err := os.WriteFile(w.file(statusSuffix), []byte(strings.Repeat(" ", 32)), 0o600); err != nil {
+		if err := files.WriteFile(w.file(statusSuffix), []byte(strings.Repeat(" ", 32)), 0o600); err != nil {
 			return err
 		}
 	}
@@ -136,7 +136,7 @@ func (a *attempt) prepare(l launch) (err error) {
 	if a.report, err = openReport(a.scratch); err != nil {
 		return err
 	}
-	return os.WriteFile(a.scriptPath(), a.script(l), 0o600)
+	return files.WriteFile(a.scriptPath(), a.script(l), 0o600)
 }
 
 // temporaryDir prefers the runtime directory, since the caller's service may

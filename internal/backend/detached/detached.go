@@ -11,6 +11,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
@@ -29,7 +30,7 @@ func (m *manager) Create(_ context.Context, _ string, job backend.Job, _ bool) e
 		_ = logfile.Trim(job.Log, job.Spec.Log)
 		_ = logfile.Mark(job.Log, job.Launch.Attempt) // a full disk must not keep the daemon down
 	}
-	log, err := os.OpenFile(job.Log, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
+	log, err := files.OpenFile(job.Log, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
 	}

@@ -110,7 +110,7 @@ func (m *manager) Install(ctx context.Context, job backend.Job, dryRun bool) (ba
 	}
 	change.Undo = func(ctx context.Context) error { return m.restore(ctx, before) }
 	if changed {
-		if err = os.MkdirAll(string(m.agents), 0o755); err == nil {
+		if err = files.MkdirAll(string(m.agents), 0o755); err == nil {
 			err = files.ReplaceDurably(before.path, content, 0o600)
 		}
 		err = backend.ExplainWrite(err, before.path)

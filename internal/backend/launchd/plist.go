@@ -142,11 +142,11 @@ func (d plistFile) addresses() (paths []string, ports []toolctl.Address) {
 // load the job regardless, and report such a failure only in the system log.
 func (d plistFile) prepare() error {
 	if log := d.StandardOutPath; log != "" {
-		if err := os.MkdirAll(filepath.Dir(log), 0o700); err != nil {
+		if err := files.MkdirAll(filepath.Dir(log), 0o700); err != nil {
 			return err
 		}
 		// launchd would create it readable by all.
-		file, err := os.OpenFile(log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+		file, err := files.OpenFile(log, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 		if err != nil {
 			return err
 		}
@@ -154,7 +154,7 @@ func (d plistFile) prepare() error {
 	}
 	paths, ports := d.addresses()
 	for _, path := range paths {
-		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), sockets.RemoveAbandoned(path)); err != nil {
+		if err := errors.Join(files.MkdirAll(filepath.Dir(path), 0o700), sockets.RemoveAbandoned(path)); err != nil {
 			return err
 		}
 		if info, err := os.Lstat(path); err == nil && info.Mode().Type() == fs.ModeSocket {

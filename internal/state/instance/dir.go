@@ -122,7 +122,7 @@ func (d Dir) Check() error {
 // CheckDiskSpace fails if the files of a launch could not be written, as on a full disk.
 func (d Dir) CheckDiskSpace() error {
 	defer os.Remove(d.file(".room"))
-	return os.WriteFile(d.file(".room"), make([]byte, 64<<10), 0o600)
+	return files.WriteFile(d.file(".room"), make([]byte, 64<<10), 0o600)
 }
 
 // RemoveTempFiles removes the temporary files of writers that were killed. The caller must hold both
@@ -152,7 +152,7 @@ func (d Dir) SocketPath(name string) (string, error) {
 	if path := d.file(name); len(path) <= maxSocketPath {
 		return path, files.Remove(path)
 	}
-	dir, err := os.MkdirTemp(filepath.Split(shortPrefix))
+	dir, err := files.MkdirTemp(filepath.Split(shortPrefix))
 	return filepath.Join(dir, name), err
 }
 

@@ -41,7 +41,7 @@ func (d Dir) Note(e Event) {
 	if err != nil {
 		return
 	}
-	f, err := os.OpenFile(d.HistoryPath(), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
+	f, err := files.OpenFile(d.HistoryPath(), os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
 	if err != nil {
 		return
 	}

@@ -63,7 +63,7 @@ func Trim(path string, limits toolctl.Log) error {
 	if err != nil || limits.Keep < 0 {
 		return errors.Join(err, file.Truncate(0))
 	}
-	kept, err := os.OpenFile(rotated(path, 1), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	kept, err := files.OpenFile(rotated(path, 1), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return errors.Join(err, file.Truncate(0))
 	}

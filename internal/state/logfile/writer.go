@@ -15,6 +15,7 @@ import (
 	"syscall"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 )
 
 const (
@@ -50,14 +51,14 @@ func withDefaults(limits toolctl.Log) toolctl.Log {
 }
 
 func create(path string) (*os.File, error) {
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+	if err := files.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, fmt.Errorf("create the log's directory: %w", err)
 	}
 	return openAppend(path)
 }
 
 func openAppend(path string) (*os.File, error) {
-	return os.OpenFile(path, os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
+	return files.OpenFile(path, os.O_RDWR|os.O_APPEND|os.O_CREATE, 0o600)
 }
 
 // EndsMidLine reports whether the last byte of file is not a newline.

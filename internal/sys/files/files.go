@@ -66,7 +66,7 @@ func Remove(path string) error {
 
 // MakePrivate creates dir if need be, and then checks it as CheckPrivate does.
 func MakePrivate(dir string) error {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	if err := MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
 	return CheckPrivate(dir)

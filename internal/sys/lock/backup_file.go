@@ -39,6 +39,7 @@ func takeFileBackup(dir, key string) (*Backup, error) {
 		return &Backup{release: release}, nil
 	}
 	listener.SetUnlinkOnClose(false)
+	_ = os.Chmod(socket, 0o600) // against the umask; the lock works without the socket
 	return newBackup(listener, func() {
 		listener.Close()
 		release()

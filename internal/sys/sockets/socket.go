@@ -126,7 +126,7 @@ func bindUnix(addr toolctl.Address) (int, error) {
 	if limit := len(unix.RawSockaddrUnix{}.Path) - 1; len(path) > limit {
 		return -1, fmt.Errorf("the path has %d bytes and a socket's may have %d; choose a shorter one", len(path), limit)
 	}
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+	if err := files.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return -1, err
 	}
 	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
