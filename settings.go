@@ -32,6 +32,7 @@ type Autostart string
 const (
 	AutostartSocket Autostart = "socket" // at the first connection
 	AutostartLogin  Autostart = "login"  // at install and at each login
+	AutostartNever  Autostart = "never"  // only on request
 )
 
 // RestartPolicy says which exits are followed by a restart.

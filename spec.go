@@ -44,6 +44,10 @@ type Spec struct {
 	// PassEnv names variables that are captured from the caller, as PATH is, at
 	// a spawn, an explicit restart or an install.
 	PassEnv []string `json:"pass_env,omitempty"`
+	// SessionEnv names variables that are read from the service manager's
+	// environment at each launch, such as DISPLAY. Without a manager or a value
+	// there, they are treated as PassEnv is.
+	SessionEnv []string `json:"session_env,omitempty"`
 
 	// Port becomes "{port}" and $PORT. The program binds it.
 	Port Port `json:"port,omitzero"`

@@ -76,6 +76,9 @@ func (v *validator) program(s Spec) {
 	for _, name := range s.PassEnv {
 		v.check("pass_env", checkVariable(name))
 	}
+	for _, name := range s.SessionEnv {
+		v.check("session_env", checkVariable(name))
+	}
 	for _, path := range s.Watch {
 		v.check("watch", checkPath(path))
 	}
@@ -103,7 +106,7 @@ func (v *validator) network(s Spec) {
 			"uses the same number as port, which the program binds itself; change one of them")
 	}
 	v.check("activation", oneOf(s.Activation, ActivationFDs, ActivationProxy))
-	v.check("autostart", oneOf(s.Autostart, AutostartSocket, AutostartLogin))
+	v.check("autostart", oneOf(s.Autostart, AutostartSocket, AutostartLogin, AutostartNever))
 	v.refuse("autostart", s.Autostart == AutostartSocket && len(s.Sockets) == 0, `"socket" needs sockets; add one, or use "login"`)
 	if s.Activation == ActivationProxy {
 		v.refuse("activation", s.Native, `a native daemon takes its sockets itself; remove activation = "proxy"`)

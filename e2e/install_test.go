@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -354,7 +355,8 @@ systemd = { Service = { Nice = 7 } }`)
 		}
 		w.expect(w.try("logs", "d"), 0, "files 300")
 		if w.backend.name() == "systemd" {
-			if shown := w.systemctl("show", "-p", "MemoryMax,Nice", w.status().Unit); shown != "MemoryMax=1073741824\nNice=7" {
+			shown := strings.Fields(w.systemctl("show", "-p", "MemoryMax,Nice", w.status().Unit))
+			if !slices.Contains(shown, "MemoryMax=1073741824") || !slices.Contains(shown, "Nice=7") {
 				w.Fatal(shown)
 			}
 		}

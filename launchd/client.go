@@ -185,6 +185,12 @@ func (c *Client) Disabled(ctx context.Context, label string) (bool, error) {
 	return parseDisabled(output, label), err
 }
 
+// Getenv returns the value that launchd gives a variable in new jobs, or "".
+func (c *Client) Getenv(ctx context.Context, name string) (string, error) {
+	output, err := c.run(ctx, "getenv", name)
+	return strings.TrimSuffix(output, "\n"), err
+}
+
 // CheckLabel refuses a label that launchctl could read as another target: with
 // an empty one, bootout removes the whole domain.
 func CheckLabel(label string) error {

@@ -34,7 +34,7 @@ const exitMargin = 5 * time.Second
 // launchd restarts its process after any exit but status 0, so the process
 // exits 0 when it is to stay down, and backs off by itself. Two kinds of job are
 // not restarted: one that starts on demand, which waits for its next
-// connection, and a native daemon whose policy is never.
+// connection or request, and a native daemon whose policy is never.
 type Job struct {
 	// Spec gives the sockets, policies, timeouts, limits and extra keys. Its
 	// command, directory and environment stay out of the plist: Argv launches them.
@@ -97,7 +97,7 @@ func (j Job) keys() (dict, error) {
 		keys["UserName"] = j.User
 	}
 	// KeepAlive implies RunAtLoad, so a job that starts on demand has neither.
-	if j.Spec.Autostart != toolctl.AutostartSocket {
+	if j.Spec.Autostart == toolctl.AutostartLogin {
 		keys["RunAtLoad"] = true
 		if !j.Spec.Native || j.Spec.Restart != toolctl.RestartNever {
 			keys["KeepAlive"] = dict{"SuccessfulExit": false}

@@ -65,7 +65,7 @@ func sampleGeneration(t *testing.T, target string) (m *machine, generation, rend
 	m = newMachine(t)
 	m.home = filepath.Join(filepath.Dir(m.home), `o'b "5%h" $x é\&`)
 	m.check(os.Mkdir(m.home, 0o700))
-	generation = m.must(m.generation(target == "launchd", "inherit (import "+m.flake+"/nix/testdata/daemons.nix) bare hosted native early;"))
+	generation = m.must(m.generation(target == "launchd", "inherit (import "+m.flake+"/nix/testdata/daemons.nix) bare hosted native manual early;"))
 
 	keeper := m.home + "/.local/share/toolctl/home-manager/toolctl"
 	for _, path := range []string{keeper, m.home + manifestFile} {

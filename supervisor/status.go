@@ -185,6 +185,8 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 			st.LastExit, st.Reason = state.Exit, "it "+state.Exit
 		}
 		switch {
+		case state.LaunchError != "":
+			st.State, st.Reason = Failed, state.LaunchError
 		case state.Phase == backend.Stopping:
 			st.State = Stopping
 		case state.Phase != backend.Inactive && st.State == Failed && r.Served:

@@ -22,6 +22,7 @@ import (
 type directive struct {
 	unit.UnitOption
 	properties []sd.Property
+	comment    string
 }
 
 // definition is a unit, ready to become a file or a transient unit.
@@ -55,12 +56,19 @@ func (d *definition) passThrough(spec toolctl.Spec, sections ...string) {
 }
 
 func (d *definition) file() File {
+	header := marker
+	if strings.HasSuffix(d.name, ".service") {
+		header += "\n" + environmentAdvice
+	}
 	var options []*unit.UnitOption
 	for _, directive := range d.directives {
+		if directive.comment != "" {
+			directive.Name = "# " + directive.comment + "\n" + directive.Name
+		}
 		options = append(options, &directive.UnitOption)
 	}
 	content, _ := io.ReadAll(unit.Serialize(options)) // it reads from memory
-	return File{d.name, append([]byte(marker+"\n\n"), content...)}
+	return File{d.name, append([]byte(header+"\n\n"), content...)}
 }
 
 // These mirror the manager's D-Bus structures.
@@ -79,7 +87,7 @@ func prop[T any](name string, value T) sd.Property {
 }
 
 func line(key, value string, properties ...sd.Property) directive {
-	return directive{unit.UnitOption{Name: key, Value: value}, properties}
+	return directive{UnitOption: unit.UnitOption{Name: key, Value: value}, properties: properties}
 }
 
 func typed[T any](key, written string, value T) directive {
@@ -138,6 +146,18 @@ func command(key string, argv []string) directive {
 		words, quoted = append(words, arg), append(quoted, quote(arg))
 	}
 	return typed(key, strings.Join(quoted, " "), []execCommand{{Path: argv[0], Argv: words}})
+}
+
+// shell runs a script with /bin/sh. The prefix holds systemd's "-", which ignores
+// a failure, and "+", which exempts it from the unit's sandbox. The property lacks
+// "+": systemd 252 loses the Ex properties of a transient unit at a reload.
+func shell(key, prefix, script string) directive {
+	d := command(key, []string{"/bin/sh", "-c", script})
+	// A transient unit would lose some characters (see misquoted) unless every
+	// start paid for a drop-in, so there the shell decodes them.
+	encoded := strings.NewReplacer("$", `\044`, ";", `\073`).Replace(script)
+	exec := execCommand{"/bin/sh", []string{"/bin/sh", "-c", "eval \"`printf '" + encoded + "'`\""}, strings.Contains(prefix, "-")}
+	return line(key, prefix+d.Value, prop(key, []execCommand{exec}))
 }
 
 func escapeSpecifiers(s string) string { return strings.ReplaceAll(s, "%", "%%") }

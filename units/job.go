@@ -16,6 +16,8 @@ type JobError struct {
 	Result string
 	// Exit says how the unit's process ended, if it did.
 	Exit string
+	// LaunchError says why systemd could not run the process, if it could not.
+	LaunchError string
 }
 
 func (e *JobError) Error() string {
@@ -24,6 +26,8 @@ func (e *JobError) Error() string {
 		return "the job for " + e.Unit + " was canceled by another start or stop"
 	case e.Result == "dependency":
 		return e.Unit + " requires a unit that failed; see \"journalctl --user -e\""
+	case e.LaunchError != "":
+		return e.Unit + " failed: " + e.LaunchError
 	case e.Exit != "":
 		return e.Unit + " " + e.Exit
 	}
@@ -52,11 +56,14 @@ func (m *Manager) start(ctx context.Context, unit string, queue bus.Queue) error
 	case err != nil:
 		return err
 	case result == "failed":
-		return errors.Join(&JobError{unit, result, exit(p)}, m.Halt(ctx, unit))
+		// Signals carry no commands, and a restart may already have reset the results.
+		now, _ := m.bus.Properties(ctx, unit) // the Halt reports a failure
+		p["ExecStart"], p["ExecStartPre"] = now["ExecStart"], now["ExecStartPre"]
+		return errors.Join(&JobError{Unit: unit, Result: result, Exit: exit(p), LaunchError: launchError(p)}, m.Halt(ctx, unit))
 	case result != "done":
-		return &JobError{unit, result, exit(p)}
+		return &JobError{Unit: unit, Result: result, Exit: exit(p)}
 	case !bus.Value[bool](p, "ConditionResult") && bus.Value[uint64](p, "ConditionTimestampMonotonic") != 0:
-		return &JobError{unit, "skipped", "was skipped, because one of its Condition settings is not met"}
+		return &JobError{Unit: unit, Result: "skipped", Exit: "was skipped, because one of its Condition settings is not met"}
 	}
 	return nil
 }
@@ -71,5 +78,5 @@ func (m *Manager) stop(ctx context.Context, unit, mode string) error {
 	case err != nil, result == "done", result == "" && !statusOf(p).Busy():
 		return err
 	}
-	return &JobError{unit, cmp.Or(result, "canceled"), exit(p)}
+	return &JobError{Unit: unit, Result: cmp.Or(result, "canceled"), Exit: exit(p)}
 }

@@ -64,6 +64,28 @@ func (m *Manager) Reload(ctx context.Context) error {
 // UnitDirs returns the directories in which the manager looks for unit files.
 func (m *Manager) UnitDirs(ctx context.Context) ([]string, error) { return m.list(ctx, "UnitPath") }
 
+// Environment holds the sources of a service's variables. Later ones win.
+type Environment struct {
+	// Manager and Unit hold NAME=VALUE: the manager's own variables, and those of
+	// the unit's Environment settings, drop-ins included.
+	Manager, Unit []string
+	// Files are the paths of its EnvironmentFile settings.
+	Files []string
+}
+
+// Environment returns what the manager would give a service now.
+func (m *Manager) Environment(ctx context.Context, unit string) (env Environment, err error) {
+	if env.Manager, err = m.list(ctx, "Environment"); err != nil {
+		return Environment{}, err
+	}
+	p, err := m.bus.Properties(ctx, unit)
+	env.Unit = bus.Value[[]string](p, "Environment")
+	for _, file := range bus.Value[[][]any](p, "EnvironmentFiles") {
+		env.Files = append(env.Files, fmt.Sprint(file[0]))
+	}
+	return env, err
+}
+
 // list reads a property of the manager, which go-systemd gives only as text.
 func (m *Manager) list(ctx context.Context, property string) (values []string, err error) {
 	err = m.bus.Call(ctx, func(ctx context.Context, c *bus.Conn) error {

@@ -30,6 +30,8 @@ import (
 // marker is the first line of every rendered file.
 const marker = "# Written by toolctl, which replaces it. Keep changes in a drop-in: systemctl edit."
 
+const environmentAdvice = "# A variable set in a drop-in reaches the program only if session_env names it. Otherwise use env or env_file."
+
 // grace lets the process's own timeouts, which can say more, expire before the
 // manager's.
 const grace = 5 * time.Second
@@ -84,6 +86,7 @@ func Render(s Service) ([]File, error) {
 		needed := Name(toolctl.Spec{App: s.Spec.App, Name: need.Name, Project: need.Project})
 		service.add("Unit", line("Wants", needed), line("After", needed))
 	}
+	service.add("Service", s.writableState(!s.System)...)
 	if s.User != "" {
 		service.add("Service", line("User", s.User))
 	}
@@ -101,7 +104,12 @@ func Render(s Service) ([]File, error) {
 		if s.User != "" {
 			socket.add("Socket", line("SocketUser", s.User))
 		}
-		socket.add("Install", line("WantedBy", "sockets.target"))
+		if s.System {
+			socket.add("Socket", freeBind(s.Spec.Sockets[socketName])...)
+		}
+		if s.Spec.Autostart != toolctl.AutostartNever {
+			socket.add("Install", line("WantedBy", "sockets.target"))
+		}
 		socket.passThrough(s.Spec, "Socket")
 		sockets = append(sockets, socket.file())
 
@@ -161,17 +169,13 @@ func (s Service) service(name string) *definition {
 		d.add("Service", duration("Watchdog", spec.Watchdog))
 	}
 	d.add("Service", limits(spec.Limits)...)
+	d.add("Service", s.pauseAfterFailedLaunch()...)
 	return d
 }
 
 // reloadWith uses the shell's own kill, since NixOS has no /bin/kill.
 func reloadWith(signal syscall.Signal) directive {
-	kill := "kill -s " + strings.TrimPrefix(unix.SignalName(signal), "SIG")
-	d := command("ExecReload", []string{"/bin/sh", "-c", kill + " $MAINPID"})
-	// The same without a dollar sign, which a transient unit would lose (see
-	// misquoted) unless every start paid for a drop-in.
-	d.properties = command(d.Name, []string{"/bin/sh", "-c", "eval " + kill + " `printf '\\044'`MAINPID"}).properties
-	return d
+	return shell("ExecReload", "", "kill -s "+strings.TrimPrefix(unix.SignalName(signal), "SIG")+" $MAINPID")
 }
 
 func limits(l toolctl.Limits) (out []directive) {

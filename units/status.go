@@ -27,6 +27,8 @@ type Status struct {
 	PID int
 	// Exit says how the last run ended, such as "exited with status 3".
 	Exit string
+	// LaunchError says why systemd could not run its process the last time it tried.
+	LaunchError string
 	// Transient says that it was made without a unit file.
 	Transient bool
 	// Outdated says that its files have changed since the manager read them.
@@ -82,12 +84,13 @@ func (m *Manager) Inspect(ctx context.Context, unit string) (status Status, sock
 
 func statusOf(p bus.Properties) Status {
 	status := Status{
-		Load:      bus.Value[string](p, "LoadState"),
-		Active:    bus.Value[string](p, "ActiveState"),
-		Transient: bus.Value[bool](p, "Transient"),
-		Outdated:  bus.Value[bool](p, "NeedDaemonReload"),
-		PID:       int(bus.Value[uint32](p, "MainPID")),
-		Exit:      exit(p),
+		Load:        bus.Value[string](p, "LoadState"),
+		Active:      bus.Value[string](p, "ActiveState"),
+		Transient:   bus.Value[bool](p, "Transient"),
+		Outdated:    bus.Value[bool](p, "NeedDaemonReload"),
+		PID:         int(bus.Value[uint32](p, "MainPID")),
+		Exit:        exit(p),
+		LaunchError: launchError(p),
 	}
 	if !status.Busy() && p.JobID() != 0 {
 		status.Active = "activating"
@@ -100,10 +103,42 @@ func statusOf(p bus.Properties) Status {
 	return status
 }
 
+func launchError(p bus.Properties) string {
+	result, status := bus.Value[string](p, "Result"), bus.Value[int32](p, "ExecMainStatus")
+	started := bus.Value[uint64](p, "ExecMainStartTimestampMonotonic")
+	if result == "success" || result == "" || started != 0 && bus.Value[uint64](p, "ActiveEnterTimestampMonotonic") > started {
+		return "" // it has not failed, or was ready before it did
+	}
+	// A command is its path, arguments, flag, four times, pid, code and status.
+	for _, c := range bus.Value[[][]any](p, "ExecStartPre") {
+		if len(c) == 10 && c[2] == false && c[9] != int32(0) {
+			code, _ := c[8].(int32)
+			status, _ := c[9].(int32)
+			return fmt.Sprintf("its ExecStartPre command %s %s", c[0], describeExit(code, status))
+		}
+	}
+	switch start := bus.Value[[][]any](p, "ExecStart"); {
+	case result == "resources":
+		return "systemd cannot prepare its process, as when an EnvironmentFile is missing"
+	case result == "exit-code" && bus.Value[int32](p, "ExecMainCode") == 0:
+		return "one of its ExecStartPre commands failed"
+	case result != "exit-code" || status < 200 || status > 245: // the statuses that systemd reserves
+		return ""
+	case status == 203 && len(start) > 0 && len(start[0]) > 0:
+		return fmt.Sprintf("systemd cannot run %s, which is missing or not executable (status 203)", start[0][0])
+	case status == 203:
+		return "systemd cannot run its program, which is missing or not executable (status 203)"
+	}
+	return fmt.Sprintf("systemd cannot apply one of the unit's settings (status %d)", status)
+}
+
 func exit(p bus.Properties) string {
+	return describeExit(bus.Value[int32](p, "ExecMainCode"), bus.Value[int32](p, "ExecMainStatus"))
+}
+
+func describeExit(code, status int32) string {
 	const exited, killed, dumped = 1, 2, 3 // si_code of SIGCHLD
-	status := bus.Value[int32](p, "ExecMainStatus")
-	switch bus.Value[int32](p, "ExecMainCode") {
+	switch code {
 	case exited:
 		return fmt.Sprintf("exited with status %d", status)
 	case killed, dumped:

@@ -46,6 +46,7 @@ func (m *Manager) transient(ctx context.Context, unit string, s Service, lazy bo
 	}
 
 	service := s.service(unit)
+	service.add("Service", s.writableState(false)...)
 	if start := command("ExecStart", s.Argv); strings.ContainsAny(start.Value, misquoted) {
 		service.add("Service", line(start.Name, ""), line(start.Name, start.Value))
 	}
@@ -120,7 +121,7 @@ func (m *Manager) dropInDir(unit string) string {
 
 func (m *Manager) writeDropIn(f File) error {
 	dir, watched := m.dropInDir(f.Name), filepath.Join(m.dir, "systemd", "user")
-	if err := errors.Join(os.MkdirAll(dir, 0o755), os.MkdirAll(watched, 0o755)); err != nil {
+	if err := errors.Join(files.MkdirAll(dir, 0o755), files.MkdirAll(watched, 0o755)); err != nil {
 		return err
 	}
 	if err := files.Replace(filepath.Join(dir, "10-toolctl.conf"), f.Content, 0o644); err != nil {

@@ -96,6 +96,8 @@ type State struct {
 	// Exit says how the last run ended, such as "exited with status 3" or
 	// "was killed by SIGKILL". It is empty if there was none.
 	Exit string
+	// LaunchError says why the manager could not run the process at its last try.
+	LaunchError string
 }
 
 // Installation is an installed unit as found on disk.
@@ -172,6 +174,12 @@ type Manager interface {
 	Run(ctx context.Context, task Task) (unit string, pid int, err error)
 
 	Close() error
+}
+
+// LimitChecker is a Manager that has the Limits capability on some machines only.
+type LimitChecker interface {
+	// Unenforced returns a warning, with its remedy, for each limit that it would ignore.
+	Unenforced(toolctl.Limits) []string
 }
 
 // ErrSilent marks a manager that exists but has failed to answer, so that its

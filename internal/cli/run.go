@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/host/keeper"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/supervisor"
@@ -79,7 +80,7 @@ func (c *catalog) startNeeds(ctx context.Context, d *daemon) error {
 // runKeeper turns this process into the daemon. From here on the keeper owns its
 // signals and its children.
 func (in *invocation) runKeeper(ctx context.Context, name string, req keeper.Request) error {
-	req.Self, req.Stdout = self(), os.Stdout
+	req.Self, req.Stdout, req.SessionEnv = self(), os.Stdout, registry.SessionEnv
 	req.Logger = slog.New(warnings{to: func(format string, args ...any) { in.note("warning: "+format, args...) }})
 	status, err := keeper.Main(ctx, req)
 	switch {

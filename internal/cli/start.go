@@ -192,7 +192,11 @@ func (in *invocation) printResult(d *daemon, result supervisor.Result) {
 			rest += " (already running)"
 		}
 	case supervisor.Skipped:
-		rest += " (left alone)"
+		if in.command.Name == "install" {
+			rest += ` (installed; "` + d.commandLine("start") + `" starts it)`
+		} else {
+			rest += " (left alone)"
+		}
 	case supervisor.Restarted:
 		if in.command.Name == "restart" && !in.flags.ifStale {
 			rest += " (restarted)"

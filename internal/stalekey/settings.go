@@ -78,6 +78,7 @@ func (h *hasher) settings(s toolctl.Spec) []Part {
 		{"native", s.Native},
 		{"dir", filepath.Clean(s.Dir)},
 		{"pass_env", slices.Compact(slices.Sorted(slices.Values(s.PassEnv)))},
+		{"session_env", slices.Compact(slices.Sorted(slices.Values(s.SessionEnv)))},
 		{"port", s.Port},
 		{"sockets", sockets},
 		{"activation", s.Activation},

@@ -111,6 +111,7 @@ let
     sockets = lib.mapAttrs (_: address) daemon.sockets;
     needs = lib.unique (members [ ] daemon.needs);
     onDemand = if daemon.autostart == null then sockets != { } else daemon.autostart == "socket";
+    atLogin = !onDemand && daemon.autostart != "never";
   }) daemons;
 
   systemd = import ./systemd.nix { inherit lib values; };

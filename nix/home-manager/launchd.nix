@@ -42,8 +42,8 @@ in
   StandardOutPath = "${job.instance}/log";
   StandardErrorPath = "${job.instance}/log";
 }
-// optionalAttrs (!job.onDemand) { RunAtLoad = true; }
-// optionalAttrs (!job.onDemand && !(daemon.native && daemon.restart == "never")) {
+// optionalAttrs job.atLogin { RunAtLoad = true; }
+// optionalAttrs (job.atLogin && !(daemon.native && daemon.restart == "never")) {
   KeepAlive.SuccessfulExit = false;
 }
 // optionalAttrs (openFiles.NumberOfFiles != null) (

@@ -87,6 +87,12 @@ let
         TOOLCTL_INSTANCE = job.instance;
         TOOLCTL_MANAGER = "systemd:toolctl-${name}.service";
       };
+      passed = builtins.attrNames (daemon.systemd.Service or { });
+      passes = pattern: builtins.any (key: match pattern key != null) passed;
+      sandboxed = passes "ProtectHome|ProtectSystem|ReadOnlyPaths";
+      shell = script: arguments: command ([ "/bin/sh" "-c" script ] ++ arguments);
+      earlyFailures =
+        if native then "success:*) ;; *: | *:12[67] | *:2[0-4]?" else "success:* | *:0 | *:69 | *:KILL | *:TERM) ;; *";
       unit = passThrough daemon.systemd {
         Unit = {
           Description = describe (orElse "toolctl daemon ${name}" daemon.description);
@@ -109,7 +115,10 @@ let
           WorkingDirectory = "/";
           Environment = lib.mapAttrsToList (name: value: quote "${name}=${value}") environment;
           Restart = if restart == "never" then "no" else restart;
-          RestartSec = "20ms";
+          RestartSec = [ "20ms" ] ++ optional (passes "EnvironmentFile|User|Group|LoadCredential.*") "2s";
+          ExecStopPost = "-+" + shell "case $SERVICE_RESULT:$EXIT_STATUS in ${earlyFailures}) sleep 2 ;; esac" [ ];
+          ExecStartPre = optional sandboxed ("-+" + shell ''umask 077 && mkdir -p "$0"'' [ job.instance ]);
+          ReadWritePaths = optional sandboxed (quote "-${job.instance}");
           RestartPreventExitStatus = "69 126 127 203";
           TimeoutStartSec = duration (values.startLimit daemon);
           TimeoutStopSec = duration (values.stopLimit daemon);
@@ -128,7 +137,7 @@ let
           LimitNOFILE = optional (limits.open_files != null) limits.open_files;
         };
         Install = {
-          WantedBy = optional (!job.onDemand) "default.target";
+          WantedBy = optional job.atLogin "default.target";
           Also = sockets;
         };
       };
@@ -155,7 +164,7 @@ let
         DirectoryMode = "0700";
         RemoveOnStop = "yes";
       };
-      Install.WantedBy = [ "sockets.target" ];
+      Install.WantedBy = optional (job.daemon.autostart != "never") "sockets.target";
     };
 in
 {

@@ -52,6 +52,14 @@
     limits = { memory = "512M"; cpu = 0.29; open_files = 300; };
   };
 
+  manual = {
+    command = [ "tool" ];
+    autostart = "never";
+    session_env = [ "DISPLAY" ];
+    sockets.api = 8084;
+    systemd.Service = { ProtectHome = "read-only"; LoadCredential = "token:/etc/token"; };
+  };
+
   early = {
     command = [ "api" ];
     native = true;

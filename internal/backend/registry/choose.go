@@ -15,7 +15,7 @@ import (
 type Choice struct {
 	Name string
 	Why  string
-	// Warning is set if the process will not outlive its caller's service.
+	// Warning is set if the process will not outlive its caller's service or login.
 	Warning string
 	Manager backend.Manager
 }
@@ -39,17 +39,19 @@ func (c *Connections) Choose(ctx context.Context, wanted string, paths ...string
 		return Choice{}, err
 	}
 	choice := Choice{Name: wanted, Why: "it was asked for"}
+	seen := situation{native: Native()}
+	if seen.native == instance.Systemd {
+		if seen.inService = InService(); !seen.inService {
+			seen.login = systemd.CurrentLogin(ctx)
+		}
+	}
 	if wanted == "" {
-		seen := situation{native: Native()}
 		manager, err := c.connect(ctx, seen.native, false)
 		seen.answers = err == nil
 		seen.outOfReach = seen.answers && !manager.Reaches(paths...)
-		if seen.native == instance.Systemd {
-			seen.inService = InService()
-			seen.endsWithLogin = seen.answers && !seen.inService && systemd.EndsWithLogin()
-		}
 		choice = decide(seen)
 	}
+	choice.Warning = cmp.Or(choice.Warning, logoutWarning(choice.Name, seen.login))
 	if choice.Manager, err = c.connect(ctx, choice.Name, false); err != nil {
 		return Choice{}, fmt.Errorf("%s is not available: %w; leave the choice to toolctl, or ask for detached", choice.Name, err)
 	}
@@ -57,11 +59,11 @@ func (c *Connections) Choose(ctx context.Context, wanted string, paths ...string
 }
 
 type situation struct {
-	native        string // this system's manager
-	answers       bool
-	outOfReach    bool // the manager cannot see the paths that the process needs
-	inService     bool // the INVOCATION_ID gate: the caller belongs to a service
-	endsWithLogin bool
+	native     string // this system's manager
+	answers    bool
+	outOfReach bool // the manager cannot see the paths that the process needs
+	inService  bool // the INVOCATION_ID gate: the caller belongs to a service
+	login      systemd.Login
 }
 
 func decide(s situation) Choice {
@@ -76,10 +78,29 @@ func decide(s situation) Choice {
 		detached.Why = "the service manager cannot reach its files"
 	case s.inService:
 		return Choice{Name: s.native, Why: "the caller runs inside a service, and a plain child would end with it"}
-	case s.endsWithLogin:
+	case s.login.EndsManager && s.login.Remote && !s.login.KillsProcesses:
 		detached.Why = "the user manager would end with this login"
 	default:
 		return Choice{Name: s.native, Why: "the service manager answers"}
 	}
 	return detached
+}
+
+// LogoutWarning returns the warning for a process that this login starts on a
+// backend, if it will not outlive the login.
+func LogoutWarning(ctx context.Context, name string) string {
+	if Native() != instance.Systemd || InService() {
+		return ""
+	}
+	return logoutWarning(name, systemd.CurrentLogin(ctx))
+}
+
+func logoutWarning(name string, login systemd.Login) string {
+	switch {
+	case name == instance.Systemd && login.EndsManager:
+		return `it stops when you log out, along with the user manager; to keep it running, run "loginctl enable-linger"`
+	case name == instance.Detached && login.KillsProcesses:
+		return `logind kills it when you log out (KillUserProcesses=yes); to keep it running, run "loginctl enable-linger" and start it with the systemd backend`
+	}
+	return ""
 }

@@ -1,8 +1,14 @@
 package registry
 
-import "testing"
+import (
+	"strings"
+	"testing"
+
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
+)
 
 func TestTable(t *testing.T) {
+	ssh := systemd.Login{EndsManager: true, Remote: true}
 	for name, c := range map[string]struct {
 		situation
 		want  string
@@ -14,8 +20,10 @@ func TestTable(t *testing.T) {
 		"a container":                   {situation{native: "systemd"}, "detached", false},
 		"a dev container":               {situation{native: "systemd", answers: true, outOfReach: true}, "detached", false},
 		"a sandbox inside a service":    {situation{native: "systemd", answers: true, outOfReach: true, inService: true}, "detached", true},
-		"ssh without linger":            {situation{native: "systemd", answers: true, endsWithLogin: true}, "detached", false},
-		"a service, ssh without linger": {situation{native: "systemd", answers: true, endsWithLogin: true, inService: true}, "systemd", false},
+		"ssh without linger":            {situation{native: "systemd", answers: true, login: ssh}, "detached", false},
+		"a service, ssh without linger": {situation{native: "systemd", answers: true, login: ssh, inService: true}, "systemd", false},
+		"a console without linger":      {situation{native: "systemd", answers: true, login: systemd.Login{EndsManager: true}}, "systemd", false},
+		"ssh that kills processes":      {situation{native: "systemd", answers: true, login: systemd.Login{EndsManager: true, Remote: true, KillsProcesses: true}}, "systemd", false},
 		"a Mac":                         {situation{native: "launchd", answers: true}, "launchd", false},
 		"a Mac's protected folder":      {situation{native: "launchd", answers: true, outOfReach: true}, "detached", false},
 		"a Mac without a domain":        {situation{native: "launchd"}, "detached", false},
@@ -37,5 +45,14 @@ func TestBackendThatIsAskedForIsNotSwappedForAnother(t *testing.T) {
 	}
 	if got, err := new(Connections).Choose(t.Context(), "detached"); err != nil || got.Name != "detached" {
 		t.Errorf("the argument does not override the variable: %+v, %v", got, err)
+	}
+}
+
+func TestLogoutWarning(t *testing.T) {
+	for name, ends := range map[string]systemd.Login{"systemd": {EndsManager: true}, "detached": {KillsProcesses: true}} {
+		other := systemd.Login{EndsManager: !ends.EndsManager, KillsProcesses: !ends.KillsProcesses}
+		if got := logoutWarning(name, ends); !strings.Contains(got, "loginctl enable-linger") || logoutWarning(name, other) != "" {
+			t.Errorf("%s: got %q, and %q in a login that leaves it running", name, got, logoutWarning(name, other))
+		}
 	}
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/toolctl-dev/toolctl/units"
 )
 
-// Backend is one row of the table. Only Connect asks a service manager; the
+// Backend is one row of the table. Only Connect and SessionEnv ask a service manager; the
 // other functions read files, and are nil where they do not apply.
 type Backend struct {
 	Name string
@@ -28,6 +28,10 @@ type Backend struct {
 	Installed func(toolctl.Spec) (backend.Installation, bool)
 	// Render returns the files that an install writes.
 	Render func(backend.Job) ([]units.File, error)
+	// Required returns the part of such a file that cannot change without a restart.
+	Required func(content []byte) []byte
+	// SessionEnv returns the manager's current values of variables, for a unit's own process.
+	SessionEnv func(ctx context.Context, unit string, names []string) []string
 	// Transients returns the transient units that may belong to an instance.
 	Transients func(spec toolctl.Spec, dir string) []string
 	// Defined reports whether a transient unit still has the file that a restart needs.
@@ -41,10 +45,11 @@ var All = []Backend{
 		Name: instance.Systemd, Capabilities: backend.Capabilities{Units: true, Limits: true, Journal: true},
 		Connect: systemd.Connect, ConnectUsual: systemd.ConnectUsual,
 		Installed: systemd.Installed, Render: systemd.Files, Transients: systemd.Transients,
+		Required: systemd.Required, SessionEnv: systemd.SessionEnv,
 	},
 	{
 		Name: instance.Launchd, Capabilities: backend.Capabilities{Units: true, LoadsAtStart: true, RestartsInTwoSteps: true},
-		Connect: launchd.Connect, Installed: launchd.Installed, Defined: launchd.Defined,
+		Connect: launchd.Connect, Installed: launchd.Installed, Defined: launchd.Defined, SessionEnv: launchd.SessionEnv,
 		Transients: func(_ toolctl.Spec, dir string) []string { return launchd.Labels(dir) },
 		Render: func(job backend.Job) ([]units.File, error) {
 			name, content, err := launchd.File(job)

@@ -44,6 +44,7 @@ func (j job) check(init string, named bool) (warnings []string, err error) {
 			warnings = append(warnings, "warning: "+warning)
 		}
 	}
+	warn(init != instance.Systemd && init != instance.Launchd && len(spec.SessionEnv) > 0, init+" has no environment for session_env to read; use env_file")
 	warn(len(spec.PassEnv) > 0, "a system service has no caller for pass_env to take from; use env_file")
 	warn(init != instance.Systemd && (spec.Limits.Memory > 0 || spec.Limits.CPU > 0), init+" cannot enforce limits.memory or limits.cpu")
 	warn(!holdsSockets && spec.Autostart == toolctl.AutostartSocket, init+" holds no sockets, so it starts at boot and not at the first connection")

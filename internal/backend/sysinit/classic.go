@@ -92,7 +92,11 @@ func (s sysv) add(ctx context.Context, files []units.File) error {
 	if err := s.unlink(); err != nil {
 		return err
 	}
-	if err := s.register(sysvPlatform, files[0]); err != nil {
+	install := func() error { return s.register(sysvPlatform, files[0]) }
+	if onRequest(files[0]) { // the library always enables it
+		install = func() error { return s.write(files) }
+	}
+	if err := install(); err != nil {
 		return err
 	}
 	return s.reorder(ctx, "defaults")
@@ -116,6 +120,9 @@ func (s sysv) active(ctx context.Context) bool { return run(ctx, s.program(), "s
 type openrc struct{ script }
 
 func (o openrc) add(ctx context.Context, files []units.File) error {
+	if onRequest(files[0]) { // the library always enables it
+		return errors.Join(o.write(files), run(ctx, "rc-update", "--update"))
+	}
 	if err := o.register(openrcPlatform, files[0]); err != nil {
 		return err
 	}

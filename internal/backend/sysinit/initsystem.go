@@ -56,7 +56,7 @@ func findInit(name string, spec toolctl.Spec) (initSystem, error) {
 	id, label := serviceName(spec), launchd.Label(spec)
 	switch name {
 	case instance.Systemd:
-		return systemd{layout{name, "/etc/systemd/system", []string{id + ".service", id + ".*.socket"}, 0o644, "systemctl " + verbs + " " + id + ".service"}}, nil
+		return systemUnit{layout{name, "/etc/systemd/system", []string{id + ".service", id + ".*.socket"}, 0o644, "systemctl " + verbs + " " + id + ".service"}}, nil
 	case instance.Launchd:
 		return launchDaemon{layout{name, "/Library/LaunchDaemons", []string{label + ".plist"}, 0o644, "launchctl print|kickstart -k|bootout system/" + label}, label}, nil
 	case sysvInit:

@@ -2,6 +2,7 @@ package sysinit
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -94,16 +95,19 @@ func newJob(req Request) (j job, err error) {
 // homeState is where toolctl looks when the account runs it with no settings.
 func (j job) homeState() string { return filepath.Join(j.account.home, ".local", "state") }
 
-// makeState creates the one state directory that the account cannot create itself.
-func (j job) makeState() error {
-	base := j.dir.Base()
-	if filepath.Dir(base) != sharedState {
-		return nil
+// makeState creates the state directory, which a sandboxed service could not. Root
+// creates only the part that the account cannot create itself.
+func (j job) makeState(ctx context.Context) (err error) {
+	if base := j.dir.Base(); filepath.Dir(base) == sharedState {
+		err = errors.Join(
+			os.MkdirAll(sharedState, 0o755), os.Chmod(sharedState, 0o755),
+			os.MkdirAll(base, 0o700), os.Chmod(base, 0o700), os.Lchown(base, int(j.account.Uid), int(j.account.Gid)),
+		)
 	}
-	return errors.Join(
-		os.MkdirAll(sharedState, 0o755), os.Chmod(sharedState, 0o755),
-		os.MkdirAll(base, 0o700), os.Lchown(base, int(j.account.Uid), int(j.account.Gid)),
-	)
+	if err == nil && len(j.spec.Systemd) > 0 {
+		_, err = j.runAs(ctx, "/bin/sh", "-c", `umask 077 && mkdir -p "$0"`, string(j.dir))
+	}
+	return err
 }
 
 // argv is a toolctl command about this daemon.

@@ -43,15 +43,22 @@ func (d launchDaemon) start(ctx context.Context, j job, verb string) (err error)
 			return err
 		}
 	}
-	if !d.active(ctx) {
-		err = run(ctx, "launchctl", "bootstrap", "system", d.dir+"/"+d.patterns[0])
-	} else if !lazy {
+	if !d.active(ctx) && j.spec.Autostart == toolctl.AutostartLogin {
+		err = d.load(ctx) // which starts it
+	} else if err = d.load(ctx); err == nil && !lazy {
 		err = run(ctx, "launchctl", "kickstart", d.target())
 	}
 	if err != nil || lazy {
 		return err
 	}
 	return j.awaitReady(ctx, began)
+}
+
+func (d launchDaemon) load(ctx context.Context) error {
+	if d.active(ctx) {
+		return nil
+	}
+	return run(ctx, "launchctl", "bootstrap", "system", d.dir+"/"+d.patterns[0])
 }
 
 func (d launchDaemon) stop(ctx context.Context, _ []units.File) error {

@@ -32,6 +32,11 @@ type scriptValues struct {
 	Needs                             []string
 }
 
+// onRequest reports whether a script was rendered for AutostartNever. A rollback has only the file.
+func onRequest(f units.File) bool {
+	return bytes.Contains(f.Content, []byte("\n# It starts only on request.\n"))
+}
+
 func (s script) render(j job) ([]units.File, error) {
 	// Five seconds more let the keeper's own timeouts expire first.
 	v := scriptValues{

@@ -33,9 +33,13 @@ func (s status) failedSince(t time.Time) bool {
 
 // ask runs toolctl as the service will: a daemon answers only its own user.
 func (j job) ask(ctx context.Context, verb string, flags ...string) ([]byte, error) {
+	return j.runAs(ctx, j.argv(verb, flags...)...)
+}
+
+// runAs runs a program as the account, and returns its output.
+func (j job) runAs(ctx context.Context, argv ...string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(ctx, initTimeout)
 	defer cancel()
-	argv := j.argv(verb, flags...)
 	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	var stderr bytes.Buffer
 	cmd.Dir, cmd.Env, cmd.Stderr, cmd.WaitDelay = "/", instance.Environ(j.environment()), &stderr, time.Second

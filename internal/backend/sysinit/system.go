@@ -14,6 +14,8 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/lock"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -62,7 +64,7 @@ func Render(req Request, target string) ([]units.File, error) {
 }
 
 // Install writes and enables the service, and returns once it is ready or its
-// sockets listen. Run again, it restarts the service only if its files change
+// sockets listen; with AutostartNever it starts nothing. Run again, it restarts the service only if its files change
 // or it is stale. If it fails, the earlier files are put back. A start that
 // fails is a *supervisor.StartError.
 func Install(ctx context.Context, req Request) (Result, error) {
@@ -103,10 +105,10 @@ func install(ctx context.Context, m initSystem, j job, present, wanted []units.F
 	if seen.alive() && !wasActive {
 		return fmt.Errorf("it already runs outside the system service; stop it first with: %s", j.command("stop"))
 	}
-	if err := j.makeState(); err != nil {
+	if err := j.makeState(ctx); err != nil {
 		return err
 	}
-	changed, verb := len(m.files().differing(present, wanted)) > 0, "start"
+	changed, verb := len(m.files().differing(required(m, present), required(m, wanted))) > 0, "start"
 	if !changed && seen.Stale == "stale" && j.spec.OnStale == toolctl.StaleRestart {
 		verb = "restart"
 	}
@@ -118,7 +120,11 @@ func install(ctx context.Context, m initSystem, j job, present, wanted []units.F
 	} else {
 		err = m.add(bounded, wanted) // it may have been disabled since
 	}
-	if err == nil {
+	if j.spec.Autostart == toolctl.AutostartNever && !seen.alive() {
+		if d, ok := m.(launchDaemon); ok && err == nil {
+			err = d.load(bounded) // or launchd could not be asked to start it
+		}
+	} else if err == nil {
 		began := time.Now()
 		if err = m.start(bounded, j, verb); err != nil && ctx.Err() == nil {
 			err = j.explain(ctx, began, err)
@@ -138,6 +144,17 @@ func install(ctx context.Context, m initSystem, j job, present, wanted []units.F
 		return fmt.Errorf("%w; and what was there before is not running again: %w", err, failure)
 	}
 	return fmt.Errorf("%w; the install was rolled back", err)
+}
+
+// required leaves out of files what can change without a restart.
+func required(m initSystem, files []units.File) (out []units.File) {
+	if m.files().init != instance.Systemd {
+		return files
+	}
+	for _, f := range files {
+		out = append(out, units.File{Name: f.Name, Content: systemd.Required(f.Content)})
+	}
+	return out
 }
 
 // replace ends the service that the old files describe, and enables the new

@@ -7,13 +7,14 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
-type systemd struct{ layout }
+type systemUnit struct{ layout }
 
-func (systemd) render(j job) ([]units.File, error) {
-	return units.Render(units.Service{Spec: j.spec, Argv: j.argv("run"), Env: j.unitEnvironment(), System: true, User: j.user()})
+func (systemUnit) render(j job) ([]units.File, error) {
+	return systemd.Render(units.Service{Spec: j.spec, Argv: j.argv("run"), Env: j.unitEnvironment(), System: true, User: j.user()})
 }
 
 // systemctl applies a verb, and any flags, to the units of files.
@@ -24,19 +25,19 @@ func systemctl(ctx context.Context, files []units.File, args ...string) error {
 	return run(ctx, "systemctl", args...)
 }
 
-func (s systemd) add(ctx context.Context, files []units.File) error {
+func (s systemUnit) add(ctx context.Context, files []units.File) error {
 	if err := s.write(files); err != nil {
 		return err
 	}
 	return systemctl(ctx, files, "enable") // which also reloads
 }
 
-func (s systemd) remove(ctx context.Context, files []units.File) error {
+func (s systemUnit) remove(ctx context.Context, files []units.File) error {
 	_ = systemctl(ctx, files, "reset-failed") // it fails for a unit that is not loaded
 	return errors.Join(systemctl(ctx, files, "disable", "--no-reload"), s.layout.remove(ctx, files), systemctl(ctx, nil, "daemon-reload"))
 }
 
-func (s systemd) start(ctx context.Context, j job, verb string) error {
+func (s systemUnit) start(ctx context.Context, j job, verb string) error {
 	files, err := s.render(j)
 	if err != nil {
 		return err
@@ -47,7 +48,7 @@ func (s systemd) start(ctx context.Context, j job, verb string) error {
 	return systemctl(ctx, files[:1], verb)
 }
 
-func (s systemd) stop(ctx context.Context, files []units.File) error {
+func (s systemUnit) stop(ctx context.Context, files []units.File) error {
 	// Stopping a unit that could not be loaded is an error, and leaves nothing running.
 	if err := systemctl(ctx, files, "stop"); err != nil && (ctx.Err() != nil || s.active(ctx)) {
 		return err
@@ -55,7 +56,7 @@ func (s systemd) stop(ctx context.Context, files []units.File) error {
 	return nil
 }
 
-func (s systemd) active(ctx context.Context) bool {
+func (s systemUnit) active(ctx context.Context) bool {
 	out, _ := tool(ctx, "systemctl", append([]string{"is-active"}, s.patterns...)...)
 	return slices.ContainsFunc(strings.Fields(out), func(state string) bool {
 		return state == "active" || state == "activating" || state == "reloading" || state == "deactivating"

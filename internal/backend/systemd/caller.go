@@ -3,7 +3,6 @@ package systemd
 import (
 	"fmt"
 	"os"
-	"os/user"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -41,20 +40,6 @@ func unitOf(cgroups string) string {
 	}
 	return ""
 }
-
-// Lingers reports whether the user's manager runs without a login.
-func Lingers() bool {
-	name := os.Getenv("USER")
-	if me, err := user.Current(); err == nil {
-		name = me.Username
-	}
-	_, err := os.Stat("/var/lib/systemd/linger/" + name)
-	return name != "" && err == nil
-}
-
-// EndsWithLogin reports whether this is an ssh login that would take the
-// manager with it.
-func EndsWithLogin() bool { return os.Getenv("SSH_CONNECTION") != "" && !Lingers() }
 
 // Reaches reports whether the manager finds the same files at these paths as the
 // caller, which it may not if the caller is in a container. It is true when that

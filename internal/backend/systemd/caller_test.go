@@ -1,12 +1,15 @@
 package systemd
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"strings"
 	"testing"
 
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd/bus"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
@@ -43,12 +46,53 @@ func TestSystemdHost(t *testing.T) {
 	}
 }
 
-func TestSystemdEndsWithAnSSHLogin(t *testing.T) {
+func TestSSHLoginEndsTheManager(t *testing.T) {
 	testenv.NeedSystemd(t) // whose user does not linger
-	for connection, want := range map[string]bool{"": false, "::1 50000 ::1 22": true} {
-		t.Setenv("SSH_CONNECTION", connection)
-		if got := EndsWithLogin(); got != want {
-			t.Errorf("with %q got %v", connection, got)
+	t.Setenv("SSH_CONNECTION", "::1 50000 ::1 22")
+	if got := CurrentLogin(t.Context()); got != (Login{EndsManager: true, Remote: true}) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestWhoseProcessesLogindKills(t *testing.T) {
+	for _, c := range []struct {
+		kill           bool
+		only, excluded []string
+		user           string
+		want           bool
+	}{
+		{false, nil, nil, "me", false},
+		{true, nil, nil, "me", true},
+		{true, nil, nil, "root", false},
+		{true, nil, []string{"me"}, "me", false},
+		{true, nil, []string{"me"}, "root", true},
+		{true, []string{"you"}, nil, "me", false},
+		{false, []string{"me"}, nil, "me", true},
+	} {
+		manager := bus.Properties{"KillUserProcesses": c.kill, "KillOnlyUsers": c.only, "KillExcludeUsers": c.excluded}
+		if killsProcessesOf(manager, c.user) != c.want {
+			t.Errorf("wrong for %+v", c)
+		}
+	}
+}
+
+func TestUnenforcedLimits(t *testing.T) {
+	const own = "/user.slice/user@1.service"
+	for want, controllers := range map[string]map[string]string{
+		"":                  {"": "cpu memory", own: "cpu memory pids"},
+		"Delegate=cpu":      {"": "cpu memory", own: "memory pids"},
+		"no cpu controller": {"": "memory", own: "memory"},
+		"uses v1":           {"/unified": ""},
+	} {
+		mount := t.TempDir()
+		for dir, list := range controllers {
+			if err := errors.Join(os.MkdirAll(mount+dir, 0o755), os.WriteFile(mount+dir+"/cgroup.controllers", []byte(list+"\n"), 0o644)); err != nil {
+				t.Fatal(err)
+			}
+		}
+		got := strings.Join(unenforced(toolctl.Limits{CPU: 0.5}, "1:name=systemd:/x\n0::"+own+"/init.scope\n", mount), "\n")
+		if !strings.Contains(got, want) || (got == "") != (want == "") || strings.Contains(got, "limits.memory") {
+			t.Errorf("got %q, want %q", got, want)
 		}
 	}
 }

@@ -40,7 +40,7 @@ func (m *manager) Install(ctx context.Context, job backend.Job, dryRun bool) (ba
 	if err != nil {
 		return backend.Change{}, err
 	}
-	change := backend.Change{Paths: slices.Sorted(maps.Keys(after)), Warnings: installWarnings(job.Spec)}
+	change := backend.Change{Paths: slices.Sorted(maps.Keys(after)), Warnings: installWarnings()}
 	if dryRun {
 		return change, nil
 	}
@@ -285,7 +285,7 @@ func (e entry) write(path string) error {
 	if e == (entry{}) {
 		return files.Remove(path)
 	}
-	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+	if err := files.MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
 	if e.target != "" {
@@ -294,20 +294,9 @@ func (e entry) write(path string) error {
 	return files.ReplaceDurably(path, []byte(e.content), 0o644)
 }
 
-func installWarnings(spec toolctl.Spec) (warnings []string) {
-	if !Lingers() {
-		warnings = append(warnings, `the daemon stops when you log out and does not start at boot; to keep it running, run "loginctl enable-linger"`)
+func installWarnings() []string {
+	if Lingers() {
+		return nil
 	}
-	// The manager ignores a limit for which it was not given the controller.
-	if controllers, err := os.ReadFile(fmt.Sprintf("/sys/fs/cgroup/user.slice/user-%d.slice/user@%[1]d.service/cgroup.controllers", os.Geteuid())); err == nil {
-		for _, limit := range []struct {
-			name string
-			set  bool
-		}{{"memory", spec.Limits.Memory > 0}, {"cpu", spec.Limits.CPU > 0}} {
-			if limit.set && !slices.Contains(strings.Fields(string(controllers)), limit.name) {
-				warnings = append(warnings, fmt.Sprintf(`limits.%s is not enforced, as the user manager lacks that controller; add "Delegate=%[1]s" with "sudo systemctl edit user@.service"`, limit.name))
-			}
-		}
-	}
-	return warnings
+	return []string{`the daemon stops when you log out and does not start at boot; to keep it running, run "loginctl enable-linger"`}
 }

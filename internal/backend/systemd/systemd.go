@@ -15,14 +15,13 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
-	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
 // manager never calls a backend.End: systemd waits out any StopTimeout itself.
 type manager struct {
 	units *units.Manager
-	// failures holds the Exit of each unit's failed start. systemd forgets a
+	// failures holds the *units.JobError of each unit's failed start. systemd forgets a
 	// failure when the retries are canceled.
 	failures sync.Map
 }
@@ -42,11 +41,18 @@ func newManager(connection *units.Manager, err error) (backend.Manager, error) {
 	return &manager{units: connection}, nil
 }
 
-// Files returns the files that an install of the job writes.
-func Files(job backend.Job) ([]units.File, error) { return units.Render(service(job)) }
-
-func service(job backend.Job) units.Service {
-	return units.Service{Spec: job.Spec, Argv: job.Argv, Env: map[string]string{instance.EnvInstance: job.Instance}}
+// SessionEnv returns the variables that the user manager would give a unit now.
+func SessionEnv(ctx context.Context, unit string, _ []string) []string {
+	if os.Getenv("MANAGERPID") == "" { // it is a unit of the system manager
+		return nil
+	}
+	connection, err := units.Connect(ctx)
+	if err != nil {
+		return nil
+	}
+	defer connection.Close()
+	env, _ := connection.Environment(ctx, unit) // the caller has the values of its own launch
+	return append(env.Manager, env.Unit...)
 }
 
 func (m *manager) Close() error { return m.units.Close() }
@@ -66,7 +72,7 @@ func (m *manager) Shape(job backend.Job) (string, error) {
 	}
 	sum := sha256.New()
 	for _, file := range rendered {
-		sum.Write(file.Content)
+		sum.Write(Required(file.Content))
 	}
 	return hex.EncodeToString(sum.Sum(nil)[:16]), nil
 }
@@ -100,8 +106,8 @@ func (m *manager) Stop(ctx context.Context, unit string, _ backend.End) error {
 // note keeps an operation's outcome for Inspect, and returns it.
 func (m *manager) note(unit string, outcome error) error {
 	m.failures.Delete(unit)
-	if job, ok := errors.AsType[*units.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" && job.Exit != "" {
-		m.failures.Store(unit, job.Exit)
+	if job, ok := errors.AsType[*units.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" && job.Exit+job.LaunchError != "" {
+		m.failures.Store(unit, job)
 	}
 	return outcome
 }
@@ -111,7 +117,7 @@ func (m *manager) Inspect(ctx context.Context, unit string) (backend.State, erro
 	if err != nil {
 		return backend.State{}, err
 	}
-	state := backend.State{Listening: status.Listening, Failed: status.Active == "failed", PID: status.PID, Exit: status.Exit}
+	state := backend.State{Listening: status.Listening, Failed: status.Active == "failed", PID: status.PID, Exit: status.Exit, LaunchError: status.LaunchError}
 	switch status.Active {
 	case "inactive", "failed":
 	case "activating":
@@ -121,9 +127,11 @@ func (m *manager) Inspect(ctx context.Context, unit string) (backend.State, erro
 	default:
 		state.Phase = backend.Running
 	}
-	if exit, ok := m.failures.Load(unit); ok {
-		state.Exit = cmp.Or(state.Exit, exit.(string))
-		state.Failed = state.Failed || state.Phase == backend.Inactive && state.Exit == exit // or else it has run since
+	if noted, ok := m.failures.Load(unit); ok {
+		job := noted.(*units.JobError)
+		if state.Exit = cmp.Or(state.Exit, job.Exit); state.Phase == backend.Inactive && (state.Exit == job.Exit || job.Exit == "") { // or else it has run since
+			state.Failed, state.LaunchError = true, job.LaunchError
+		}
 	}
 	return state, nil
 }

@@ -53,6 +53,9 @@ type Daemon struct {
 type examination struct {
 	Input
 	findings []Finding
+	// nextBackend is the one that a start would take, and managerPID systemd's pid.
+	nextBackend spawn.Backend
+	managerPID  int
 }
 
 // Examine runs every check.
@@ -69,6 +72,7 @@ func Examine(ctx context.Context, p Input) []Finding {
 	before := len(e.findings)
 	for _, d := range p.Daemons {
 		e.daemon(d)
+		e.limits(d)
 	}
 	if len(e.findings) == before && p.ListErr == nil {
 		e.found("daemons", OK, "", "%d examined, and nothing is wrong", len(p.Daemons))

@@ -49,7 +49,11 @@ func (e *examination) manager(ctx context.Context) {
 	} else {
 		e.found("linger", Warning, "loginctl enable-linger", "units end at the last logout, and do not start at boot")
 	}
+	e.managerPID = manager.PID()
 	e.units(ctx, manager)
+	for _, d := range e.Daemons {
+		e.unitEnvironment(ctx, manager, d)
+	}
 }
 
 func (e *examination) launchd(ctx context.Context) {
@@ -118,7 +122,10 @@ func (e *examination) backend(ctx context.Context) {
 		e.found("backend", Problem, "unset TOOLCTL_BACKEND", "%v", err)
 		return
 	}
+	e.nextBackend = choice.Backend
 	switch {
+	case choice.Warning != "" && !systemd.InService():
+		e.found("logout", Warning, "loginctl enable-linger", "a daemon that is started here does not outlive this login: %s", choice.Warning)
 	case choice.Warning != "":
 		e.found("gate", Warning, "loginctl enable-linger", "%s", choice.Warning)
 	case systemd.InService():

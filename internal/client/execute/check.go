@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
@@ -60,13 +62,24 @@ func (d *Daemon) warnOfLimits(l *launch) {
 	if limits := d.spec.Limits; !l.Can.Limits && (limits.Memory > 0 || limits.CPU > 0) {
 		d.opts.Logger.Warn(fmt.Sprintf("the %s backend cannot enforce limits.memory or limits.cpu; only systemd can", l.next.Backend))
 	}
+	if checker, ok := l.manager.(backend.LimitChecker); ok {
+		for _, warning := range checker.Unenforced(d.spec.Limits) {
+			d.opts.Logger.Warn(warning)
+		}
+	}
+}
+
+func (d *Daemon) warnOfLogout(ctx context.Context, backend string) {
+	if warning := registry.LogoutWarning(ctx, backend); warning != "" {
+		d.opts.Logger.Warn(warning)
+	}
 }
 
 // warnOfMistakes points out settings that can work, and rarely mean what they do.
 func (d *Daemon) warnOfMistakes() {
 	spec := d.spec
 	for _, directive := range slices.Sorted(maps.Keys(spec.Systemd["Service"])) {
-		if why := misplaced(directive); why != "" {
+		if why := misplaced(spec, directive); why != "" {
 			d.opts.Logger.Warn(spec.Name + " sets systemd.Service." + directive + ", which " + why)
 		}
 	}
@@ -99,14 +112,20 @@ func (d *Daemon) warnOfMissingProbes(program instance.Program) {
 
 // misplaced says why a directive does not do what it would in a unit written by
 // hand, or returns "".
-func misplaced(directive string) string {
+func misplaced(spec toolctl.Spec, directive string) string {
 	switch directive {
 	case "ExecStart":
 		return "toolctl needs for its own launcher; use command"
 	case "Type":
 		return "toolctl needs to learn of readiness; use ready"
 	case "Environment", "EnvironmentFile":
-		return "does not reach the program; use env or env_file"
+		if len(spec.SessionEnv) == 0 {
+			return "does not reach the program; use env or env_file, or list the names in session_env"
+		}
+	case "ProtectHome":
+		if slices.ContainsFunc(spec.Systemd["Service"][directive], func(v string) bool { return v == "yes" || v == "true" || v == "tmpfs" }) {
+			return `hides the daemon's state and a user manager's sockets from it; use "read-only"`
+		}
 	case "WorkingDirectory":
 		return "does not reach the program; use dir"
 	}

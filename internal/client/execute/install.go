@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
@@ -107,6 +108,13 @@ func (o *operation) activate(ctx context.Context, l *launch, disarmed bool) (Out
 		l.cause.Reason = "it was installed"
 	}
 	l.Lazy = !l.Restart && o.spec.Autostart == toolctl.AutostartSocket
+	if !l.Restart && o.spec.Autostart == toolctl.AutostartNever {
+		// Sockets that were armed on request stay armed.
+		listens := func(u backend.Unit) bool { return o.backends.Inspect(ctx, u).Listening }
+		if l.Lazy = len(o.spec.Sockets) > 0 && (l.seen.Held || slices.ContainsFunc(o.in.Units(l.seen, l.last), listens)); !l.Lazy {
+			return Outcome{Action: Skipped}, o.leaveStopped(ctx, l)
+		}
+	}
 	l.Armed = l.Lazy && !rewritten && o.backends.Inspect(ctx, l.Unit).Listening
 	o.describeOld(l)
 	var j judgement
@@ -123,6 +131,20 @@ func (o *operation) activate(ctx context.Context, l *launch, disarmed bool) (Out
 	}
 	o.dir.EndInstall()
 	return o.adopt(ctx, l.seen, j, &call{})
+}
+
+// leaveStopped stores an installed daemon's launch, for whoever starts it later.
+func (o *operation) leaveStopped(ctx context.Context, l *launch) error {
+	if l.seen.Held || l.last.Unit != "" { // a failed daemon is waiting outside the new unit
+		if err := o.stopEverything(ctx, "it was installed"); err != nil {
+			return err
+		}
+	}
+	if err := o.dir.WriteLaunch(l.next, true); err != nil {
+		return fmt.Errorf("cannot store the launch: %w", err)
+	}
+	o.dir.EndInstall()
+	return nil
 }
 
 // resume starts an earlier launch again, under this operation's lock.
@@ -263,6 +285,9 @@ func installedShape(target string, job backend.Job) (string, error) {
 	files, err := render(target, job)
 	sum := sha256.New()
 	for _, file := range files {
+		if required := registry.Get(target).Required; required != nil {
+			file.Content = required(file.Content)
+		}
 		fmt.Fprintf(sum, "%s\x00%s\x00", file.Name, file.Content)
 	}
 	return hex.EncodeToString(sum.Sum(nil)), err

@@ -158,6 +158,7 @@ func (o *operation) chooseBackend(ctx context.Context, l *launch) error {
 	if found, ok := o.in.Installed(); ok && cmp.Or(wanted, found.Backend) == found.Backend {
 		err := o.use(ctx, l, found.Backend, "it is installed")
 		if l.Installed = err == nil; l.Installed || wanted != "" {
+			o.warnOfLogout(ctx, found.Backend)
 			l.Unit, l.Outdated = found.AsUnit(), found.Ours
 			return err
 		}
@@ -169,9 +170,11 @@ func (o *operation) chooseBackend(ctx context.Context, l *launch) error {
 	case wanted != "":
 	case l.seen.Held && (registry.Get(old.Backend).Units || !registry.InService()):
 		if o.use(ctx, l, old.Backend, old.Why) == nil {
+			o.warnOfLogout(ctx, old.Backend)
 			return nil
 		}
 	case !l.seen.Held && last.Unit != "" && len(last.Spec.Sockets) > 0 && o.backends.Inspect(ctx, unitOf(last)).Listening:
+		o.warnOfLogout(ctx, last.Backend)
 		return o.use(ctx, l, last.Backend, last.Why)
 	}
 	paths := slices.DeleteFunc([]string{string(o.dir), o.spec.Dir, l.program.Argv[0], l.next.Keeper}, func(path string) bool { return path == "" })

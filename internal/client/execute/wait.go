@@ -9,9 +9,11 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/backend"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
 	"github.com/toolctl-dev/toolctl/internal/client/plan"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/state/journal"
 	"github.com/toolctl-dev/toolctl/internal/sys/notify"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
@@ -21,6 +23,7 @@ type waiter struct {
 	op    *operation
 	claim instance.Claim
 	phase plan.ClaimPhase
+	began time.Time
 	// keepSockets leaves the sockets armed after a failure.
 	keepSockets bool
 
@@ -44,7 +47,7 @@ func (o *operation) watchClaim(claim instance.Claim) (*waiter, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &waiter{op: o, claim: claim}
+	w := &waiter{op: o, claim: claim, began: time.Now()}
 	if w.readySocket, err = notify.Listen(path); err != nil {
 		o.dir.RemoveSocket(path)
 		return nil, err
@@ -194,7 +197,10 @@ func (w *waiter) vanished(ctx context.Context, cause error) error {
 	}
 	record, isNew := w.lastRecord()
 	reason := "it " + cmp.Or(exit, "ended") + " before it was ready"
+	launchError := w.op.backends.Inspect(ctx, w.unit()).LaunchError
 	switch {
+	case launchError != "" && !isNew:
+		reason = launchError
 	case exit == "" && cause != nil:
 		w.applyEvent(plan.SawNoLaunch)
 		return errors.Join(cause, w.cleanUp(cause.Error(), false))
@@ -224,6 +230,10 @@ func (w *waiter) exit(ctx context.Context) string {
 // failed cleans up after a daemon that has given up by itself.
 func (w *waiter) failed(ctx context.Context, record instance.Record, reason string) error {
 	failure := w.op.startError(ctx, record, reason)
+	if start, ok := errors.AsType[*StartError](failure); ok && len(start.Log) == 0 && record.Holder.PID == 0 && registry.Get(w.claim.Backend).Journal {
+		// It ended before it could write its own log.
+		start.Log, _ = journal.OfUnit(ctx, w.op.in.JournalName(), w.claim.Unit, w.began, logLines)
+	}
 	if record.State == instance.Failed && record.Hosted && !record.Ended {
 		w.applyEvent(plan.SawExit) // of the program: the keeper stays to hold the sockets
 		return failure

@@ -37,6 +37,8 @@ type keeper struct {
 	// lost yields the path of a socket that has been deleted.
 	lost  chan string
 	proxy *proxy
+	// environ returns what the next launch inherits from.
+	environ func() []string
 }
 
 // keep runs the program until it is stopped or has failed. It owns the process:
@@ -54,6 +56,7 @@ func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) 
 	}
 	ctx, _ = k.cfg.HandleSignals(ctx, syscall.SIGTERM, syscall.SIGHUP) // until the process exits
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)            // a closed echo must not end the keeper
+	k.environ = req.environ(ctx, launch)
 	if err := proc.Adopt(); err != nil {
 		return err
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
@@ -30,6 +31,8 @@ type Request struct {
 	// Stdout gets a copy of the program's output, unless it is the log itself.
 	Stdout io.Writer
 	Logger *slog.Logger
+	// SessionEnv asks the service manager for its current values of variables.
+	SessionEnv func(ctx context.Context, names []string) []string
 }
 
 // Launched reports whether a client or a manager has run this process for the
@@ -71,7 +74,7 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 	} else if backend != instance.Detached {
 		host.RejectPending(launch.Spec)
 		if launch.Spec.Native { // as its script would, since launchd sees only status 0
-			_ = os.WriteFile(req.Dir.Tries(), nil, 0o600)
+			_ = files.WriteFile(req.Dir.Tries(), nil, 0o600)
 		}
 	}
 	if err == nil || errors.Is(err, ErrRunning) || errors.Is(err, ErrUnbound) {
@@ -106,6 +109,19 @@ func (req Request) launch(backend string) (l instance.Launch, fresh bool, err er
 	return l, true, err
 }
 
+// environ returns a function that gives the environment for each launch to inherit
+// from. The keeper's own is the manager's as of the first, and the session may
+// have set a variable since.
+func (req Request) environ(ctx context.Context, l instance.Launch) func() []string {
+	launches := 0
+	return func() []string {
+		if launches++; launches == 1 || len(l.Spec.SessionEnv) == 0 || req.SessionEnv == nil {
+			return os.Environ()
+		}
+		return append(os.Environ(), req.SessionEnv(ctx, l.Spec.SessionEnv)...)
+	}
+}
+
 // exec becomes a native daemon, with its env files as they are now.
 func (req Request) exec(l instance.Launch) (err error) {
 	if holder, _, _ := req.Dir.Holder(); holder.Alive() && l.Backend == instance.Detached {
@@ -129,6 +145,9 @@ func (req Request) exec(l instance.Launch) (err error) {
 		return syscall.Exec("/bin/sh", []string{"/bin/sh", req.Dir.Script()}, os.Environ())
 	}
 	if err := os.Chdir(l.Spec.Dir); err != nil {
+		return err
+	}
+	if program, err = l.Inherit(os.Environ()).Resolve(l.Port); err != nil {
 		return err
 	}
 	given := map[string]string{instance.EnvInstance: string(req.Dir)}

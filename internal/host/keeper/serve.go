@@ -67,7 +67,7 @@ func (k *keeper) launch() (*run, error) {
 	if err != nil {
 		return nil, err
 	}
-	program, err := k.cfg.Launch.Resolve(port)
+	program, err := k.cfg.Launch.Inherit(k.environ()).Resolve(port)
 	if err != nil {
 		return nil, err
 	}

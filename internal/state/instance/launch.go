@@ -32,8 +32,10 @@ type Launch struct {
 
 	// Base is the environment that every daemon gets, with the captured PATH.
 	Base map[string]string `json:"base"`
-	// Passed holds the captured values of Spec.PassEnv.
+	// Passed holds the captured values of Spec.PassEnv and Spec.SessionEnv.
 	Passed map[string]string `json:"passed,omitempty"`
+	// Inherited holds what the service manager gives one launch. It is never stored.
+	Inherited map[string]string `json:"-"`
 	// Nix holds the variables that locate the Nix store.
 	Nix map[string]string `json:"nix,omitempty"`
 
@@ -61,12 +63,12 @@ func (d Dir) Capture(spec toolctl.Spec) (Launch, error) {
 }
 
 // For returns a Launch of spec that keeps l's captured values. Only names that
-// are new in PassEnv are taken from the calling process.
+// are new in spec are taken from the calling process.
 func (l Launch) For(spec toolctl.Spec) (Launch, error) {
-	passed := lookup(spec.PassEnv)
-	for _, name := range l.Spec.PassEnv {
+	passed := lookup(captured(spec))
+	for _, name := range captured(l.Spec) {
 		delete(passed, name) // one that was unset stays so
-		if value, ok := l.Passed[name]; ok && slices.Contains(spec.PassEnv, name) {
+		if value, ok := l.Passed[name]; ok && slices.Contains(captured(spec), name) {
 			passed[name] = value
 		}
 	}
@@ -197,7 +199,7 @@ func (d Dir) installing() string { return d.file("installing") }
 
 // BeginInstall marks that the installed files, the manager and the stored launch
 // may disagree until EndInstall.
-func (d Dir) BeginInstall() error { return os.WriteFile(d.installing(), nil, 0o600) }
+func (d Dir) BeginInstall() error { return files.WriteFile(d.installing(), nil, 0o600) }
 
 // EndInstall removes the mark. If it stays, the next install restarts the sockets needlessly.
 func (d Dir) EndInstall() { os.Remove(d.installing()) }

@@ -69,7 +69,7 @@ func (l Launch) environment(own map[string]string) (Program, error) {
 	if err != nil {
 		return Program{}, err
 	}
-	below := merge(map[string]string{"PWD": l.Spec.Dir}, l.Base, l.Passed)
+	below := merge(map[string]string{"PWD": l.Spec.Dir}, l.Base, l.Passed, l.Inherited)
 	fromFiles, warnings, err := assignments.Expand(below, own)
 	if err != nil {
 		return Program{}, err

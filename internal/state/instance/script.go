@@ -3,6 +3,7 @@ package instance
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl/internal/state/envfile"
@@ -42,13 +43,14 @@ give_up() { case $` + EnvManager + ` in ` + Launchd + `:*) exit %d ;; esac; exit
 `
 
 // scriptClean counts the run, and drops the manager's variables. It takes the
-// Tries, and the variables to keep as a pattern and as arguments of env.
+// Tries, the variables to keep as a pattern and as arguments of env, and a pattern
+// for the managers under which to try unsetting the rest.
 //
 // Unsetting them saves two execs. It takes every word of the listing that looks
 // like an assignment, since unsetting too many is harmless. It is not enough if one is
 // read-only, or has a name that a shell cannot write, which systemd never passes.
 const scriptClean = `unset_all() {
-	case $` + EnvManager + ` in ` + Systemd + `:*) ;; *) return 1 ;; esac
+	case $` + EnvManager + ` in %[4]s) ;; *) return 1 ;; esac
 	set -f
 	unset -v IFS
 	for word in $(export -p); do
@@ -75,15 +77,21 @@ func scriptStart() *bytes.Buffer {
 // script exports the values itself, since anyone can read env's arguments.
 func (d Dir) script(l Launch, program Program) []byte {
 	var kept []string
-	for _, name := range FromManager() {
-		kept = append(kept, fmt.Sprintf(`${%[1]s+"%[1]s=$%[1]s"}`, name))
+	names, managers := slices.Concat(FromManager(), managerVariables, l.Spec.SessionEnv), Systemd+":*"
+	for _, name := range names {
+		if !strings.HasSuffix(name, "*") {
+			kept = append(kept, fmt.Sprintf(`${%[1]s+"%[1]s=$%[1]s"}`, name))
+		}
+	}
+	if len(l.Spec.SessionEnv) > 0 {
+		managers = "*" // their values stay out of env's arguments if they can
 	}
 	b := scriptStart()
-	fmt.Fprintf(b, scriptClean, text.Shell(d.Tries()), strings.Join(FromManager(), " | "), strings.Join(kept, " "))
+	fmt.Fprintf(b, scriptClean, text.Shell(d.Tries()), strings.Join(names, " | "), strings.Join(kept, " "), managers)
 	fmt.Fprintf(b, "echo %s\ncd %s || give_up\nunset OLDPWD\numask 022\n", text.Shell(logfile.UndatedMarker(l.Attempt)), text.Shell(l.Spec.Dir))
 	for _, variable := range Environ(l.Nix, program.Env, map[string]string{EnvInstance: string(d)}) {
 		if name, _, _ := strings.Cut(variable, "="); envfile.IsShellName(name) { // any other would end the script
-			fmt.Fprintf(b, "export %s\n", text.Shell(variable))
+			b.WriteString(l.export(variable, program))
 		}
 	}
 	fmt.Fprintf(b, "exec %s\n", text.Shell(program.Argv...))

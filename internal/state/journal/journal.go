@@ -60,10 +60,28 @@ func show(ctx context.Context, w io.Writer, ident string, follow bool, args ...s
 // little for the marker to appear and for the lines to stop. If the marker
 // does not appear there are none.
 func Since(ctx context.Context, ident, marker string, max int) ([]string, error) {
+	return settle(ctx, func() ([]string, bool, error) { return readBack(ctx, ident, marker, max) })
+}
+
+// OfUnit returns the last max lines since a time that a unit has logged under
+// its syslog identifier, together with the manager's errors about it.
+func OfUnit(ctx context.Context, ident, unit string, since time.Time, max int) ([]string, error) {
+	user := "_UID=" + strconv.Itoa(os.Geteuid())
+	return settle(ctx, func() (lines []string, found bool, err error) {
+		out, err := exec.CommandContext(ctx, "journalctl", "--quiet", "--no-pager", "--all", "--output=cat", "--lines="+strconv.Itoa(max),
+			fmt.Sprintf("--since=@%d.%06d", since.Unix(), since.Nanosecond()/1000),
+			user, "SYSLOG_IDENTIFIER="+ident, "+", user, "USER_UNIT="+unit, "PRIORITY=2", "PRIORITY=3").Output()
+		lines = strings.FieldsFunc(string(out), func(r rune) bool { return r == '\n' })
+		return lines, true, err
+	})
+}
+
+// settle reads until two readings that found their beginning agree.
+func settle(ctx context.Context, read func() (lines []string, found bool, err error)) ([]string, error) {
 	began := time.Now()
 	var previous []string
 	for foundBefore := false; ; {
-		lines, found, err := readBack(ctx, ident, marker, max)
+		lines, found, err := read()
 		settled := found && foundBefore && slices.Equal(lines, previous) && (len(lines) > 0 || time.Since(began) > silence)
 		if err != nil || settled || time.Since(began) > catchUp {
 			return lines, err

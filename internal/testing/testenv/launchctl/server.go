@@ -24,8 +24,9 @@ type server struct {
 	jobs    map[string]*job
 	// overrides say whether a label is disabled. Both domains share them.
 	overrides map[string]bool
-	faults    map[string][]int // by verb, the exit codes of its next uses
-	lag       time.Duration    // from a process's exit until it is noticed
+	env       map[string]string // set by setenv
+	faults    map[string][]int  // by verb, the exit codes of its next uses
+	lag       time.Duration     // from a process's exit until it is noticed
 
 	noDesktop, noDomains, onDemandOnly, lateLoad, closing bool
 }
@@ -45,7 +46,7 @@ func serve(socket string) error {
 	for fd := 3; fd < 1024; fd++ { // launchd has no stray descriptors to pass on
 		syscall.CloseOnExec(fd)
 	}
-	s := &server{self: self, jobs: map[string]*job{}, overrides: map[string]bool{}, faults: map[string][]int{}}
+	s := &server{self: self, jobs: map[string]*job{}, overrides: map[string]bool{}, faults: map[string][]int{}, env: map[string]string{}}
 	s.changed = sync.NewCond(&s.mu)
 	listener, err := net.Listen("unix", socket)
 	if err != nil {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -36,6 +37,7 @@ func (j *job) environment(socketNames []string) []string {
 			vars[name] = value
 		}
 	}
+	maps.Copy(vars, j.server.env)
 	for name, value := range j.config.EnvironmentVariables {
 		if text, ok := value.(string); ok {
 			vars[name] = text

@@ -79,6 +79,11 @@ func (s *server) dispatch(req request) reply {
 		return usage()
 	case req.Args[0] == "stand-in":
 		return s.setScene(req.Args[1:])
+	case req.Args[0] == "setenv" && len(req.Args) == 3:
+		s.env[req.Args[1]] = req.Args[2]
+		return reply{}
+	case req.Args[0] == "getenv" && len(req.Args) == 2:
+		return reply{Stdout: s.env[req.Args[1]] + "\n"}
 	}
 	c, ok := parseCommand(req)
 	switch faults := s.faults[c.verb]; {
