@@ -57,6 +57,7 @@ func TestEveryKeyIsADocumentedOption(t *testing.T) {
 		}
 	}
 	compare("daemons.<name>", root.Definitions["daemon"], options["daemons"])
+	compare("tasks.<name>", root.Definitions["task"], options["tasks"])
 }
 
 // sampleGeneration builds testdata/daemons.nix for a home that needs escapes,

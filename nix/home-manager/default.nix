@@ -61,7 +61,7 @@ let
       values.inStore (withCommand (removeAttrs entry [ "enable" ]) // lib.mapAttrs (_: withCommand) probes)
     ) (lib.filterAttrs (_: entry: cfg.enable && entry.enable) all);
   daemons = enabled cfg.daemons;
-  tasks = { };
+  tasks = enabled cfg.tasks;
 
   # A group is left with its enabled members, and is left out without any.
   isDisabled =
@@ -69,7 +69,7 @@ let
     if cfg.groups ? ${name} then
       !builtins.elem name seen && builtins.all (isDisabled (seen ++ [ name ])) cfg.groups.${name}
     else
-      !(cfg.daemons.${name}.enable or true);
+      !((cfg.daemons // cfg.tasks).${name}.enable or true);
   groups = lib.mapAttrs (_: builtins.filter (name: !isDisabled [ ] name)) (
     lib.filterAttrs (name: _: !isDisabled [ ] name) cfg.groups
   );
@@ -109,7 +109,7 @@ let
       manifestPath
     ];
     sockets = lib.mapAttrs (_: address) daemon.sockets;
-    needs = lib.unique (members [ ] daemon.needs);
+    needs = builtins.filter (need: !tasks ? ${need}) (lib.unique (members [ ] daemon.needs));
     onDemand = if daemon.autostart == null then sockets != { } else daemon.autostart == "socket";
     atLogin = !onDemand && daemon.autostart != "never";
   }) daemons;
@@ -180,6 +180,20 @@ in
         User daemons by name, with the keys of toolctl's manifest. A switch
         restarts one only if its staleKey has changed and `on_stale` allows it.
       '';
+    };
+
+    tasks = lib.mkOption {
+      type = entries options.task;
+      default = { };
+      example = lib.literalExpression ''
+        {
+          initdb = {
+            command = [ "''${pkgs.postgresql}/bin/initdb" "-D" "pgdata" ];
+            creates = "~/pgdata/PG_VERSION";
+          };
+        }
+      '';
+      description = "Commands that end, by name, with the keys of toolctl's manifest.";
     };
 
     groups = lib.mkOption {

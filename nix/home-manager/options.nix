@@ -56,4 +56,4 @@ let
 
   optionsOf = node: lib.mapAttrs (name: option (builtins.elem name node.required or [ ])) node.properties;
 in
-lib.mapAttrs (_: optionsOf) { inherit (schema.definitions) daemon; }
+lib.mapAttrs (_: optionsOf) { inherit (schema.definitions) daemon task; }

@@ -9,7 +9,7 @@ import (
 	"github.com/toolctl-dev/toolctl"
 )
 
-// read fills in the document's daemons, in the order declared, and its groups.
+// read fills in the document's daemons and tasks, in the order declared, and its groups.
 // Their needs and members have names but no scope yet.
 func (d *document) read() {
 	root, err := d.parse()
@@ -18,7 +18,7 @@ func (d *document) read() {
 	}
 	for name, v := range root.entries() {
 		switch {
-		case name != "daemon" && name != "group":
+		case name != "daemon" && name != "task" && name != "group":
 			v.unknownAtTop()
 		case !v.isTable() && name == "group":
 			v.fail("is "+v.kind()+", not a table", `write [group], and below it lines such as backend = ["db", "api"]`)
@@ -43,10 +43,14 @@ func checkName(name string) error {
 
 func (v value) spec() toolctl.Spec {
 	spec := toolctl.Spec{App: app, Name: v.name(), Project: v.doc.project}
-	if !v.isTable() {
-		v.fail("is "+v.kind()+", not a table", "start each daemon with [daemon.NAME], and put its keys below")
+	of := daemons
+	if v.key[0] == "task" {
+		of, spec.Task = tasks, &toolctl.Task{}
 	}
-	v.storeKeys(slices.DeleteFunc(keysOf(&spec), func(k key) bool { return k.of&daemons == 0 }), "")
+	if !v.isTable() {
+		v.fail("is "+v.kind()+", not a table", fmt.Sprintf("start each %s with [%[1]s.NAME], and put its keys below", v.key[0]))
+	}
+	v.storeKeys(slices.DeleteFunc(keysOf(&spec), func(k key) bool { return k.of&of == 0 }), "")
 	if spec.Command == nil {
 		v.fail("has no command", `add one, such as command = ["./server", "--verbose"]`)
 	}

@@ -42,6 +42,7 @@ func TestEveryKey(t *testing.T) {
 		Dir:      "/p/site",
 		Env:      map[string]string{"MODE": "dev", "WORKERS": "4", "DEBUG": "true", "VERSION": "1.10"},
 		EnvFiles: []string{"/p/.env", "/home/me/secrets.env"},
+		Exports:  map[string]string{"URL": "http://127.0.0.1:{port}"},
 		PassEnv:  []string{"SSH_AUTH_SOCK"},
 		Port:     toolctl.Port{Min: 20000, Max: 20999},
 		Sockets:  map[string]toolctl.Address{"http": "8080"},
@@ -61,6 +62,8 @@ func TestEveryKey(t *testing.T) {
 		Launchd: map[string]any{"Nice": int64(5), "KeepAlive": map[string]any{"Crashed": true}, "StartCalendarInterval": []any{map[string]any{"Hour": int64(3)}}},
 	}}, {File: "/p/toolctl.toml", Spec: toolctl.Spec{
 		App: "toolctl", Name: "db", Project: "/p", Native: true, Command: []string{"/bin/sh", "-c", "cd data\nexec ./db"},
+	}}, {File: "/p/toolctl.toml", Spec: toolctl.Spec{
+		App: "toolctl", Name: "build", Project: "/p", Command: []string{"make"}, Task: &toolctl.Task{Creates: "/p/bin/x", Timeout: time.Minute},
 	}}}
 	if got := set.All(); !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)
@@ -136,6 +139,9 @@ var badShapes = map[string]string{
 	`name = "a"`:                          "[daemon.NAME] gives the name",
 	`pre_start = "make"`:                  "[task.NAME], and add its name to needs",
 	`type = "oneshot"`:                    "for a command that ends, write [task.NAME]",
+	`creates = "x"`:                       "only a task has it, so remove it or write [task.a]",
+	`timeout = "1s"`:                      "use start_timeout",
+	`exports = { "a b" = 1 }`:             "not a variable name",
 	`zebra = 1`:                           "remove it",
 	"[daemon.a.b]\ncommand = \"x\"":       "write [daemon.a-b]",
 	`health = { interval = "1s" }`:        `in daemon.a.health; did you mean "every"?`,
@@ -245,23 +251,28 @@ func TestBadKeys(t *testing.T) {
 }
 
 var badLayouts = map[string]string{
-	"\n[daemons.web]\ncommand = 'x'":   "did you mean [daemon.web]?",
-	"\n[services.web]\ncommand = 'x'":  "did you mean [daemon.web]?",
-	"\n[tasks.build]\ncommand = 'x'":   "did you mean [task.build]?",
-	"\n[groups]\na = ['b']":            "did you mean [group]?",
-	"\ngroup = ['b']":                  "write [group]",
-	"\n[group.a]\ndaemons = ['b']":     `write a = ["db", "api"] under [group]`,
-	"[group]\na = []":                  "is empty",
-	"[group]\na = [1]":                 "put each item in quotes",
-	"[group]\n'a b' = ['c']":           "not a valid name",
-	"\n[web]\ncommand = 'x'":           "did you mean [daemon.web]?",
-	"\ncommand = 'x'":                  "only [daemon.NAME], [task.NAME] and [group] tables",
-	"\n[[daemon]]\ncommand = 'x'":      "start each daemon with [daemon.NAME]",
-	"[daemon]\ncommand = 'x'":          "start each daemon with [daemon.NAME]",
-	"\n[daemon.web]\nport = 80":        "daemon.web: has no command",
-	"\n[daemon.'a b']\ncommand = 'x'":  "not a valid name",
-	"\n[daemon.'']\ncommand = 'x'":     "not a valid name",
-	"\ndaemon = { a = { port = 80 } }": "has no command",
+	"\n[daemons.web]\ncommand = 'x'":        "did you mean [daemon.web]?",
+	"\n[services.web]\ncommand = 'x'":       "did you mean [daemon.web]?",
+	"\n[tasks.build]\ncommand = 'x'":        "did you mean [task.build]?",
+	"\n[groups]\na = ['b']":                 "did you mean [group]?",
+	"\ngroup = ['b']":                       "write [group]",
+	"\n[group.a]\ndaemons = ['b']":          `write a = ["db", "api"] under [group]`,
+	"[group]\na = []":                       "is empty",
+	"[group]\na = [1]":                      "put each item in quotes",
+	"[group]\n'a b' = ['c']":                "not a valid name",
+	"[task.a]\nport = 80\ncommand = 'x'":    "only a daemon has it, so remove it or write [daemon.a]",
+	"[task.a]\noutput = 'x'\ncommand = 'x'": `did you mean "creates"?`,
+	"[task.a]\ntimeout = 5\ncommand = 'x'":  "has no unit",
+	"[task]\nbuild = 'make'":                "start each task with [task.NAME]",
+	"\n[task.a]\ncreates = 'x'":             "task.a: has no command",
+	"\n[web]\ncommand = 'x'":                "did you mean [daemon.web]?",
+	"\ncommand = 'x'":                       "only [daemon.NAME], [task.NAME] and [group] tables",
+	"\n[[daemon]]\ncommand = 'x'":           "start each daemon with [daemon.NAME]",
+	"[daemon]\ncommand = 'x'":               "start each daemon with [daemon.NAME]",
+	"\n[daemon.web]\nport = 80":             "daemon.web: has no command",
+	"\n[daemon.'a b']\ncommand = 'x'":       "not a valid name",
+	"\n[daemon.'']\ncommand = 'x'":          "not a valid name",
+	"\ndaemon = { a = { port = 80 } }":      "has no command",
 }
 
 func TestBadLayouts(t *testing.T) {

@@ -27,7 +27,7 @@ var (
 	asWord            = form[string]{"word", value.word}
 	asRequestPath     = form[string]{"requestPath", value.text}
 	asPath            = form[string]{"path", value.path}
-	asSocketPath      = form[string]{"location", value.path} // in Nix, never copied to the store
+	asLocation        = form[string]{"location", value.path} // in Nix, never copied to the store
 	asPaths           = form[[]string]{"paths", value.paths}
 	asSecretPaths     = form[[]string]{"locations", value.paths}
 	asVariables       = form[[]string]{"variables", value.texts}

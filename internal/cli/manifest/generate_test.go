@@ -76,13 +76,13 @@ func referenceOf(t *testing.T, keys []key) string {
 	if !hasBegin || !hasEnd {
 		t.Fatalf("%s lacks the comments around its table of keys", referenceFile)
 	}
-	rows := "\n| Key | Default | Meaning |\n|---|---|---|\n"
+	rows := "\n| Key | For | Default | Meaning |\n|---|---|---|---|\n"
 	for _, k := range keys {
 		help := k.help
 		if k.words != nil {
 			help = regexp.MustCompile(`"[^"]*"`).ReplaceAllString(alternatives(k.words), "`$0`") + ". " + help
 		}
-		rows += strings.ReplaceAll(fmt.Sprintf("| `%s` | %s | %s |\n", k.name, k.def, help), "|  |", "| |")
+		rows += strings.ReplaceAll(fmt.Sprintf("| `%s` | %s | %s | %s |\n", k.name, map[scope]string{daemons: "daemon", tasks: "task", both: "both"}[k.of], k.def, help), "|  |", "| |")
 	}
 	return before + begin + rows + "\n" + end + after
 }
@@ -131,6 +131,7 @@ func schemaOf(t *testing.T, keys []key) string {
 		return object{"type": "object", "properties": properties, "additionalProperties": false}
 	}
 	maps.Copy(definitions["daemon"].(object), tableSchema(daemons, ""))
+	maps.Copy(definitions["task"].(object), tableSchema(tasks, ""))
 
 	var out bytes.Buffer
 	encoder := json.NewEncoder(&out)

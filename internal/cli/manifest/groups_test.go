@@ -11,7 +11,7 @@ import (
 func TestGroups(t *testing.T) {
 	root := home(t, map[string]string{
 		userManifest:     declare("mail", "web", "cache") + "[group]\ndefault = 'mail'\ndb = ['cache']\nmine = ['db', 'web']",
-		"p/toolctl.toml": declare("db", "api db", "front backend mail db") + "[group]\nbackend = ['api', 'db']\nweb = ['front', 'backend', 'db', 'mail']",
+		"p/toolctl.toml": declare("db", "api db", "front backend mail db") + "[task.build]\ncommand = 'x'\n[group]\nbackend = ['api', 'db']\nweb = ['front', 'backend', 'db', 'mail']",
 		"q/toolctl.toml": declare("a", "b") + "[group]\ndefault = ['b']",
 	})
 	set, err := Load(Options{Dir: root + "/p"})

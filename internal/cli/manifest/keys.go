@@ -1,6 +1,10 @@
 package manifest
 
-import "github.com/toolctl-dev/toolctl"
+import (
+	"cmp"
+
+	"github.com/toolctl-dev/toolctl"
+)
 
 //go:generate go test -run TestGeneratedFiles . -update
 
@@ -8,6 +12,7 @@ import "github.com/toolctl-dev/toolctl"
 // the schema, the reference in docs/manifest.md and the home-manager options all
 // follow from this table. Run "make generate" after changing it.
 func keysOf(s *toolctl.Spec) []key {
+	task := cmp.Or(s.Task, &toolctl.Task{}) // a daemon never uses these rows
 	return []key{
 		// Name, where it applies, field, example, default, help.
 		{"command", both, set(&s.Command, asCommand), `["./server", "--verbose"]`, "required", "The program, which must stay in the foreground. An array is the argv; a string is run by `/bin/sh -c`. See [Commands](#commands)."},
@@ -23,12 +28,12 @@ func keysOf(s *toolctl.Spec) []key {
 		{"activation", daemons, oneOf(&s.Activation, toolctl.ActivationFDs, toolctl.ActivationProxy), "", "`\"fds\"`", "Whether the program gets its sockets as descriptors, or connections are forwarded to it."},
 		{"ready", daemons, ready(&s.Ready), "", "`\"port\"` with a port, else `\"started\"`", "When the daemon counts as started: a word, or one probe. See [Readiness and health](#readiness-and-health)."},
 		{"ready.http", daemons, probe(&s.Ready, asRequestPath), `"/health"`, "", "A GET of this path must give a status of 2xx or 3xx."},
-		{"ready.socket", daemons, probe(&s.Ready, asSocketPath), `"./api.sock"`, "", "This Unix socket must accept a connection."},
+		{"ready.socket", daemons, probe(&s.Ready, asLocation), `"./api.sock"`, "", "This Unix socket must accept a connection."},
 		{"ready.log", daemons, probe(&s.Ready, asWord), `"listening on"`, "", "A line of output must match this regular expression (RE2)."},
 		{"ready.command", daemons, probe(&s.Ready, asCommand), `["pg_isready"]`, "", "This command must exit with status 0."},
 		{"health", daemons, health(&s.Health), `{ http = "/health", every = "5s" }`, "", "A recurring probe: one of `http`, `socket`, `command` and `port`."},
 		{"health.http", daemons, probe(&s.Health.Probe, asRequestPath), `"/health"`, "", "A GET of this path must give a status of 2xx or 3xx."},
-		{"health.socket", daemons, probe(&s.Health.Probe, asSocketPath), `"./api.sock"`, "", "This Unix socket must accept a connection."},
+		{"health.socket", daemons, probe(&s.Health.Probe, asLocation), `"./api.sock"`, "", "This Unix socket must accept a connection."},
 		{"health.command", daemons, probe(&s.Health.Probe, asCommand), `["pg_isready"]`, "", "This command must exit with status 0."},
 		{"health.port", daemons, probe(&s.Health.Probe, asBoolean), "true", "", "The daemon's port must accept a connection."},
 		{"health.every", daemons, set(&s.Health.Every, asDuration), `"30s"`, "`\"5s\"`", "The time between probes."},
@@ -41,7 +46,10 @@ func keysOf(s *toolctl.Spec) []key {
 		{"watch", both, set(&s.Watch, asPaths), `["config.yaml", "src/**/*.py"]`, "", "Files, directories and globs whose contents join [the staleKey](staleness.md#watched-files)."},
 		{"key", daemons, staleKey(&s.Key), "", "`\"closure\"`", "What stands for the program in the staleKey. See [Programs in the Nix store](staleness.md#programs-in-the-nix-store)."},
 		{"key.value", daemons, set(&s.Key.Value, asWord), `"v1"`, "", "Text that [replaces the program's contents](staleness.md#supplying-a-key), such as a hash from the build."},
-		{"needs", both, set(&s.Needs, asNeeds), `["db"]`, "", "Daemons that must be ready first. A project daemon may need a user daemon, but not the reverse. A cycle is an error."},
+		{"needs", both, set(&s.Needs, asNeeds), `["db"]`, "", "Daemons that must be ready first, tasks that must be done, and groups of them. See [Needs](#needs)."},
+		{"exports", daemons, set(&s.Exports, asEnv), `{ DATABASE_URL = "postgres://127.0.0.1:{port}/postgres" }`, "", "Variables for those that need this daemon, and for `toolctl exec` and `toolctl env`."},
+		{"creates", tasks, set(&task.Creates, asLocation), `"pgdata/PG_VERSION"`, "", "A path that the task makes. It is due while the path is missing. See [Tasks](#tasks)."},
+		{"timeout", tasks, set(&task.Timeout, asDuration), `"10m"`, "", "The task is stopped and has failed after this long."},
 		{"start_timeout", daemons, set(&s.StartTimeout, asDuration), `"2m"`, "`\"30s\"`", "How long a start waits for readiness."},
 		{"stop_timeout", daemons, set(&s.StopTimeout, asDuration), `"30s"`, "`\"10s\"`", "The time between `stop_signal` and `SIGKILL`."},
 		{"stop_signal", daemons, set(&s.StopSignal, asSignal), `"INT"`, "`\"TERM\"`", "Asks the program to end."},

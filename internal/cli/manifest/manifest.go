@@ -27,7 +27,12 @@ type Daemon struct {
 func (d Daemon) id() toolctl.Need { return toolctl.Need{Name: d.Spec.Name, Project: d.Spec.Project} }
 
 // key returns the name of its table.
-func (d Daemon) key() []string { return []string{"daemon", d.Spec.Name} }
+func (d Daemon) key() []string {
+	if d.Spec.Task != nil {
+		return []string{"task", d.Spec.Name}
+	}
+	return []string{"daemon", d.Spec.Name}
+}
 
 // Options say where to look for the nearest manifest.
 type Options struct {
@@ -194,7 +199,7 @@ func (s *Set) Default() []Daemon {
 	if place := s.names[id]; place.isGroup && s.isNearest(place.file) {
 		return s.members(id)
 	}
-	return s.Nearest()
+	return slices.DeleteFunc(s.Nearest(), func(d Daemon) bool { return d.Spec.Task != nil })
 }
 
 // All returns every daemon and task that Lookup finds: the project's, then those

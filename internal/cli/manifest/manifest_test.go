@@ -171,6 +171,7 @@ func TestLoadErrors(t *testing.T) {
 		":2: group.a: a -> b -> a is a cycle":                                                  {project: "[group]\na = 'b'\nb = 'a'"},
 		`:5: group.g: no daemon, task or group is named "wbe"; did you mean "web"?`:            {project: declare("web") + "[group]\ng = ['wbe']"},
 		`:5: daemon "a" is already declared at ~/p/toolctl.toml:1`:                             {project: declare("a") + "[group]\na = ['a']"},
+		`:4: daemon "a" is already declared at ~/p/toolctl.toml:1`:                             {project: declare("a") + "[task.a]\ncommand = 'x'"},
 		"fix that file first: ~/" + userManifest + ":1:":                                       {project: declare("a db"), userManifest: "[daemon.db"},
 		`conf.d/x.toml:1: daemon "b" is already declared at ~/` + userManifest + ":4": {
 			userManifest: declare("a", "b"), ".config/toolctl/conf.d/x.toml": declare("b"),

@@ -97,7 +97,7 @@ func tablesOf(processes []process, envLine string, env map[string]string) string
 	var out strings.Builder
 	for i, p := range processes {
 		if p.name == "release" {
-			fmt.Fprintf(&out, "\n# The Procfile's release step runs once, so it is not a daemon:\n# %s\n", quote(p.command))
+			fmt.Fprintf(&out, "\n# Run it with \"toolctl run release\", or before a daemon with needs = \"release\".\n[task.release]\ncommand  = %s\n%s", quote(p.command), envLine)
 			continue
 		}
 		fmt.Fprintf(&out, "\n[daemon.%s]\ncommand  = %s\n%s", p.name, quote(p.command), envLine)

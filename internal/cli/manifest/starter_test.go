@@ -61,6 +61,7 @@ api:gunicorn -b :${PORT:-80} app:app
 `
 	want := []string{
 		`web node server.js {20000 32767} "started" [/p/.env]`,
+		`release ./migrate {0 0} "" [/p/.env]`,
 		`api gunicorn -b :${PORT:-80} app:app {20000 32767} "" [/p/.env]`,
 		`side-car_2 echo "café" 'b' \n $PORTAL {0 0} "" [/p/.env]`,
 	}
@@ -165,7 +166,7 @@ func FuzzProcfile(f *testing.F) {
 		set, err := parseText(tablesOf(processes, "", nil))
 		must(t, err)
 		for _, p := range processes {
-			if d, _ := set.Lookup(p.name); p.name != "release" && !slices.Equal(d.Spec.Command, shell(p.command)) {
+			if d, _ := set.Lookup(p.name); !slices.Equal(d.Spec.Command, shell(p.command)) {
 				t.Errorf("%q became %q", p.command, d.Spec.Command)
 			}
 		}

@@ -6,6 +6,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/toolctl-dev/toolctl"
 )
 
 // Suggest returns the candidate that word is most likely a typo of, or "" if
@@ -80,6 +82,10 @@ func suggestWord(word string, candidates []string) string {
 	return Suggest(word, candidates)
 }
 
+func isKeyOf(of scope, name string) bool {
+	return slices.ContainsFunc(keysOf(&toolctl.Spec{}), func(k key) bool { return k.name == name && k.of&of != 0 })
+}
+
 // counterpart says what replaces a key of other tools that has no synonym here.
 func counterpart(name string) string {
 	switch fold(name) {
@@ -110,9 +116,15 @@ func (v value) fixUnknown(keys []key, prefix string) string {
 	switch {
 	case prefix == "systemd." && !v.isTable():
 		return "a directive goes in a section, as in systemd.Service." + dotted(name) + " = ..."
+	case prefix == "" && v.key[0] == "task" && isKeyOf(daemons, name):
+		return "only a daemon has it, so remove it or write [" + dotted("daemon", v.key[1]) + "]"
+	case prefix+name == "timeout":
+		return "only a task has it, so use start_timeout or write [" + dotted("task", v.key[1]) + "]"
+	case prefix == "" && isKeyOf(tasks, name):
+		return "only a task has it, so remove it or write [" + dotted("task", v.key[1]) + "]"
 	case prefix == "" && counterpart(name) != "":
 		return counterpart(name)
-	case prefix == "" && inner >= 0 && !slices.Contains([]string{"socket", "timeout"}, name): // sockets and start_timeout are likelier
+	case prefix == "" && inner >= 0 && name != "socket": // sockets is likelier
 		return didYouMean(keys[inner].name)
 	case near != "":
 		return didYouMean(near)

@@ -37,7 +37,7 @@ func (s *Set) portWarnings(d Daemon) (warnings []*Error) {
 	spec := d.Spec
 	texts := map[string][]string{
 		"command": spec.Command, "ready": spec.Ready.Command, "health": spec.Health.Probe.Command,
-		"env": slices.Sorted(maps.Values(spec.Env)),
+		"env": slices.Sorted(maps.Values(spec.Env)), "exports": slices.Sorted(maps.Values(spec.Exports)),
 	}
 	for _, key := range slices.Sorted(maps.Keys(texts)) {
 		text := strings.Join(texts[key], " ")
@@ -49,7 +49,7 @@ func (s *Set) portWarnings(d Daemon) (warnings []*Error) {
 			other, isDaemon := s.lookup(name, spec.Project)
 			var fix string
 			switch {
-			case !isDaemon:
+			case !isDaemon || other.Spec.Task != nil:
 				continue
 			case other.id() == d.id():
 				fix = "write {port} for its own port"
