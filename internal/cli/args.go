@@ -164,6 +164,7 @@ func (in *invocation) unknownFlag(word string) error {
 var otherToolsCommands = map[string]string{
 	"enable": "install", "disable": "uninstall", "tail": "logs -f", "attach": "logs -f", "top": "status --usage", "stats": "status --usage",
 	"kill": "stop", "quit": "stop", "is-active": "status", "inspect": "status --json", "events": "status --watch", "cat": "render", "validate": "check",
+	"manifest": "help manifest",
 }
 
 func (in *invocation) findCommand(name string) (*cli.Command, error) {

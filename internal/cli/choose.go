@@ -12,18 +12,26 @@ import (
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
-// named finds each daemon that the arguments name, once.
+// named finds each daemon that the arguments name, once, with a group's members in
+// place of the group.
 func (c *catalog) named(find func(string) (*daemon, error)) ([]*daemon, error) {
 	var daemons []*daemon
-	for i, name := range c.args {
-		if slices.Contains(c.args[:i], name) {
-			continue
+	seen := map[toolctl.Need]bool{}
+	for _, name := range c.args {
+		members, isGroup := c.set.Group(name)
+		found, err := c.openAll(members)
+		if !isGroup {
+			found = make([]*daemon, 1)
+			found[0], err = find(name)
 		}
-		d, err := find(name)
 		if err != nil {
 			return nil, err
 		}
-		daemons = append(daemons, d)
+		for _, d := range found {
+			if id := identity(d.Spec()); !seen[id] {
+				seen[id], daemons = true, append(daemons, d)
+			}
+		}
 	}
 	return daemons, nil
 }
@@ -39,16 +47,30 @@ func (c *catalog) openAll(declared []manifest.Daemon) ([]*daemon, error) {
 	return daemons, nil
 }
 
-// chosen returns the named daemons, or else the nearest manifest's.
+// chosen returns the named daemons, or else the nearest manifest's default ones.
 func (c *catalog) chosen() ([]*daemon, error) {
 	if len(c.args) > 0 {
 		return c.named(c.lookup)
 	}
-	if nearest := c.set.Nearest(); len(nearest) > 0 {
-		c.reportBroken()
-		return c.openAll(nearest)
+	meant := c.set.Default()
+	if c.command.Name == "check" {
+		meant = c.set.Nearest()
 	}
-	return nil, c.nothingDeclared()
+	if len(meant) == 0 {
+		return nil, c.nothingDeclared()
+	}
+	c.reportBroken()
+	return c.openAll(meant)
+}
+
+// outsideDefault returns what the nearest manifest declares and a command without
+// names does not mean.
+func (c *catalog) outsideDefault() ([]*daemon, error) {
+	meant := map[toolctl.Need]bool{}
+	for _, d := range c.set.Default() {
+		meant[identity(d.Spec)] = true
+	}
+	return c.openAll(slices.DeleteFunc(c.set.Nearest(), func(d manifest.Daemon) bool { return meant[identity(d.Spec)] }))
 }
 
 // selected reads the manifests, and returns the chosen daemons.
@@ -86,9 +108,21 @@ func (c *catalog) chosenOrRemoved() ([]*daemon, error) {
 	if len(c.args) > 0 {
 		return c.named(c.lookupOrStored)
 	}
-	daemons, err := c.openAll(c.set.Nearest())
+	daemons, err := c.openAll(c.set.Default())
 	if err != nil {
 		return nil, err
+	}
+	if _, hasDefault := c.set.Group("default"); !hasDefault {
+		tasks, err := c.outsideDefault()
+		if err != nil {
+			return nil, err
+		}
+		// Otherwise a stop would leave a build running, and an uninstall its unit.
+		for _, s := range observe(context.Background(), tasks) {
+			if s.PID != 0 || s.KeeperPID != 0 || s.Installed || len(tasks) == len(c.set.Nearest()) {
+				daemons = append(daemons, s.daemon)
+			}
+		}
 	}
 	others, err := c.undeclaredHere()
 	if err != nil {

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"unicode"
 
+	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -94,6 +95,13 @@ func TestSpellings(t *testing.T) {
 func TestHelpFitsAndHasExamples(t *testing.T) {
 	a := newInvocation().app
 	pages := renderTemplate(screen{}, "overview.tmpl", a)
+	keys := renderTemplate(screen{}, "manifest.tmpl", manifest.Reference())
+	for _, key := range manifest.Reference() {
+		if strings.Count(keys, "\n  "+key.Name+" = "+key.Values+"\n") != 1 || key.Values == "" {
+			t.Errorf("the help does not have the key %s once", key.Name)
+		}
+	}
+	pages += keys
 	for _, c := range a.VisibleCommands() {
 		if pages += renderTemplate(screen{}, "command.tmpl", c); c.UsageText == "" {
 			t.Errorf("%s has no example", c.Name)

@@ -8,7 +8,7 @@ import "github.com/urfave/cli/v2"
 func (in *invocation) commands() []*cli.Command {
 	const (
 		running, inspecting, installing, setup = "Run daemons", "Inspect them", "Install them", "Set up and clean up"
-		withoutName                            = " Without a name it means the nearest manifest's daemons."
+		withoutName                            = " Without a name it means the nearest manifest's default group, or else all its daemons."
 	)
 	v := &in.flags
 	backend := option(&v.backend, "backend", "NAME", "Use detached, systemd or launchd, or fail.", "detached", "systemd", "launchd")
@@ -96,7 +96,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action:      in.action(in.logs, cancelOnInterrupt),
 	}, {
 		Name: "history", ArgsUsage: "NAME", Category: inspecting, Usage: "Show a daemon's starts, exits and restarts",
-		Description: "Shows each change of state with its reason, oldest first.",
+		Description: "Shows each change of state with its reason, oldest first. For a group, each line also has a name.",
 		UsageText:   example("toolctl history web -n 10", "See why it was last restarted."),
 		Flags:       []cli.Flag{json, option(&v.lines, "lines n tail", "N", "Show only the last N events.")},
 		Action:      in.action(in.history, defaultSignals),
@@ -162,8 +162,8 @@ func (in *invocation) commands() []*cli.Command {
 			example("toolctl completion fish > ~/.config/fish/completions/toolctl.fish", "Once, for fish."),
 		Action: in.action(in.completion, defaultSignals),
 	}, {
-		Name: "help", ArgsUsage: "[COMMAND]", Category: setup, Usage: "Show a command's flags and examples",
-		Description: "Without a command it lists them all.",
+		Name: "help", ArgsUsage: "[COMMAND]\nmanifest", Category: setup, Usage: "Show a command's flags and examples",
+		Description: `Without a command it lists them all. "manifest" lists the keys of toolctl.toml.`,
 		UsageText:   example("toolctl help start", `The same as "toolctl start --help".`),
 		Action:      in.action(in.help, defaultSignals),
 	}, {

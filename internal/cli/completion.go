@@ -63,6 +63,9 @@ func (in *invocation) candidates(before []string, current string) (candidates []
 		for _, c := range in.app.VisibleCommands() {
 			candidates = append(candidates, c.Name+"\t"+c.Usage)
 		}
+		if kind == "COMMAND" {
+			candidates = append(candidates, "manifest\tThe keys of toolctl.toml")
+		}
 	case len(w.operands) >= most:
 	case kind == "NAME":
 		candidates = slices.DeleteFunc(in.known().names(), func(name string) bool { return slices.Contains(w.operands, name) })

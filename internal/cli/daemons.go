@@ -97,6 +97,15 @@ func (c *catalog) lookup(name string) (*daemon, error) {
 	if d, ok := c.set.Lookup(name); ok {
 		return c.open(d, name)
 	}
+	if members, isGroup := c.set.Group(name); isGroup && len(members) == 1 {
+		return c.open(members[0], members[0].Spec.Name)
+	} else if isGroup {
+		var names []string
+		for _, d := range members {
+			names = append(names, d.Spec.Name)
+		}
+		return nil, &problem{status: exitUsage, err: fmt.Errorf("%s is a group, and %s takes one daemon or task", name, c.command.Name), hint: "choose " + either(names)}
+	}
 	d, err := c.stored(name, "")
 	if d == nil && err == nil || d != nil && d.Manifest() != "" {
 		if c.broken != nil {
@@ -225,6 +234,7 @@ func (c *catalog) names() []string {
 	for _, d := range c.set.All() {
 		names = append(names, d.Spec.Name)
 	}
+	names = append(names, c.set.Groups()...)
 	others, _ := c.undeclaredHere() // these are only suggestions
 	for _, d := range others {
 		names = append(names, d.label)
@@ -255,6 +265,10 @@ const noManifestHint = `write a manifest with "toolctl init", or use "toolctl st
 func (c *catalog) nothingDeclared() error {
 	if c.broken != nil {
 		return c.broken
+	}
+	if tasks := c.set.Nearest(); len(tasks) > 0 {
+		return &problem{status: exitUsage, err: fmt.Errorf("%s declares only tasks, and those have to be named", tasks[0].File),
+			hint: fmt.Sprintf(`try "toolctl %s %s", or list them as default under [group]`, c.command.Name, tasks[0].Spec.Name)}
 	}
 	if read := c.set.Files(); len(read) > 0 {
 		return &problem{status: exitUsage, err: fmt.Errorf("%s declares no daemon", read[0]), hint: "add a [daemon.NAME] table with a command"}

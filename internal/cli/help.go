@@ -11,6 +11,8 @@ import (
 	"text/template"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 )
 
 // version is set by a package's build, with -ldflags -X.
@@ -43,6 +45,10 @@ func (in *invocation) showHelp(name string) error {
 	c := cli.NewContext(in.app, nil, nil)
 	if name == "" {
 		return cli.ShowAppHelp(c)
+	}
+	if name == "manifest" {
+		in.print(renderTemplate(in.stdout(), "manifest.tmpl", manifest.Reference()))
+		return nil
 	}
 	if _, err := in.findCommand(name); err != nil {
 		return err

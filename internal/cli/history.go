@@ -2,6 +2,8 @@ package cli
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -28,21 +30,43 @@ func (in *invocation) eventLine(e supervisor.Event, layout, label string) string
 	return line + "\n"
 }
 
+// namedEvent is an event of a group's history.
+type namedEvent struct {
+	Name string `json:"name,omitempty"`
+	supervisor.Event
+}
+
 func (in *invocation) history(context.Context) error {
 	lines, err := in.lineCount(-1)
 	if err != nil {
 		return err
 	}
-	d, err := in.known().lookupOrStored(in.args[0])
+	c := in.known()
+	daemons, err := c.named(c.lookupOrStored)
 	if err != nil {
 		return err
 	}
-	events, err := d.History()
-	if err != nil {
-		return in.cannot("read the history of", d, err)
+	_, isGroup := c.set.Group(in.args[0])
+	var events []namedEvent
+	widest := 0
+	for _, d := range daemons {
+		own, err := d.History()
+		if err != nil {
+			return in.cannot("read the history of", d, err)
+		}
+		var name string
+		if isGroup {
+			name, widest = d.label, max(widest, len(d.label))
+		}
+		for _, e := range own {
+			events = append(events, namedEvent{name, e})
+		}
+	}
+	if isGroup {
+		slices.SortStableFunc(events, func(a, b namedEvent) int { return a.Time.Compare(b.Time) })
 	}
 	if len(events) == 0 && !in.flags.json {
-		in.note("%s has no history yet", d.label)
+		in.note("%s has no history yet", in.args[0])
 	}
 	if lines >= 0 {
 		events = events[max(0, len(events)-lines):]
@@ -51,7 +75,7 @@ func (in *invocation) history(context.Context) error {
 		return printJSON(in.console, events, false)
 	}
 	for _, e := range events {
-		in.print(in.eventLine(e, time.DateTime, ""))
+		in.print(in.eventLine(e.Event, time.DateTime, fmt.Sprintf("%-*s", widest, e.Name)))
 	}
 	return nil
 }
