@@ -89,6 +89,9 @@ type Spec struct {
 	Key Key `json:"key,omitzero"`
 	// Watch lists files, directories and globs whose contents are part of the staleKey.
 	Watch []string `json:"watch,omitempty"`
+	// Ignore lists files, directories and globs that are left out of Watch, and
+	// out of the scripts, imports and libraries that toolctl finds by itself.
+	Ignore []string `json:"ignore,omitempty"`
 	// OnStale says what a start does with a stale daemon.
 	OnStale StalePolicy `json:"on_stale,omitempty"`
 

@@ -82,6 +82,9 @@ func (v *validator) program(s Spec) {
 	for _, path := range s.Watch {
 		v.check("watch", checkPath(path))
 	}
+	for _, pattern := range s.Ignore {
+		v.check("ignore", checkPath(pattern))
+	}
 	for _, need := range s.Needs {
 		v.check("needs", checkName(need.Name))
 		if need.Project != "" {

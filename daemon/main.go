@@ -67,7 +67,11 @@ func (d *Daemon) run(launch instance.Launch) Exit {
 		e.Close(instance.Failed, err.Error())
 		return Exit{Cause: Failed, Err: err, code: instance.NoRestartStatus(e.Backend)}
 	}
-	e.SetKey(d.dir.Key(e.Context(), d.spec, launch.Declared, launch.Base["PATH"]))
+	key := d.dir.Key(e.Context(), d.spec, launch.Declared, launch.Base["PATH"])
+	tracker := e.Track(launch, key, instance.Program{Declared: launch.Declared})
+	e.SetKey(key)
+	e.SetTracker(tracker)
+	host.Follow(e.Context(), tracker, proc.Self())
 	e.Set(instance.Starting, "")
 	err := d.listen()
 	if err == nil && d.cfg.Start != nil {

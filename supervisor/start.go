@@ -88,10 +88,6 @@ func (s *Supervisor) Kill(ctx context.Context) error { return public(s.daemon.St
 // program, directory or env file. It changes nothing.
 func (s *Supervisor) Check() error { return s.daemon.Check() }
 
-// Covers says in sentences what the staleKey covers, so that a user knows when
-// to add to the Spec's Watch.
-func (s *Supervisor) Covers(ctx context.Context) ([]string, error) { return s.daemon.Covers(ctx) }
-
 // Reload sends the daemon's program its ReloadSignal, or has a native daemon
 // run its Reload function.
 func (s *Supervisor) Reload(ctx context.Context) error {

@@ -69,6 +69,8 @@ type Status struct {
 	// Stale is empty when no process runs.
 	Stale        Staleness `json:"stale,omitempty"`
 	StaleReasons []string  `json:"stale_reasons,omitempty"`
+	// StaleNotes do not decide Stale, such as that the caller's PATH finds another program.
+	StaleNotes []string `json:"stale_notes,omitempty"`
 	// Version and Contract are the running daemon's.
 	Version  string           `json:"version,omitempty"`
 	Contract toolctl.Contract `json:"contract,omitzero"`
@@ -80,7 +82,7 @@ type Status struct {
 }
 
 func (st *Status) setStaleness(v stalekey.Verdict) {
-	st.Stale, st.StaleReasons = Staleness(v.State), v.Reasons
+	st.Stale, st.StaleReasons, st.StaleNotes = Staleness(v.State), v.Reasons, v.Notes
 }
 
 // Status looks at the daemon. It starts nothing, and does not count as a use.

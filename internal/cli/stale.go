@@ -3,7 +3,9 @@ package cli
 import (
 	"context"
 	"errors"
+	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
@@ -31,26 +33,54 @@ func (in *invocation) stale(ctx context.Context) error {
 
 func (in *invocation) explainStaleness(ctx context.Context, s observation) {
 	screen := in.stdout()
+	// What cannot be read is among the reasons, or is for check to say.
+	coverage, _ := s.daemon.Coverage(ctx)
 	verdict := screen.paint(yellow, string(s.Stale))
-	switch s.Stale {
-	case "":
+	switch {
+	case s.Stale == "" && s.State == supervisor.Listening:
+		verdict = "listening; no program runs, so a restart would gain nothing"
+	case s.Stale == "":
 		verdict = "not running"
-		if s.State == supervisor.Listening {
-			verdict = "listening; no program runs, so a restart would gain nothing"
-		}
-	case supervisor.Fresh:
+	case s.Stale != supervisor.Fresh:
+	case len(coverage.Uncovered) > 0:
+		verdict = screen.paint(green, "fresh") + ", as far as its key can tell"
+	case len(s.StaleNotes) > 0:
+		verdict = screen.paint(green, "fresh")
+	default:
 		verdict = screen.paint(green, "fresh") + "; a restart would gain nothing"
 	}
 	lines := []string{text.Printable(s.daemon.label) + ": " + verdict}
-	for _, reason := range s.StaleReasons {
+	for _, reason := range slices.Concat(s.StaleReasons, s.StaleNotes) {
 		lines = append(lines, wrap(text.Printable(reason), "  - ", "    ", screen.width))
 	}
-	// What cannot be read is among the reasons, or is for check to say.
-	if covers, _ := s.daemon.Covers(ctx); len(covers) > 0 && (s.Stale != "" || len(in.args) > 0) {
+	if s.Stale == "" && len(in.args) == 0 {
+		coverage = supervisor.Coverage{}
+	}
+	if len(coverage.Covered) > 0 {
 		lines = append(lines, screen.paint(dim, "  its key covers:"))
-		for _, part := range covers {
-			lines = append(lines, screen.paint(dim, wrap(text.Printable(part), "    ", "      ", screen.width)))
-		}
+	}
+	for _, part := range coverage.Covered {
+		lines = append(lines, screen.paint(dim, wrap(text.Printable(part), "    ", "      ", screen.width)))
+	}
+	if len(coverage.Uncovered) > 0 {
+		lines = append(lines, "  its key does not cover:")
+	}
+	for _, part := range coverage.Uncovered {
+		lines = append(lines, wrap(text.Printable(part), "    ", "      ", screen.width))
+	}
+	if len(coverage.Watch) > 0 {
+		lines = append(lines, "  to cover that, set:", "    "+watchLine(s.daemon.Manifest(), slices.Concat(s.daemon.Spec().Watch, coverage.Watch)))
 	}
 	in.print(strings.Join(lines, "\n") + "\n")
+}
+
+// watchLine spells a watch key as the manifest would.
+func watchLine(manifest string, patterns []string) string {
+	for i, pattern := range patterns {
+		if manifest != "" {
+			pattern = strings.TrimPrefix(pattern, filepath.Dir(manifest)+"/")
+		}
+		patterns[i] = strconv.Quote(text.Printable(pattern))
+	}
+	return "watch = [" + strings.Join(patterns, ", ") + "]"
 }

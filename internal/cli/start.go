@@ -212,6 +212,12 @@ func (in *invocation) printResult(d *daemon, result supervisor.Result) {
 	if result.Action == supervisor.Reported && len(status.StaleReasons) > 0 {
 		in.warn(`%s is stale: %s; "%s" replaces it`, d.label, strings.Join(status.StaleReasons, "; "), d.commandLine("restart"))
 	}
+	if result.Action == supervisor.Adopted && status.Stale == supervisor.StaleUnknown {
+		in.warn("%s is kept, and may be stale: %s", d.label, strings.Join(status.StaleReasons, "; "))
+	}
+	for _, note := range status.StaleNotes {
+		in.warn("%s: %s", d.label, note)
+	}
 }
 
 // facts lists a daemon's pid and addresses, each after a comma.

@@ -179,6 +179,7 @@ func statusRow(s observation) row {
 	}
 	r.notes = append(r.notes, s.Text)
 	r.notes = append(r.notes, s.StaleReasons[:min(3, len(s.StaleReasons))]...)
+	r.notes = append(r.notes, s.StaleNotes...)
 	r.notes = slices.DeleteFunc(r.notes, func(note string) bool { return note == "" })
 	return r
 }

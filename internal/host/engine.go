@@ -64,6 +64,7 @@ type Engine struct {
 	ctx        context.Context
 	end        context.CancelCauseFunc
 	key        atomic.Pointer[stalekey.Key]
+	tracker    atomic.Pointer[stalekey.Tracker]
 	requests   sync.RWMutex    // read-held by each call in flight
 	open       context.Context // of the control connections, until Close
 	hangUp     context.CancelFunc

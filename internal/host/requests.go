@@ -27,6 +27,9 @@ func (s *session) answer(req wire.Request) bool {
 		return s.send(s.status())
 	case wire.OpKey:
 		return s.send(wire.Response{Key: cmp.Or(s.key.Load(), &stalekey.Key{})})
+	case wire.OpCode:
+		report := s.tracker.Load().Report(req.Detailed)
+		return s.send(wire.Response{Code: &report})
 	case wire.OpWake:
 		Offer(s.Wakes, struct{}{})
 		return s.send(wire.Response{})

@@ -9,13 +9,14 @@ import (
 	"testing"
 	"time"
 
+	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 // settle waits until a file is old enough to be cached.
 func (p *project) settle(name string) {
 	testenv.Eventually(p.t, "the file settles", func() error {
-		if !settled(changeTime(statOf(p.t, p.at(name))), time.Now()) {
+		if st, _ := stamp.Of(p.at(name)); !st.Settled(time.Now()) {
 			return errChanging
 		}
 		return nil
@@ -58,7 +59,7 @@ func TestWriteWithinOneClockTickIsSeen(t *testing.T) {
 		-time.Hour: false, 0: false, 10 * time.Millisecond: false, time.Second: true,
 		time.Second + 500: false, 3*time.Second + 500: true, // a clock of whole seconds
 	} {
-		if got := settled(now.Add(-age), now); got != want {
+		if got := (stamp.Stamp{Ctime: now.Add(-age).UnixNano()}).Settled(now); got != want {
 			t.Errorf("at the age of %v: settled is %t", age, got)
 		}
 	}

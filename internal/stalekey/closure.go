@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
-	"hash"
 	"io"
 	"io/fs"
 	"os"
@@ -18,6 +17,7 @@ import (
 // closure is the key of a store path, or of a file in one.
 type closure struct {
 	Sum     string   `json:"sum"`
+	Masked  string   `json:"masked,omitempty"`
 	Members []Member `json:"members"`
 	Shebang []byte   `json:"shebang,omitempty"`
 }
@@ -25,8 +25,9 @@ type closure struct {
 // node is one store path on its own. In Sum, a reference counts as its index
 // in Refs, so it does not depend on what the other path is called.
 type node struct {
-	Sum  string   `json:"sum"`
-	Refs []string `json:"refs,omitempty"`
+	Sum    string   `json:"sum"`
+	Masked string   `json:"masked"`
+	Refs   []string `json:"refs,omitempty"`
 
 	finished bool
 }
@@ -39,7 +40,7 @@ func (h *hasher) closureOf(root, rest string, entry bool) (closure, error) {
 	if err != nil {
 		return closure{}, err
 	}
-	name = fmt.Sprintf("closure %s %t %s", name, entry, rest)
+	name = fmt.Sprintf("masked closure %s %t %s", name, entry, rest)
 	if known, ok := load[closure](h.cache, name); ok {
 		return known, nil
 	}
@@ -54,12 +55,12 @@ func (h *hasher) closureOf(root, rest string, entry bool) (closure, error) {
 		return closure{}, err
 	}
 	var c closure
-	sums := map[string]string{}
+	sums, masked := map[string]string{}, map[string]string{}
 	var visit func(path string, n node) error
 	visit = func(path string, n node) error {
-		sums[path] = "cycle" // Nix allows none, but the outputs of a running build may form one
-		c.Members = append(c.Members, Member{nameOf(path), short(n.Sum)})
-		fields := []string{n.Sum}
+		sums[path], masked[path] = "cycle", "cycle" // Nix allows none, but the outputs of a running build may form one
+		c.Members = append(c.Members, Member{nameOf(path), short(n.Sum), short(ifDifferent(n.Masked, n.Sum))})
+		fields, maskedFields := []string{n.Sum}, []string{n.Masked}
 		for _, ref := range n.Refs {
 			if sums[ref] == "" {
 				next, err := h.nodeOf(ref)
@@ -71,15 +72,16 @@ func (h *hasher) closureOf(root, rest string, entry bool) (closure, error) {
 				}
 				finished = finished && next.finished
 			}
-			fields = append(fields, sums[ref])
+			fields, maskedFields = append(fields, sums[ref]), append(maskedFields, masked[ref])
 		}
-		sums[path] = sumOf(fields...)
+		sums[path], masked[path] = sumOf(fields...), sumOf(maskedFields...)
 		return nil
 	}
 	if err := visit(root, top); err != nil {
 		return closure{}, err
 	}
 	c.Sum = sumOf(sums[root], rest)
+	c.Masked = ifDifferent(sumOf(masked[root], rest), c.Sum)
 	if f, _, err := openRegular(root + rest); err == nil {
 		c.Shebang = shebangOf(f)
 		f.Close()
@@ -110,7 +112,7 @@ func (h *hasher) nodeOf(root string) (node, error) {
 	if err != nil {
 		return node{}, err
 	}
-	name = "node " + name
+	name = "masked node " + name
 	n, ok := load[node](h.cache, name)
 	if !ok {
 		if n, err = h.readNode(root, ""); err != nil {
@@ -128,23 +130,24 @@ func (h *hasher) nodeOf(root string) (node, error) {
 // readNode hashes the file or tree at start in root, and whatever else of root
 // it names.
 func (h *hasher) readNode(root, start string) (node, error) {
-	r := nodeReader{hasher: h, root: root, sum: sha256.New(), indexes: map[string]int{root: 0}}
+	sum, masked := sha256.New(), sha256.New()
+	r := nodeReader{hasher: h, root: root, sum: sum, masked: masked, both: io.MultiWriter(sum, masked), indexes: map[string]int{root: 0}}
 	r.enqueue(start)
 	for i := 0; i < len(r.queue); i++ {
 		if err := filepath.WalkDir(root+r.queue[i], r.add); err != nil {
 			return node{}, err
 		}
 	}
-	return node{Sum: hex.EncodeToString(r.sum.Sum(nil)), Refs: r.refs}, nil
+	return node{Sum: hex.EncodeToString(sum.Sum(nil)), Masked: hex.EncodeToString(masked.Sum(nil)), Refs: r.refs}, nil
 }
 
 type nodeReader struct {
 	*hasher
-	root    string
-	sum     hash.Hash
-	refs    []string
-	indexes map[string]int // of each reference, from 1; root itself is 0
-	queue   []string       // trees to read, relative to root
+	root              string
+	sum, masked, both io.Writer
+	refs              []string
+	indexes           map[string]int // of each reference, from 1; root itself is 0
+	queue             []string       // trees to read, relative to root
 }
 
 func (r *nodeReader) enqueue(rest string) {
@@ -159,7 +162,7 @@ func (r *nodeReader) add(path string, entry fs.DirEntry, err error) error {
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(r.sum, "%q %s ", path[len(r.root):], entry.Type())
+	fmt.Fprintf(r.both, "%q %s ", path[len(r.root):], entry.Type())
 	switch {
 	case entry.Type().IsRegular():
 		f, info, err := openRegular(path)
@@ -167,8 +170,11 @@ func (r *nodeReader) add(path string, entry fs.DirEntry, err error) error {
 			return err
 		}
 		defer f.Close()
-		fmt.Fprint(r.sum, info.Mode()&0o100 != 0)
-		return r.addContents(f)
+		fmt.Fprint(r.both, info.Mode()&0o100 != 0)
+		if spans := derivedSpans(f); len(spans) > 0 {
+			return cmp.Or(r.addContents(r.sum, f), r.addContents(r.masked, io.NewSectionReader(maskedFile{f, spans}, 0, info.Size())))
+		}
+		return r.addContents(r.both, f)
 	case entry.Type() == fs.ModeSymlink:
 		target, err := os.Readlink(path)
 		if err != nil {
@@ -177,12 +183,12 @@ func (r *nodeReader) add(path string, entry fs.DirEntry, err error) error {
 		if !filepath.IsAbs(target) {
 			target = filepath.Join(filepath.Dir(path), target) // it may lead to another store path
 		}
-		return r.addContents(strings.NewReader(target))
+		return r.addContents(r.both, strings.NewReader(target))
 	}
 	return nil
 }
 
-func (r *nodeReader) addContents(from io.Reader) error {
+func (r *nodeReader) addContents(to io.Writer, from io.Reader) error {
 	plain := sha256.New()
 	err := r.scan(plain, from, r.buffer(), func(offset int64, ref string, after []byte) {
 		index, known := r.indexes[ref]
@@ -191,21 +197,21 @@ func (r *nodeReader) addContents(from io.Reader) error {
 			index = len(r.refs)
 			r.indexes[ref] = index
 		}
-		fmt.Fprintf(r.sum, " %d@%d", index, offset)
+		fmt.Fprintf(to, " %d@%d", index, offset)
 		if ref == r.root && r.queue[0] != "" {
 			if rest, ok := namedFile(r.root, after); ok {
 				r.enqueue(rest)
 			}
 		}
 	})
-	fmt.Fprintf(r.sum, " %x\n", plain.Sum(nil))
+	fmt.Fprintf(to, " %x\n", plain.Sum(nil))
 	return err
 }
 
 // textPart completes p with the key of a text, in which each store path counts
 // as its closure.
 func (h *hasher) textPart(p Part, s string) Part {
-	var marks, sums []string
+	var marks, sums, masked []string
 	var failed error
 	plain, err := h.scanText(s, func(offset int64, root string, after []byte) {
 		rest, entry := "", false
@@ -215,6 +221,7 @@ func (h *hasher) textPart(p Part, s string) Part {
 		c, err := h.closureOf(root, rest, entry)
 		failed = cmp.Or(failed, err)
 		marks, sums = append(marks, strconv.FormatInt(offset, 10)), append(sums, c.Sum)
+		masked = append(masked, cmp.Or(c.Masked, c.Sum))
 		p.Members = append(p.Members, c.Members...)
 	})
 	if err = cmp.Or(err, failed); err != nil {
@@ -229,7 +236,8 @@ func (h *hasher) textPart(p Part, s string) Part {
 	}
 	p.Sum = sumOf(append(marks, salt, plain)...)
 	if len(sums) > 0 {
-		p.Shape, p.Sum = short(p.Sum), sumOf(append(sums, p.Sum)...)
+		p.Shape, p.Sum, p.Masked = short(p.Sum), sumOf(append(sums, p.Sum)...), sumOf(append(masked, p.Sum)...)
+		p.Masked = ifDifferent(p.Masked, p.Sum)
 		slices.SortFunc(p.Members, compareMembers)
 		p.Members = slices.Compact(p.Members)
 	}

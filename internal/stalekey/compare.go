@@ -21,6 +21,8 @@ const (
 type Verdict struct {
 	State   State
 	Reasons []string
+	// Notes are what a user should know, although it does not decide the State.
+	Notes []string
 }
 
 // maxMemberReasons bounds the reasons that one part gives.
@@ -32,11 +34,13 @@ const maxMemberReasons = 20
 // while the program cannot be read, the replacement may not be able to run, and
 // the state is Unknown whatever else differs.
 func Compare(running, now Key) Verdict {
+	common := min(running.Revision, now.Revision)
+	running, now = running.asOf(common), now.asOf(common)
 	switch {
 	case running.Version == 0:
-		return Verdict{Unknown, []string{"no key was recorded at the launch"}}
+		return Verdict{State: Unknown, Reasons: []string{"no key was recorded at the launch"}}
 	case running.Version != now.Version:
-		return Verdict{Unknown, []string{fmt.Sprintf("the key was recorded in format %d, and this build uses format %d; a restart records a new one", running.Version, now.Version)}}
+		return Verdict{State: Unknown, Reasons: []string{fmt.Sprintf("the key was recorded in format %d, and this build uses format %d; a restart records a new one", running.Version, now.Version)}}
 	case running.Sum != "" && running.Sum == now.Sum:
 		return Verdict{State: Fresh}
 	}
@@ -61,13 +65,13 @@ func Compare(running, now Key) Verdict {
 	)
 	switch {
 	case len(changes) > 0 && allKnown(now.of(KindProgram)):
-		return Verdict{Stale, printable(append(changes, readErrors...))}
+		return Verdict{State: Stale, Reasons: printable(append(changes, readErrors...))}
 	case len(readErrors) > 0:
-		return Verdict{Unknown, printable(append(readErrors, changes...))}
+		return Verdict{State: Unknown, Reasons: printable(append(readErrors, changes...))}
 	case running.Sum == "" || now.Sum == "":
-		return Verdict{Unknown, []string{"the key is incomplete"}}
+		return Verdict{State: Unknown, Reasons: []string{"the key is incomplete"}}
 	}
-	return Verdict{Stale, []string{"the key changed"}}
+	return Verdict{State: Stale, Reasons: []string{"the key changed"}}
 }
 
 func (k Key) of(kinds ...Kind) []Part {
@@ -187,6 +191,7 @@ func closureChanges(old, now []Member) []string {
 func without(members, others []Member) []Member {
 	unversioned := func(m Member) Member {
 		m.Name, _ = splitVersion(m.Name)
+		m.Masked = ""
 		return m
 	}
 	matches := map[Member]bool{}

@@ -33,6 +33,7 @@ func Compute(ctx context.Context, in Input) Key {
 	h := newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache)
 	defer h.cache.trim()
 	spec := in.Spec
+	h.ignore = NewPatterns(spec.Ignore)
 
 	found := programs{hasher: h, dir: spec.Dir, path: in.Path, entry: spec.Key.Entry, locateOnly: spec.Key.Value != ""}
 	if path, declared := in.expandedEnv()["PATH"]; declared {
@@ -40,7 +41,7 @@ func Compute(ctx context.Context, in Input) Key {
 	}
 	found.command("program", spec.Command, 0)
 
-	key := Key{Version: formatVersion, Parts: found.parts}
+	key := Key{Version: formatVersion, Revision: revision, Parts: found.parts}
 	if spec.Key.Value != "" {
 		key.Parts = []Part{{Kind: KindSupplied, Sum: sumOf(spec.Key.Value)}}
 	}
@@ -72,15 +73,16 @@ func Program(ctx context.Context, path string, entry bool) (string, error) {
 			return "", errors.New(p.unreadable())
 		}
 	}
-	return sumOfParts(found.parts), nil
+	return Key{Parts: found.parts}.asOf(revision).Sum, nil
 }
 
 // hasher holds the state of one computation.
 type hasher struct {
-	ctx   context.Context
-	store store
-	cache *cache
-	buf   []byte
+	ctx    context.Context
+	store  store
+	cache  *cache
+	buf    []byte
+	ignore Patterns
 
 	nodes map[string]node   // by store path
 	names map[string]string // the store path that a candidate begins with, or ""

@@ -6,12 +6,13 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"syscall"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
 )
 
 // contents describes a file outside the store.
@@ -22,22 +23,7 @@ type contents struct {
 	Shebang  []byte `json:"shebang,omitempty"`
 }
 
-// identity changes whenever a file's contents do. Size and mtime can be set
-// back; ctime cannot.
-func identity(info fs.FileInfo) string {
-	st := info.Sys().(*syscall.Stat_t)
-	return fmt.Sprintf("%x.%x.%x.%x.%x", st.Dev, st.Ino, st.Size, info.ModTime().UnixNano(), changeTime(st).UnixNano())
-}
-
-// settled reports whether a write after now is sure to change a ctime. Within
-// one tick of the file system's clock, it might not.
-func settled(ctime, now time.Time) bool {
-	resolution := 50 * time.Millisecond
-	if ctime.Nanosecond() == 0 {
-		resolution += 2 * time.Second // it may count in whole or even seconds
-	}
-	return now.Sub(ctime) > resolution
-}
+func identity(info fs.FileInfo) string { return stamp.From(info).String() }
 
 // cachedFile hashes a file unless its hash is cached.
 func (h *hasher) cachedFile(path string) (contents, error) {
@@ -87,7 +73,7 @@ func (h *hasher) readOnce(path string) (contents, error) {
 	if identity(before) != identity(after) {
 		return contents{}, errChanging
 	}
-	if settled(changeTime(after.Sys().(*syscall.Stat_t)), began) {
+	if stamp.From(after).Settled(began) {
 		c.Identity = identity(after)
 	}
 	c.Sum = hex.EncodeToString(sum.Sum(nil))
@@ -123,11 +109,6 @@ func openRegular(path string) (*os.File, fs.FileInfo, error) {
 		return nil, nil, err
 	}
 	return f, info, nil
-}
-
-// isMissing reports whether err means that nothing is at a path.
-func isMissing(err error) bool {
-	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) || errors.Is(err, syscall.ELOOP)
 }
 
 type cancelable struct {

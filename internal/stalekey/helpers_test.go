@@ -5,7 +5,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 	"testing"
 
 	"github.com/toolctl-dev/toolctl"
@@ -72,11 +71,4 @@ func must(t testing.TB, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-func statOf(t testing.TB, path string) *syscall.Stat_t {
-	t.Helper()
-	info, err := os.Stat(path)
-	must(t, err)
-	return info.Sys().(*syscall.Stat_t)
 }

@@ -6,6 +6,7 @@
 package stalekey
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
@@ -21,11 +22,16 @@ import (
 // that an upgrade of toolctl alone never makes a daemon stale.
 const formatVersion = 1
 
+// revision counts the additions to the format. A daemon is compared only on
+// what its own revision has recorded. Revision 1 adds Masked.
+const revision = 1
+
 // Key describes one launch. It is sent in the wire protocol, and holds enough
 // to explain a difference after its files are gone. Arguments and the values
 // of variables appear only as hashes, apart from the store paths in them.
 type Key struct {
-	Version int `json:"version"`
+	Version  int `json:"version"`
+	Revision int `json:"revision,omitempty"`
 	// Sum is the hash of all the Parts. It is empty if one could not be read.
 	Sum   string `json:"sum,omitempty"`
 	Parts []Part `json:"parts,omitempty"`
@@ -44,6 +50,9 @@ type Part struct {
 	// Sum is empty, and Error says why, if the part could not be read.
 	Sum   string `json:"sum,omitempty"`
 	Error string `json:"error,omitempty"`
+	// Masked replaces Sum if store paths in the part hold build IDs or signatures,
+	// which it leaves out. Sum stays as older clients and daemons compute it.
+	Masked string `json:"masked,omitempty"`
 	// Entry says that only part of the program's own package counts.
 	Entry bool `json:"entry,omitempty"`
 	// Shape is the Sum of a text without the store paths that it names.
@@ -68,12 +77,54 @@ const (
 // Member explains a change in a Part; it never decides one. Its Sum covers its
 // own contents only, so a change does not show in all that depend on it.
 type Member struct {
-	Name string `json:"name"`
-	Sum  string `json:"sum"`
+	Name   string `json:"name"`
+	Sum    string `json:"sum"`
+	Masked string `json:"masked,omitempty"`
 }
 
 // StorePaths returns the store paths to [Protect] while the daemon runs.
 func (k Key) StorePaths() []string { return k.Roots }
+
+// Programs returns the paths of the program, and of its interpreter and script.
+func (k Key) Programs() []string {
+	var paths []string
+	for _, p := range k.of(KindProgram) {
+		paths = append(paths, p.Label)
+	}
+	return paths
+}
+
+// asOf returns the key in the form that a revision compares.
+func (k Key) asOf(revision int) Key {
+	if len(k.Parts) == 0 {
+		return k
+	}
+	// A native daemon built with revision 0 takes an expansion for a variable.
+	k.Parts = slices.DeleteFunc(slices.Clone(k.Parts), func(p Part) bool { return p.Kind == KindVariable && isExpansion(p.Name) })
+	for i, p := range k.Parts {
+		if revision >= 1 {
+			k.Parts[i].Sum, k.Parts[i].Members = cmp.Or(p.Masked, p.Sum), maskedMembers(p.Members)
+		}
+	}
+	k.Sum = sumOfParts(k.Parts)
+	return k
+}
+
+func maskedMembers(members []Member) []Member {
+	masked := make([]Member, len(members))
+	for i, m := range members {
+		masked[i] = Member{Name: m.Name, Sum: cmp.Or(m.Masked, m.Sum)}
+	}
+	return masked
+}
+
+// ifDifferent returns masked, or "" if it is the same as sum.
+func ifDifferent(masked, sum string) string {
+	if masked == sum {
+		return ""
+	}
+	return masked
+}
 
 // Covers says in sentences what the key covers.
 func (k Key) Covers() []string {

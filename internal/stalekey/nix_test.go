@@ -85,7 +85,7 @@ func TestStoreProgramThroughAProfile(t *testing.T) {
 			}
 			want := Verdict{State: Fresh}
 			if c.reason != "" {
-				want = Verdict{Stale, []string{c.reason + " in the closure of the program " + program}}
+				want = Verdict{State: Stale, Reasons: []string{c.reason + " in the closure of the program " + program}}
 			}
 			expect(t, Compare(runningClosure, closure), want.State, want.Reasons...)
 			if c.entryFresh {
@@ -131,8 +131,8 @@ func TestStorePathsInTheSpec(t *testing.T) {
 }
 
 func TestClosureMembersComeAndGo(t *testing.T) {
-	old := []Member{{"app-1", "a"}, {"zlib-1.2", "z"}, {"ssl-3.0-bin", "b"}, {"ssl-3.0", "s"}}
-	now := []Member{{"app-2", "a"}, {"zstd-1.5", "y"}, {"ssl-3.1-bin", "b"}, {"ssl-3.1", "t"}}
+	old := []Member{{Name: "app-1", Sum: "a"}, {Name: "zlib-1.2", Sum: "z"}, {Name: "ssl-3.0-bin", Sum: "b"}, {Name: "ssl-3.0", Sum: "s"}}
+	now := []Member{{Name: "app-2", Sum: "a"}, {Name: "zstd-1.5", Sum: "y"}, {Name: "ssl-3.1-bin", Sum: "b"}, {Name: "ssl-3.1", Sum: "t"}}
 	want := []string{"ssl changed from 3.0 to 3.1", "zstd-1.5 is new", "zlib-1.2 is no longer"}
 	if got := closureChanges(old, now); !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)

@@ -66,7 +66,7 @@ func (p *programs) executable(role, path string, depth int) {
 	if len(line) == 0 || depth >= maxDepth {
 		return
 	}
-	interpreter := p.absolute(line[0])
+	interpreter := joinPath(p.dir, line[0])
 	if filepath.Base(interpreter) == "env" {
 		// What env finds is the interpreter; env itself does not keep running.
 		p.assignAndRun("interpreter", envOperands(line[1:]), depth)
@@ -78,7 +78,10 @@ func (p *programs) executable(role, path string, depth int) {
 // script adds the file that an interpreter reads. Unless it is certain to be
 // one, a word that names no file is taken for something else, such as a task.
 func (p *programs) script(word string, certain bool) {
-	path := p.absolute(word)
+	path := joinPath(p.dir, word)
+	if p.ignore.Matches(path) {
+		return
+	}
 	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() || err != nil && certain {
 		p.words = append(p.words, word)
 		p.file("script", path)
@@ -107,7 +110,7 @@ func (p *programs) file(role, path string) (shebang []byte) {
 		p.entryOnly[root] = part.Entry
 		var c closure
 		c, err = p.closureOf(root, rest, part.Entry)
-		part.Sum, part.Members, shebang = c.Sum, c.Members, c.Shebang
+		part.Sum, part.Masked, part.Members, shebang = c.Sum, c.Masked, c.Members, c.Shebang
 		if strings.HasPrefix(strings.TrimSpace(string(shebang)), p.store.prefix()) {
 			shebang = nil // the closure holds the interpreter
 		}
@@ -126,14 +129,14 @@ func (p *programs) file(role, path string) (shebang []byte) {
 	return shebang
 }
 
-func (p *programs) absolute(path string) string {
+func joinPath(dir, path string) string {
 	switch {
 	case filepath.IsAbs(path):
 		return path
 	case strings.Contains(path, "../"):
-		return p.dir + "/" + path // after a link, cleaning it would name another file
+		return dir + "/" + path // after a link, cleaning it would name another file
 	}
-	return filepath.Join(p.dir, path)
+	return filepath.Join(dir, path)
 }
 
 func (p *programs) fail(role, path string, err error) {

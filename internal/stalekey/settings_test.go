@@ -37,6 +37,7 @@ func TestEverySpecFieldHasADecision(t *testing.T) {
 		"Command":      {func(s *spec) { s.Command = []string{"d", "x"} }, "argument 1 was added"},
 		"Key":          {func(s *spec) { s.Key.Value = "x" }, "the supplied key counts"},
 		"Watch":        {func(s *spec) { s.Watch = []string{s.Dir} }, "the file "},
+		"Ignore":       {func(s *spec) { s.Ignore = []string{"/x"} }, "the setting ignore changed"},
 		"Native":       {func(s *spec) { s.Native = true }, "the setting native changed"},
 		"Dir":          {func(s *spec) { s.Dir = "/" }, "the setting dir changed"},
 		"PassEnv":      {func(s *spec) { s.PassEnv = []string{"A"} }, "the setting pass_env changed"},

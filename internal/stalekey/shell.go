@@ -1,6 +1,7 @@
 package stalekey
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
@@ -16,16 +17,65 @@ func shellLine(program string, args []string) (string, bool) {
 	return args[1], true
 }
 
+// compound are the words that open a compound command.
+const compound = "! [[ { case for function if select time until while"
+
+// builtins adds POSIX's special and intrinsic utilities, those that every shell
+// builds in, and a few of bash's own.
+const builtins = compound + `
+	. : break continue eval exit export readonly return set shift times trap unset
+	alias bg cd command fc fg getopts hash jobs kill read type ulimit umask unalias wait
+	[ echo false printf pwd test true
+	builtin declare let local source typeset`
+
+// simpleCommands returns the commands of a script up to its first branch or
+// loop. Each ends before its first word that needs expanding, and one that
+// would change PATH to an unknown value sets it empty.
+func simpleCommands(script string) (commands [][]string) {
+	var words []string
+	cut, redirected := false, false
+	for script += "\n"; script != ""; {
+		inCommand := slices.ContainsFunc(words, func(word string) bool { return !isAssignment(word) })
+		switch c := script[0]; {
+		case c == ' ' || c == '\t' || strings.HasPrefix(script, "\\\n"):
+			script = strings.TrimPrefix(script, "\\")[1:]
+		case c == '#':
+			script = script[strings.IndexByte(script, '\n'):]
+		case strings.HasPrefix(script, "<<") || c == '(' || c == ')':
+			return commands
+		case c == '<' || c == '>':
+			script, redirected = strings.TrimPrefix(script[1:], "&"), true
+		case strings.IndexByte(";&|\n", c) >= 0:
+			if len(words) > 0 {
+				commands = append(commands, words)
+			}
+			script, words, cut = script[1:], nil, false
+		default:
+			word, rest, literal := shellWord(script)
+			if rest == "" { // a substitution, or an unclosed quote
+				rest = script[strings.IndexByte(script, '\n'):]
+			}
+			switch assigns := isAssignment(script) && (!inCommand || words[0] == "export"); {
+			case cut || redirected || !inCommand && word == "exec":
+			case strings.Trim(word, "0123456789") == "" && strings.IndexByte("<>", rest[0]) >= 0:
+			case !inCommand && listed(compound, word):
+				return commands
+			case literal:
+				words = append(words, word)
+			case assigns && strings.HasPrefix(script, "PATH="):
+				words = append(words, "PATH=")
+			case !assigns:
+				cut = true
+			}
+			script, redirected = rest, false
+		}
+	}
+	return commands
+}
+
 // firstCommand returns the words of a shell line's first simple command, as
 // far as they are known without running it. It is empty for a builtin.
 func firstCommand(line string) []string {
-	// The words that open a compound command, POSIX's special and intrinsic
-	// utilities, those that every shell builds in, and a few of bash's own.
-	const builtins = `! [[ { case for function if select time until while
-		. : break continue eval exit export readonly return set shift times trap unset
-		alias bg cd command fc fg getopts hash jobs kill read type ulimit umask unalias wait
-		[ echo false printf pwd test true
-		builtin declare let local source typeset`
 	line = strings.TrimLeft(line, " \t\n")
 	for strings.HasPrefix(line, "#") {
 		_, line, _ = strings.Cut(line, "\n")

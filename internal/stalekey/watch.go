@@ -14,6 +14,7 @@ import (
 
 	"github.com/bmatcuk/doublestar/v4"
 
+	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
@@ -34,17 +35,17 @@ func (h *hasher) watch(patterns []string) (Part, map[string]int) {
 	// as a small file itself.
 	name := "watch " + sumOf(patterns...)
 	cached, _ := load[map[string]string](h.cache, name)
-	w := watchedFiles{hasher: h, cached: cached, hashed: map[string]string{}}
+	w := watchedFiles{hasher: h, cached: cached, hashed: map[string]string{}, masked: map[string]string{}}
 	counts := map[string]int{}
 	var members []Member
 	for _, pattern := range patterns {
 		w.sums, w.dirs = map[string]string{}, map[inode]string{}
-		if err := w.match(filepath.Clean(pattern)); err != nil {
+		if err := w.match(pattern); err != nil {
 			return Part{Kind: KindFiles, Error: err.Error()}, nil
 		}
 		counts[pattern] = len(w.sums)
 		for path, sum := range w.sums {
-			members = append(members, Member{h.store.stable(path), sum})
+			members = append(members, Member{h.store.stable(path), sum, w.masked[path]})
 		}
 	}
 	if !maps.Equal(cached, w.hashed) {
@@ -55,7 +56,12 @@ func (h *hasher) watch(patterns []string) (Part, map[string]int) {
 	}
 	slices.SortFunc(members, compareMembers)
 	members = slices.Compact(members)
-	return Part{Kind: KindFiles, Sum: sumOfMembers(members), Members: summarize(members)}, counts
+	part := Part{Kind: KindFiles, Sum: sumOfMembers(members)}
+	if len(w.masked) > 0 {
+		part.Masked = ifDifferent(sumOfMembers(maskedMembers(members)), part.Sum)
+	}
+	part.Members = summarize(members)
+	return part, counts
 }
 
 type inode struct{ dev, ino uint64 }
@@ -64,24 +70,15 @@ type watchedFiles struct {
 	*hasher
 	cached, hashed map[string]string // sums by file identity
 	sums           map[string]string // by path
+	masked         map[string]string // by path, for files in the store
 	dirs           map[inode]string  // where each directory was first seen
 }
 
 func (w *watchedFiles) match(pattern string) error {
-	// What exists is taken literally: a project's directory may have brackets in its name.
-	base := pattern
-	for strings.ContainsAny(base, `*?[{\`) {
-		if _, err := os.Lstat(base); err == nil {
-			break
-		}
-		base = filepath.Dir(base)
-	}
-	if base == pattern {
-		return w.addNamed(pattern)
-	}
-	glob, err := filepath.Rel(base, pattern)
-	if err != nil {
-		return err
+	p := SplitPattern(pattern)
+	base, glob := p.Base, p.Glob
+	if glob == "" {
+		return w.addNamed(base)
 	}
 	if !doublestar.ValidatePattern(glob) {
 		return fmt.Errorf("%s is neither a file nor a glob; close its brackets, or put a backslash before them", pattern)
@@ -90,7 +87,7 @@ func (w *watchedFiles) match(pattern string) error {
 	if strings.Contains(glob, "**") {
 		options = append(options, doublestar.WithNoFollow()) // or a link loop would be followed
 	}
-	return doublestar.GlobWalk(globFS{w.ctx, base}, glob, func(path string, _ fs.DirEntry) error {
+	return doublestar.GlobWalk(globFS{w.ctx, base, w.ignore}, glob, func(path string, _ fs.DirEntry) error {
 		return w.add(filepath.Join(base, path))
 	}, options...)
 }
@@ -99,10 +96,10 @@ func (w *watchedFiles) match(pattern string) error {
 // normalised, as generated configuration needs.
 func (w *watchedFiles) addNamed(path string) error {
 	resolved, _ := filepath.EvalSymlinks(path) // add reports an error
-	if root, rest, ok := w.store.split(resolved); ok {
+	if root, rest, ok := w.store.split(resolved); ok && !w.ignore.Matches(path) {
 		if info, err := os.Stat(resolved); err == nil && info.Mode().IsRegular() {
 			c, err := w.closureOf(root, rest, true)
-			w.sums[path] = c.Sum
+			w.sums[path], w.masked[path] = c.Sum, c.Masked
 			return err
 		}
 	}
@@ -112,7 +109,7 @@ func (w *watchedFiles) addNamed(path string) error {
 // add hashes a file or a tree, following links. Sockets, FIFOs and devices have
 // no contents and do not count: a daemon may well create one beside its files.
 func (w *watchedFiles) add(path string) error {
-	if err := w.ctx.Err(); err != nil {
+	if err := w.ctx.Err(); err != nil || w.ignore.Matches(path) {
 		return err
 	}
 	if len(w.sums) > maxWatchedFiles {
@@ -126,7 +123,7 @@ func (w *watchedFiles) add(path string) error {
 	case info.Mode().IsRegular():
 		err = w.addFile(path, info)
 	}
-	if isMissing(err) {
+	if stamp.IsMissing(err) {
 		return nil
 	}
 	return err
@@ -195,7 +192,7 @@ func summarize(members []Member) []Member {
 		members = nil
 		for _, dir := range dirs {
 			if excess > 0 {
-				members = append(members, Member{dir, sumOfMembers(byDir[dir])})
+				members = append(members, Member{Name: dir, Sum: sumOfMembers(byDir[dir])})
 				excess -= len(byDir[dir]) - 1
 			} else {
 				members = append(members, byDir[dir]...)
@@ -204,7 +201,7 @@ func summarize(members []Member) []Member {
 		slices.SortFunc(members, compareMembers)
 	}
 	for i, m := range members {
-		members[i] = Member{text.Printable(m.Name), short(m.Sum)} // JSON would alter a name that is not UTF-8
+		members[i] = Member{text.Printable(m.Name), short(m.Sum), short(m.Masked)} // JSON would alter a name that is not UTF-8
 	}
 	return members
 }
@@ -212,8 +209,9 @@ func summarize(members []Member) []Member {
 // globFS is os.DirFS, except that it stops with its context, takes names that
 // are not UTF-8, and treats a broken path as missing.
 type globFS struct {
-	ctx context.Context
-	dir string
+	ctx    context.Context
+	dir    string
+	ignore Patterns
 }
 
 func (g globFS) Open(name string) (fs.File, error) {
@@ -222,7 +220,7 @@ func (g globFS) Open(name string) (fs.File, error) {
 
 func (g globFS) Stat(name string) (fs.FileInfo, error) {
 	info, err := os.Stat(filepath.Join(g.dir, name))
-	if isMissing(err) {
+	if stamp.IsMissing(err) {
 		err = fs.ErrNotExist
 	}
 	return info, err
@@ -232,8 +230,11 @@ func (g globFS) ReadDir(name string) ([]fs.DirEntry, error) {
 	if err := g.ctx.Err(); err != nil {
 		return nil, err
 	}
+	if g.ignore.Matches(filepath.Join(g.dir, name)) {
+		return nil, nil
+	}
 	entries, err := os.ReadDir(filepath.Join(g.dir, name))
-	if isMissing(err) {
+	if stamp.IsMissing(err) {
 		return nil, nil
 	}
 	return entries, err

@@ -44,6 +44,7 @@ func keysOf(s *toolctl.Spec) []key {
 		{"idle", daemons, set(&s.Idle, asDurationOrNever), `"10m"`, "`\"never\"`", "End the program after this long with no connection. Needs `activation = \"proxy\"` or `native`."},
 		{"on_stale", daemons, oneOf(&s.OnStale, toolctl.StaleRestart, toolctl.StaleWhenIdle, toolctl.StaleReport), "", "`\"restart\"`", "What `start` and `restart --if-stale` do with a stale daemon. See [Staleness](staleness.md#what-happens-to-a-stale-daemon)."},
 		{"watch", both, set(&s.Watch, asPaths), `["config.yaml", "src/**/*.py"]`, "", "Files, directories and globs whose contents join [the staleKey](staleness.md#watched-files)."},
+		{"ignore", both, set(&s.Ignore, asPaths), `["**/*.log", "plugins"]`, "", "Files, directories and globs [left out](staleness.md#ignoring-files) of `watch`, and of the imports and libraries that toolctl finds."},
 		{"key", daemons, staleKey(&s.Key), "", "`\"closure\"`", "What stands for the program in the staleKey. See [Programs in the Nix store](staleness.md#programs-in-the-nix-store)."},
 		{"key.value", daemons, set(&s.Key.Value, asWord), `"v1"`, "", "Text that [replaces the program's contents](staleness.md#supplying-a-key), such as a hash from the build."},
 		{"needs", both, set(&s.Needs, asNeeds), `["db"]`, "", "Daemons that must be ready first, tasks that must be done, and groups of them. See [Needs](#needs)."},

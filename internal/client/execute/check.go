@@ -30,16 +30,6 @@ func (d *Daemon) Check() error {
 	return err
 }
 
-// Covers says in sentences what the staleKey covers.
-func (d *Daemon) Covers(ctx context.Context) ([]string, error) {
-	l, err := d.preview(false)
-	if err != nil {
-		return nil, err
-	}
-	key, err := d.in.Key(ctx, l.next.Base["PATH"])
-	return key.Covers(), err
-}
-
 // checkUnmanaged refuses what a native daemon can have only from a service manager.
 func (d *Daemon) checkUnmanaged(l *launch) error {
 	var feature string

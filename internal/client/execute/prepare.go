@@ -100,6 +100,7 @@ func (o *operation) prepare(ctx context.Context, seen observe.Observation, recap
 	if err != nil {
 		return nil, err
 	}
+	o.noteReplacedBuild(ctx, seen, l.last, &l.next)
 	if err := o.chooseBackend(ctx, l); err != nil {
 		return nil, err
 	}

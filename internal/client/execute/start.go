@@ -180,7 +180,7 @@ func (o *operation) start(ctx context.Context, seen observe.Observation, c *call
 
 // refresh replaces a daemon that is stale or incompatible.
 func (o *operation) refresh(ctx context.Context, seen observe.Observation, j judgement, c *call) (Outcome, error) {
-	l, err := o.prepare(ctx, seen, false, false)
+	l, err := o.prepare(ctx, seen, j.NewShell, false)
 	if err != nil {
 		return Outcome{}, fmt.Errorf("the running daemon is left alone, because its replacement cannot launch: %w", err)
 	}
@@ -190,7 +190,7 @@ func (o *operation) refresh(ctx context.Context, seen observe.Observation, j jud
 		l.cause.Reason = fmt.Sprintf("it spoke contract %s, and a client needed %s", seen.Record.Contract, o.spec.Contract)
 	}
 	if c.Renew == plan.Implicitly {
-		l.cause.From, l.cause.To = buildID(seen.Record.Key, seen.Record.Contract), buildID(j.Key.Sum, o.spec.Contract)
+		l.cause.From, l.cause.To = buildID(seen.Record.Key, seen.Record.Contract), j.target(o.spec.Contract)
 	}
 	return o.launch(ctx, l, plan.Launch(l.Situation), c)
 }
@@ -243,7 +243,7 @@ func (d *Daemon) judge(ctx context.Context, seen observe.Observation, c *call) j
 	}
 	if j.decision, j.obstacle = plan.Decide(f); j.decision == plan.Replace && !f.Explicit {
 		history, _ := d.dir.History() // without it, the budget is whole
-		f.OverBudget = plan.OverBudget(history, buildID(j.Key.Sum, d.spec.Contract), time.Now())
+		f.OverBudget = plan.OverBudget(history, j.target(d.spec.Contract), time.Now())
 		j.decision, j.obstacle = plan.Decide(f)
 	}
 	return j
@@ -251,6 +251,15 @@ func (d *Daemon) judge(ctx context.Context, seen observe.Observation, c *call) j
 
 // buildID detects clients that keep replacing each other's build.
 func buildID(key string, contract toolctl.Contract) string { return key + "/" + contract.String() }
+
+// target is the buildID of the replacement. Clients share the code on disk, so
+// a change in it is never a return to a build that was replaced.
+func (j judgement) target(contract toolctl.Contract) string {
+	if j.CodeChanged {
+		return buildID(j.Key.Sum+"+code", contract)
+	}
+	return buildID(j.Key.Sum, contract)
+}
 
 // adopt ends a call with the daemon that was seen.
 func (d *Daemon) adopt(ctx context.Context, seen observe.Observation, j judgement, c *call) (Outcome, error) {

@@ -2,6 +2,9 @@ package observe
 
 import (
 	"context"
+	"fmt"
+	"os"
+	"slices"
 
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/envfile"
@@ -12,25 +15,95 @@ import (
 type Staleness struct {
 	stalekey.Verdict
 	Key stalekey.Key
+	// CodeChanged says that an import or a loaded file has changed, which the
+	// key's sum does not show.
+	CodeChanged bool
+	// NewShell says that the launch is to take the caller's PATH.
+	NewShell bool
 }
 
-// Staleness compares the holder's key with that of a launch made now.
+// Staleness compares what the holder runs with what a launch would run now.
 func (in *Instance) Staleness(ctx context.Context, seen Observation) Staleness {
 	unknown := func(why string) Staleness {
 		return Staleness{Verdict: stalekey.Verdict{State: stalekey.Unknown, Reasons: []string{why}}}
 	}
-	now, err := in.Key(ctx, seen.Record.Path)
-	if err != nil {
+	const silent = "the daemon has not said what it was launched from"
+	// The holder checks its imports and libraries while this process checks the key.
+	var code stalekey.Report
+	asked := make(chan error, 1)
+	if seen.Record.Tracks {
+		go func() {
+			var err error
+			code, err = in.Code(ctx, seen, false)
+			asked <- err
+		}()
+	} else {
+		asked <- nil
+	}
+	s, err := in.nextKey(ctx, seen.Record.Path)
+	if askErr := <-asked; err != nil {
 		return unknown(err.Error())
+	} else if askErr != nil {
+		code.Errors = []string{silent}
 	}
-	if now.Sum != "" && now.Sum == seen.Record.Key {
-		return Staleness{stalekey.Verdict{State: stalekey.Fresh}, now}
+	notes := s.Notes
+	if s.State = stalekey.Fresh; s.Key.Sum == "" || s.Key.Sum != seen.Record.Key {
+		resp, err := in.Ask(ctx, seen, wire.Request{Op: wire.OpKey})
+		if err != nil || resp.Key == nil || resp.Key.Version == 0 {
+			return unknown(silent)
+		}
+		s.Verdict = stalekey.Compare(*resp.Key, s.Key)
 	}
-	resp, err := in.Ask(ctx, seen, wire.Request{Op: wire.OpKey})
-	if err != nil || resp.Key == nil || resp.Key.Version == 0 {
-		return unknown("the daemon has not said what it was launched from")
+	s.Verdict, s.CodeChanged = s.With(code, s.Key), len(code.Changes) > 0
+	if !s.NewShell {
+		s.Notes = notes
 	}
-	return Staleness{stalekey.Compare(*resp.Key, now), now}
+	return s
+}
+
+// Code asks the holder about the imports and libraries of its program.
+func (in *Instance) Code(ctx context.Context, seen Observation, detailed bool) (stalekey.Report, error) {
+	resp, err := in.Ask(ctx, seen, wire.Request{Op: wire.OpCode, Detailed: detailed})
+	if err != nil || resp.Code == nil {
+		return stalekey.Report{}, err
+	}
+	return *resp.Code, nil
+}
+
+// nextKey returns the key of the next launch. That keeps the captured PATH,
+// unless the caller is in a Nix shell with a build that has not run yet.
+func (in *Instance) nextKey(ctx context.Context, captured string) (s Staleness, err error) {
+	if s.Key, err = in.Key(ctx, captured); err != nil {
+		return s, err
+	}
+	path := os.Getenv("PATH")
+	if path == captured || path == "" || !s.Key.DependsOnPath(in.Spec) {
+		return s, nil
+	}
+	here, err := in.Key(ctx, path)
+	running, other := stalekey.OtherProgram(s.Key, here)
+	if err != nil || other == "" {
+		return s, err
+	}
+	if s.NewShell = in.takesShell(here); s.NewShell {
+		s.Key = here
+	}
+	s.Notes = []string{fmt.Sprintf("this shell would run %s in place of %s; restart it to take that", other, running)}
+	return s, nil
+}
+
+// takesShell reports whether a caller's programs replace the daemon's. Each
+// build does so once, so that an older shell cannot undo a newer one's start.
+func (in *Instance) takesShell(here stalekey.Key) bool {
+	builds := here.Builds()
+	if builds == "" {
+		return false
+	}
+	if _, installed := in.Installed(); installed && in.Spec.Project == "" {
+		return false // a project's shell says nothing of the user's own services
+	}
+	last, known := in.Dir.Launch()
+	return known && !slices.Contains(last.Replaced, builds)
 }
 
 // Key returns the key that a launch with this PATH would have now.

@@ -15,6 +15,7 @@ import (
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
+	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
@@ -151,6 +152,8 @@ func (k *keeper) awaitDemand() (reason string) {
 	return ""
 }
 
-func (k *keeper) recordKey(program instance.Program) {
-	k.SetKey(k.cfg.Dir.Key(k.Context(), k.spec, program.Declared, k.cfg.Launch.Base["PATH"]))
+func (k *keeper) recordKey(program instance.Program) stalekey.Key {
+	key := k.cfg.Dir.Key(k.Context(), k.spec, program.Declared, k.cfg.Launch.Base["PATH"])
+	k.SetKey(key)
+	return key
 }

@@ -9,6 +9,7 @@ import (
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
 
+	"github.com/toolctl-dev/toolctl/internal/host"
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
@@ -73,7 +74,7 @@ func (k *keeper) launch() (*run, error) {
 	}
 	// Before the exec: a program that changes in between then looks stale, where
 	// the other order would leave old code running that looks fresh.
-	k.recordKey(program)
+	tracker := k.Track(k.cfg.Launch, k.recordKey(program), program)
 	r := &run{spec: k.spec, target: probe.For(k.spec, port, instance.Environ(program.Env))}
 	if err := r.prepareProbe(k.Context()); err != nil {
 		return nil, err
@@ -83,6 +84,8 @@ func (k *keeper) launch() (*run, error) {
 	}
 	go r.copyOutput(k.log, k.echo)
 	r.watch(k.SetText)
+	host.Follow(r.Context, tracker, r.child.ID)
+	k.SetTracker(tracker)
 	return r, nil
 }
 

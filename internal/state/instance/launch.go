@@ -36,6 +36,9 @@ type Launch struct {
 	Passed map[string]string `json:"passed,omitempty"`
 	// Inherited holds what the service manager gives one launch. It is never stored.
 	Inherited map[string]string `json:"-"`
+	// Replaced lists the Nix builds that an earlier PATH found. A start from a
+	// shell that still finds one of them does not go back to it.
+	Replaced []string `json:"replaced,omitempty"`
 	// Nix holds the variables that locate the Nix store.
 	Nix map[string]string `json:"nix,omitempty"`
 

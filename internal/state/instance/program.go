@@ -99,5 +99,10 @@ func Environ(layers ...map[string]string) []string {
 // Key returns the staleKey of spec with the given declared environment and
 // captured PATH.
 func (d Dir) Key(ctx context.Context, spec toolctl.Spec, declared map[string]string, path string) stalekey.Key {
-	return stalekey.Compute(ctx, stalekey.Input{Spec: spec, Env: declared, Path: path, Cache: d.Hashes()})
+	return stalekey.Compute(ctx, d.KeyInput(spec, declared, path))
+}
+
+// KeyInput returns what [Dir.Key] is computed from.
+func (d Dir) KeyInput(spec toolctl.Spec, declared map[string]string, path string) stalekey.Input {
+	return stalekey.Input{Spec: spec, Env: declared, Path: path, Cache: d.Hashes()}
 }

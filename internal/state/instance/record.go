@@ -81,6 +81,8 @@ type Record struct {
 	Version  string           `json:"version,omitempty"`
 	Contract toolctl.Contract `json:"contract,omitzero"`
 	Key      string           `json:"key,omitempty"`
+	// Tracks says that the holder can report changes in imports and libraries.
+	Tracks bool `json:"tracks,omitempty"`
 	// Path is the captured PATH, which a comparison of keys needs.
 	Path        string         `json:"path,omitempty"`
 	StopSignal  syscall.Signal `json:"stop_signal,omitempty"`

@@ -40,6 +40,7 @@ const (
 	OpStatus   Op = "status"
 	OpAwait    Op = "await"   // answers with the status once the state is not Request.State
 	OpKey      Op = "key"     // the staleKey, part by part
+	OpCode     Op = "code"    // what has changed in the program's imports and libraries
 	OpWake     Op = "wake"    // a listening keeper starts its program
 	OpReload   Op = "reload"  // answers once the daemon has been told
 	OpSockets  Op = "sockets" // after the answer and one byte from the client, the sockets
@@ -72,6 +73,9 @@ type Request struct {
 	Again  bool   `json:"again,omitempty"`
 	Reason string `json:"reason,omitempty"`
 
+	// Detailed makes the answer to OpCode list the files too.
+	Detailed bool `json:"detailed,omitempty"`
+
 	State  instance.State  `json:"state,omitempty"`
 	Method string          `json:"method,omitempty"`
 	Body   json.RawMessage `json:"body,omitempty"`
@@ -83,9 +87,10 @@ type Response struct {
 	Hello  *Hello           `json:"hello,omitempty"`
 	Status *instance.Record `json:"status,omitempty"`
 	// Busy says that another connection is in use.
-	Busy bool            `json:"busy,omitempty"`
-	Key  *stalekey.Key   `json:"key,omitempty"`
-	Body json.RawMessage `json:"body,omitempty"`
+	Busy bool             `json:"busy,omitempty"`
+	Key  *stalekey.Key    `json:"key,omitempty"`
+	Code *stalekey.Report `json:"code,omitempty"`
+	Body json.RawMessage  `json:"body,omitempty"`
 }
 
 // Code is the kind of an Error.

@@ -136,7 +136,7 @@ func FuzzParseProcArgs(f *testing.F) {
 		parseProcArgs([]byte(arg))
 		arg = strings.ReplaceAll(arg, "\x00", "")
 		data := append(binary.NativeEndian.AppendUint32(nil, 2), "/bin/sh\x00\x00\x00sh\x00"+arg+"\x00A=1\x00\x00ptr_munge=\x00"...)
-		if got := parseProcArgs(data); !slices.Equal(got, []string{"A=1"}) {
+		if _, got := parseProcArgs(data); !slices.Equal(got, []string{"A=1"}) {
 			t.Errorf("got %q", got)
 		}
 	})

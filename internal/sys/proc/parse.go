@@ -42,18 +42,18 @@ func parseStat(line string) (procStat, bool) {
 	return st, ok
 }
 
-// parseProcArgs returns the environment in macOS's kern.procargs2: a count of
-// arguments, the program's path, padding, the arguments, then the variables.
-func parseProcArgs(data []byte) []string {
+// parseProcArgs reads macOS's kern.procargs2: a count of arguments, the
+// program's path, padding, the arguments, then the variables.
+func parseProcArgs(data []byte) (args, env []string) {
 	if len(data) < 4 {
-		return nil
+		return nil, nil
 	}
 	argc := binary.NativeEndian.Uint32(data)
 	_, rest, _ := strings.Cut(string(data[4:]), "\x00")
 	words := strings.Split(strings.TrimLeft(rest, "\x00"), "\x00")
 	if uint64(argc) > uint64(len(words)) {
-		return nil
+		return nil, nil
 	}
-	env := append(words[argc:], "")
-	return env[:slices.Index(env, "")]
+	env = append(words[argc:], "")
+	return words[:argc], env[:slices.Index(env, "")]
 }

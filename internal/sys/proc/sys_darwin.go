@@ -74,7 +74,8 @@ func ownedBy(pid, uid int) bool {
 
 func readEnviron(pid int) []string {
 	data, _ := unix.SysctlRaw("kern.procargs2", pid)
-	return parseProcArgs(data)
+	_, env := parseProcArgs(data)
+	return env
 }
 
 // originOf marks the session of pid, or returns 0.

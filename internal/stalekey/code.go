@@ -1,0 +1,159 @@
+package stalekey
+
+import (
+	"encoding/json"
+	"errors"
+	"io/fs"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/stalekey/imports"
+	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
+)
+
+// The kinds of file in a Report's reasons.
+const (
+	nounProgram = "program"
+	nounModule  = "module"
+	nounPackage = "package"
+	nounLoaded  = "loaded file"
+)
+
+// editedEarlier is the sum of a file that was edited after a process had read
+// it, and before the Tracker did.
+const editedEarlier = "edited"
+
+// code is the scripts and modules behind one command line.
+type code struct {
+	// programs holds the sum that each had when it was run.
+	programs map[string]string
+	scans    []*scan
+	gaps     []imports.Gap
+}
+
+// scan is the imports of one entry, when it was run and when last looked at.
+type scan struct {
+	entry         imports.Entry
+	first, latest *imports.Result
+}
+
+// readCode hashes what a command names. If the command has been running since
+// started, a file that was edited in that time counts as changed.
+func (t *Tracker) readCode(c command, started time.Time) *code {
+	read := &code{programs: map[string]string{}, gaps: c.gaps}
+	for _, path := range c.programs {
+		if t.inKey[path] || t.inStore(path) {
+			continue
+		}
+		if file, err := t.hasher.cachedFile(path); err == nil {
+			read.programs[path] = file.Sum
+		}
+	}
+	for _, entry := range c.entries {
+		name, _ := json.Marshal(entry) // it holds only strings
+		cacheName := "imports " + sumOf(string(name))
+		cached, _ := load[imports.Cache](t.hasher.cache, cacheName)
+		result := imports.Scan(t.hasher.ctx, entry, cached)
+		if result.Parsed > 0 {
+			go save(&cache{dir: t.in.Cache}, cacheName, result.Cache) // the launch need not wait
+		}
+		first := *result
+		first.Files = maps.Clone(result.Files)
+		for path, file := range first.Files {
+			if !started.IsZero() && file.Stamp.ChangedAfter(started) && file.Package == "" && cached[path].Sum != file.Sum {
+				file.Sum = editedEarlier
+				first.Files[path] = file
+			}
+		}
+		s := &scan{entry: entry, first: &first, latest: result}
+		if started.IsZero() {
+			s.first = result
+		}
+		read.scans = append(read.scans, s)
+	}
+	return read
+}
+
+func (c *code) has(path string) bool {
+	return c.programs[path] != "" || slices.ContainsFunc(c.scans, func(s *scan) bool {
+		_, ok := s.first.Files[path]
+		return ok
+	})
+}
+
+// compareCode reports each file that has changed, and with all the others too.
+func (t *Tracker) compareCode(c *code, all bool, report func(path string, f finding)) {
+	for path, sum := range c.programs {
+		f := finding{noun: nounProgram}
+		if now, err := t.sumOf(path); err != nil {
+			f.err = err
+		} else if now != sum {
+			f.change = "changed"
+		}
+		report(path, f)
+	}
+	for _, s := range c.scans {
+		if !s.latest.Current() {
+			s.latest = imports.Scan(t.hasher.ctx, s.entry, s.latest.Cache)
+		}
+		if s.latest == s.first && !all {
+			continue
+		}
+		unreadable := false
+		for path, now := range s.latest.Files {
+			old, existed := s.first.Files[path]
+			f := importChange(old, now, existed)
+			if unreadable = unreadable || f.err != nil; (all || f.change != "" || f.err != nil) && !t.inStore(path) {
+				report(path, f)
+			}
+		}
+		for path, old := range s.first.Files {
+			// A module that is still there has lost its import, and the file
+			// that had it is reported.
+			if _, ok := s.latest.Files[path]; !ok && !unreadable && (old.Package != "" || !isRegular(path)) {
+				f := importChange(old, old, true)
+				f.change = "was removed"
+				report(path, f)
+			}
+		}
+	}
+}
+
+func importChange(old, now imports.File, existed bool) finding {
+	f := finding{noun: nounModule}
+	if now.Package != "" {
+		f = finding{noun: nounPackage, name: now.Package}
+	}
+	switch {
+	case old.Sum == now.Sum:
+	case now.Err != nil:
+		f.err = now.Err
+	case !existed:
+		f.change = "was added"
+	case old.Version != now.Version && old.Version != "" && now.Version != "":
+		f.change = "changed from " + old.Version + " to " + now.Version
+	default:
+		f.change = "changed"
+	}
+	return f
+}
+
+// sumOf returns the hash of a file as it is now.
+func (t *Tracker) sumOf(path string) (string, error) {
+	st, err := stamp.Of(path)
+	if sum := t.sums[st]; sum != "" {
+		return sum, nil
+	}
+	var file contents
+	if err == nil {
+		file, err = t.hasher.cachedFile(path)
+	}
+	if file.Identity == st.String() {
+		t.sums[st] = file.Sum
+	}
+	if cause, ok := errors.AsType[*fs.PathError](err); ok {
+		err = cause.Err // the reason names the path
+	}
+	return file.Sum, err
+}

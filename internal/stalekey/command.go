@@ -1,0 +1,186 @@
+package stalekey
+
+import (
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl/internal/stalekey/imports"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
+)
+
+// maxScriptBytes bounds the shell scripts that are read for their commands.
+const maxScriptBytes = 64 << 10
+
+// command is what a command line shows of the code that it will run. It goes
+// further than the program parts of a Key, whose sums must not change.
+type command struct {
+	// programs are executables and scripts.
+	programs []string
+	entries  []imports.Entry
+	gaps     []imports.Gap
+}
+
+// shellState is what a command inherits.
+type shellState struct {
+	dir string
+	env map[string]string
+	// late says that another program runs first, and may build this one.
+	late  bool
+	depth int
+}
+
+func (s shellState) with(assignments []string) shellState {
+	s.env = maps.Clone(s.env)
+	for _, assignment := range assignments {
+		name, value, _ := strings.Cut(assignment, "=")
+		s.env[name] = value
+	}
+	return s
+}
+
+// add follows a command that may begin with NAME=value words.
+func (c *command) add(words []string, s shellState) {
+	n := slices.IndexFunc(words, func(word string) bool { return !isAssignment(word) })
+	if s.depth++; n < 0 || s.depth > maxDepth {
+		return
+	}
+	s, words = s.with(words[:n]), words[n:]
+	path, err := files.LookPath(words[0], s.dir, s.env["PATH"])
+	if err != nil {
+		return
+	}
+	name, args := filepath.Base(path), words[1:]
+	if what, extensions := builderOf(name, args); what != "" {
+		c.gaps = append(c.gaps, imports.Gap{What: what, Dir: s.dir, Extensions: strings.Fields(extensions)})
+	}
+	var shebang []string
+	if f, _, err := openRegular(path); err == nil {
+		shebang = strings.Fields(string(shebangOf(f)))
+		f.Close()
+	}
+	// A late program is seen once it runs, except a script that ends in exec.
+	if !s.late || shebang != nil && strings.Contains(words[0], "/") {
+		c.programs = append(c.programs, path)
+	}
+	_, isInterpreter := languageOf(name)
+	switch line, isLine := shellLine(name, args); {
+	case name == "env":
+		c.add(envOperands(args), s)
+	case isLine:
+		c.addShell(line, s)
+	case isInterpreter || imports.Supports(name): // even a version manager's shim, which is a script
+		c.addInterpreter(path, args, s)
+	case shebang != nil:
+		c.add(slices.Concat(shebang, []string{path}, args), s)
+	}
+}
+
+// addInterpreter adds what an interpreter reads.
+func (c *command) addInterpreter(path string, args []string, s shellState) {
+	name := filepath.Base(path)
+	script, _ := scriptOf(name, args)
+	if script != "" {
+		script = joinPath(s.dir, script)
+		if info, err := os.Stat(script); err != nil || !info.Mode().IsRegular() {
+			script = ""
+		}
+	}
+	switch lang, _ := languageOf(name); {
+	case isShell(name):
+		c.addShellScript(script, script, s)
+	case s.late:
+	case imports.Supports(name):
+		c.entries = append(c.entries, newEntry(path, args, s.dir, s.env))
+	default:
+		if script != "" {
+			c.programs = append(c.programs, script)
+		}
+		if name != "uv" && filepath.Ext(script) != ".jar" {
+			c.gaps = append(c.gaps, imports.Gap{What: "the files that " + name + " loads", Dir: s.dir, Extensions: strings.Fields(lang.extensions)})
+		}
+	}
+}
+
+func newEntry(program string, args []string, dir string, env map[string]string) imports.Entry {
+	entry := imports.Entry{Program: program, Args: args, Dir: dir, Env: map[string]string{}}
+	for _, name := range imports.Variables() {
+		entry.Env[name] = env[name]
+	}
+	return entry
+}
+
+// addShellScript adds a script, in which $0 is self, and follows its commands.
+func (c *command) addShellScript(path, self string, s shellState) {
+	if path == "" || s.depth > maxDepth {
+		return
+	}
+	c.programs = append(c.programs, path)
+	if data, _, err := files.Read(path, maxScriptBytes); err == nil {
+		dir := filepath.Dir(self)
+		c.addShell(strings.NewReplacer(
+			`"$(dirname "$0")"`, text.Shell(dir), `"$(dirname "$0")`, text.Shell(dir)+`"`, `$(dirname "$0")`, text.Shell(dir),
+			`"$(dirname $0)`, text.Shell(dir)+`"`, `$(dirname $0)`, text.Shell(dir), `"${0%/*}`, text.Shell(dir)+`"`,
+		).Replace(string(data)), s)
+	}
+}
+
+// addShell follows the commands that a shell is sure to reach.
+func (c *command) addShell(script string, s shellState) {
+	for _, words := range simpleCommands(script) {
+		n := slices.IndexFunc(words, func(word string) bool { return !isAssignment(word) })
+		switch {
+		case n < 0:
+			s = s.with(words)
+		case words[n] == "export":
+			s = s.with(slices.DeleteFunc(words[n+1:], func(word string) bool { return !isAssignment(word) }))
+		case words[n] == "cd" && len(words) == n+2:
+			s.dir = joinPath(s.dir, words[n+1])
+		case words[n] == "cd":
+			return
+		case (words[n] == "." || words[n] == "source") && len(words) > n+1:
+			inner := s
+			inner.depth++
+			if path := joinPath(s.dir, words[n+1]); isRegular(path) {
+				c.addShellScript(path, path, inner)
+			}
+			s.late = true // it may have changed PATH
+		case !listed(builtins, words[n]):
+			c.add(words, s)
+			s.late = true
+		}
+	}
+}
+
+func isRegular(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().IsRegular()
+}
+
+// builderOf describes the sources of a tool that builds or chooses what it runs.
+func builderOf(name string, args []string) (what, extensions string) {
+	verb := ""
+	if len(args) > 0 {
+		verb = args[0]
+	}
+	switch {
+	case listed("npm npx yarn pnpm", name):
+		return "the scripts that " + name + " runs, and their sources", ".js .mjs .cjs .jsx .ts .mts .tsx package.json"
+	case name == "go" && verb == "run":
+		return "the sources that go run compiles", ".go go.mod"
+	case name == "cargo" && verb == "run":
+		return "the sources that cargo run compiles", ".rs Cargo.toml"
+	case name == "dotnet" && verb == "run":
+		return "the sources that dotnet run compiles", ".cs .fs .csproj"
+	case listed("mvn mvnw gradle gradlew sbt", name):
+		return "the sources that " + name + " compiles", ".java .kt .scala pom.xml"
+	case name == "mix":
+		return "the sources that mix compiles", ".ex .exs"
+	case listed("make just", name):
+		return "the sources that " + name + " builds from", ".c .h .cc .cpp .go .rs Makefile justfile"
+	}
+	return "", ""
+}

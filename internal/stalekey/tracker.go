@@ -1,0 +1,253 @@
+package stalekey
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/stalekey/imports"
+	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+)
+
+// Tracker follows the code of one launch beyond its [Key]: the modules that it
+// imports, and the executables and libraries that its processes have loaded.
+// That is known only while it runs, so the daemon keeps the Tracker and clients
+// ask it for a [Report]. Its methods are safe for concurrent use.
+type Tracker struct {
+	in       Input
+	ignore   Patterns
+	launched time.Time
+	// inKey holds the files that the Key's program parts cover, by path and by inode.
+	inKey    map[string]bool
+	inKeyIDs map[uint64]bool
+	sampled  chan struct{}
+
+	mu     sync.Mutex
+	hasher *hasher
+	// declared is the code that the command names, as it was before the launch.
+	declared  *code
+	family    proc.Family
+	ended     <-chan struct{}
+	processes map[proc.ID]*process
+	// sums holds the hashes of loaded files, and unhashed those still to be read.
+	sums     map[stamp.Stamp]string
+	unhashed map[stamp.Stamp]string
+}
+
+// Report is what a Tracker finds at one moment.
+type Report struct {
+	Changes []Change `json:"changes,omitempty"`
+	// Errors name the files that cannot be compared.
+	Errors []string `json:"errors,omitempty"`
+
+	// The rest is filled in only on request.
+	Covers []string      `json:"covers,omitempty"`
+	Gaps   []imports.Gap `json:"gaps,omitempty"`
+	// Files hold the code. Inputs are the other files, and the directories, that
+	// decide which they are.
+	Files  []string `json:"files,omitempty"`
+	Inputs []string `json:"inputs,omitempty"`
+	// Untracked says that the running daemon has not recorded these files.
+	Untracked bool `json:"-"`
+}
+
+// Change is a file that differs from what the daemon runs.
+type Change struct {
+	Path   string `json:"path"`
+	Reason string `json:"reason"`
+}
+
+// Track reads the code that a launch with the given key is about to run. Call
+// it before the exec, so that an edit during the start makes the daemon stale.
+// The env is the program's whole environment, or nil if only in says what it is. With a supplied key there is
+// nothing to track, and the result is nil.
+func Track(ctx context.Context, in Input, key Key, env map[string]string) *Tracker {
+	if in.Spec.Key.Value != "" {
+		return nil
+	}
+	t := &Tracker{
+		in: in, ignore: NewPatterns(in.Spec.Ignore), launched: time.Now(), inKey: map[string]bool{}, inKeyIDs: map[uint64]bool{},
+		sampled: make(chan struct{}, 1), hasher: newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache),
+		sums: map[stamp.Stamp]string{}, unhashed: map[stamp.Stamp]string{},
+	}
+	for _, path := range key.Programs() {
+		st, _ := stamp.Of(path) // the key reports what is missing
+		t.inKey[path], t.inKeyIDs[st.Inode] = true, true
+	}
+	if env == nil {
+		env = map[string]string{"PATH": in.Path}
+		maps.Copy(env, in.expandedEnv())
+	}
+	var c command
+	c.add(in.Spec.Command, shellState{dir: in.Spec.Dir, env: env})
+	t.declared = t.readCode(c, time.Time{})
+	return t
+}
+
+// Follow watches the processes of a family until ctx ends. It looks often at
+// first and rarely later, since each Report looks as well.
+func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
+	if t == nil {
+		return
+	}
+	t.mu.Lock()
+	t.family, t.ended = family, ctx.Done()
+	t.mu.Unlock()
+	go func() {
+		background := newHasher(ctx, string(t.hasher.store), t.in.Cache)
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(min(max(time.Since(t.launched)/2, 25*time.Millisecond), time.Minute)):
+				t.mu.Lock()
+				t.sample(false)
+				t.mu.Unlock()
+			case <-t.sampled:
+			}
+			t.hashLoaded(background)
+		}
+	}()
+}
+
+// Report compares what the daemon runs with the files as they are now. While
+// nothing has changed it opens none of them.
+func (t *Tracker) Report(detailed bool) Report {
+	if t == nil {
+		return Report{}
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	select {
+	case <-t.ended:
+		return Report{} // the next launch reads everything again
+	default:
+	}
+	t.sample(false)
+	r := t.compare(detailed)
+	if len(r.Changes) > 0 {
+		t.sample(true) // a library may have been reloaded at the same size
+		r = t.compare(detailed)
+	}
+	if len(t.unhashed) > 0 {
+		select {
+		case t.sampled <- struct{}{}:
+		default:
+		}
+	}
+	return r
+}
+
+// finding is the state of one file.
+type finding struct {
+	noun   string // such as "module"
+	name   string
+	change string // such as "was removed"; empty if there is none
+	err    error
+}
+
+// findings holds the first finding about each file.
+type findings map[string]finding
+
+func (t *Tracker) compare(detailed bool) Report {
+	codes := []*code{t.declared}
+	for _, p := range t.processes {
+		if p.code != nil && !slices.Contains(codes, p.code) {
+			codes = append(codes, p.code)
+		}
+	}
+	found := findings{}
+	for i, c := range codes {
+		t.compareCode(c, detailed, func(path string, f finding) {
+			// What was read before the launch is better evidence than what was read after.
+			if i == 0 || !t.declared.has(path) {
+				found[path] = f
+			}
+		})
+	}
+	t.compareImages(detailed, func(path string, f finding) {
+		if f.change != "" || found[path].noun == "" {
+			found[path] = f
+		}
+	})
+
+	var r Report
+	counts := map[string]int{}
+	for _, path := range slices.Sorted(maps.Keys(found)) {
+		f := found[path]
+		if t.inKey[path] && f.noun != nounLoaded || t.ignore.Matches(path) {
+			continue
+		}
+		title := "the " + f.noun + " " + cmp.Or(f.name, path)
+		if f.err != nil {
+			r.Errors = append(r.Errors, fmt.Sprintf("cannot read %s: %v", title, f.err))
+		} else if f.change != "" {
+			r.Changes = append(r.Changes, Change{path, title + " " + f.change})
+		}
+		if counts[f.noun]++; detailed {
+			r.Files = append(r.Files, path)
+		}
+	}
+	if detailed {
+		t.describe(&r, codes, counts)
+	}
+	return r
+}
+
+func (t *Tracker) describe(r *Report, codes []*code, counts map[string]int) {
+	for _, kind := range [][3]string{
+		{nounProgram, "the other programs and scripts that it runs", "file"},
+		{nounModule, "the project's modules that it imports", "file"},
+		{nounPackage, "the installed packages", "package"},
+		{nounLoaded, "the executables and libraries that its processes have loaded", "file"},
+	} {
+		if n := counts[kind[0]]; n > 0 {
+			r.Covers = append(r.Covers, fmt.Sprintf("%s (%s)", kind[1], count(n, kind[2])))
+		}
+	}
+	for _, c := range codes {
+		r.Gaps = append(r.Gaps, c.gaps...)
+		for _, s := range c.scans {
+			r.Gaps, r.Inputs = append(r.Gaps, s.latest.Gaps...), append(r.Inputs, s.latest.Inputs()...)
+		}
+	}
+	slices.SortStableFunc(r.Gaps, func(a, b imports.Gap) int { return cmp.Compare(a.What, b.What) })
+	r.Gaps = slices.CompactFunc(r.Gaps, func(a, b imports.Gap) bool { return a.What == b.What })
+	slices.Sort(r.Inputs)
+	r.Inputs = slices.DeleteFunc(slices.Compact(r.Inputs), func(path string) bool {
+		_, isCode := slices.BinarySearch(r.Files, path)
+		return isCode || t.ignore.Matches(path)
+	})
+}
+
+// inStore reports whether a file is in the Nix store, where none ever changes.
+func (t *Tracker) inStore(path string) bool {
+	_, _, ok := t.hasher.store.split(filepath.Clean(path))
+	return ok
+}
+
+// With returns the verdict on a daemon whose code has been compared as well.
+// While its program cannot be read the state stays Unknown, as in [Compare].
+func (v Verdict) With(r Report, now Key) Verdict {
+	var changes []string
+	for _, c := range r.Changes {
+		if reason := "the file " + c.Path + " changed"; !slices.Contains(v.Reasons, reason) {
+			changes = append(changes, c.Reason)
+		}
+	}
+	changes = bounded(changes, "file")
+	switch {
+	case len(changes) > 0 && allKnown(now.of(KindProgram)):
+		v.State = Stale
+	case len(r.Errors) > 0 && v.State == Fresh:
+		v.State = Unknown
+	}
+	v.Reasons = slices.Concat(v.Reasons, printable(changes), printable(r.Errors[:min(len(r.Errors), maxMemberReasons)]))
+	return v
+}
