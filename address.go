@@ -4,10 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"runtime"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // Address is where a socket listens: a port ("8080", on loopback), an IP
@@ -70,12 +71,8 @@ func (a Address) validate() error {
 		_, err := a.AddrPort()
 		return err
 	}
-	limit := 107
-	if runtime.GOOS == "darwin" {
-		limit = 103
-	}
-	if len(a) > limit {
-		return fmt.Errorf("the path %q has %d bytes and a socket's may have %d; choose a shorter one", string(a), len(a), limit)
+	if len(a) > platform.MaxSocketPath {
+		return fmt.Errorf("the path %q has %d bytes and a socket's may have %d; choose a shorter one", string(a), len(a), platform.MaxSocketPath)
 	}
 	if strings.HasSuffix(string(a), "/") {
 		return errors.New("a socket's path cannot end in a slash; name a file")

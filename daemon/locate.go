@@ -36,6 +36,7 @@ func locate(cfg Config) (setup host.Config, err error) {
 	if err != nil {
 		return setup, err
 	}
+	spec = instance.WithProjectPaths(base, spec)
 	setup.Dir = instance.For(base, spec)
 	// A trial run must not change what a unit launches at the next login.
 	_, err = os.Lstat(setup.Dir.Script())

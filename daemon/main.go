@@ -188,11 +188,11 @@ func (d *Daemon) tearDown(end policy.Outcome) Exit {
 	return exit
 }
 
-// endChildren does for a detached daemon what a manager does for the others.
-// Nobody else may be there to do it, as after an idle exit.
+// endChildren does what systemd does for its units. launchd sends one signal and
+// does not wait, and after an idle exit no client is there to do it.
 func (d *Daemon) endChildren(ctx context.Context) {
 	record := d.engine.Record()
-	if record.Backend != instance.Detached {
+	if record.Backend == instance.Systemd {
 		return
 	}
 	session, spare := record.Session, []proc.ID{record.Holder, d.engine.Ending().Asker}

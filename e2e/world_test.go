@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/supervisor"
@@ -98,7 +99,7 @@ func hostedAndNative(t *testing.T, backends []backend, test func(*world)) {
 
 func each(t *testing.T, backends []backend, native bool, test func(*world)) {
 	for _, b := range backends {
-		if runtime.GOOS != "linux" && b.name() == "systemd" {
+		if platform.MacOS && b.name() == "systemd" {
 			continue
 		}
 		t.Run(string(b)+map[bool]string{true: "-native"}[native], func(t *testing.T) {

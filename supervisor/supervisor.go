@@ -77,6 +77,7 @@ func New(spec toolctl.Spec, opts Options) (*Supervisor, error) {
 	if err != nil {
 		return nil, err
 	}
+	spec = instance.WithProjectPaths(base, spec)
 	dir := instance.For(base, spec)
 	if opts.StateDir == "" && os.Getenv(instance.EnvStateDir) == "" {
 		if found, ok := observe.FindInstalled(spec); ok && filepath.IsAbs(found.Instance) {

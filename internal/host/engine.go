@@ -145,7 +145,8 @@ func (e *Engine) begin() {
 	if launch.Backend == e.Backend {
 		e.record.Why = launch.Why
 	}
-	if group := proc.GroupOf(self); group.Session && e.cfg.Launched {
+	// A launchd job leads only a process group.
+	if group := proc.GroupOf(self); e.cfg.Launched && (group.Session || e.Backend == instance.Launchd && syscall.Getpgrp() == self.PID) {
 		e.record.Session = group
 	}
 	if e.Previous.Crashed() {

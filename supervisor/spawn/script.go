@@ -50,8 +50,9 @@ func (a *attempt) script(l launch) []byte {
 	for _, variable := range l.Env {
 		fmt.Fprintf(&b, "command export %s 2>/dev/null\n", text.Shell(variable))
 	}
-	// The shell sets descriptor 3 aside as close-on-exec, so the report ends at the exec.
-	fmt.Fprintf(&b, "{ exec %s; } 3>&-\n", text.Shell(l.Argv...))
+	// A shell sets a redirected descriptor aside as close-on-exec, so the report ends at
+	// the exec. bash 3.2, which is /bin/sh on macOS, does so only for 0 to 2.
+	fmt.Fprintf(&b, "exec <&3 3>&-\n{ exec %s; } </dev/null\n", text.Shell(l.Argv...))
 	return b.Bytes()
 }
 

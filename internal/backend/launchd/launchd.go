@@ -237,7 +237,7 @@ func (m *manager) Restart(ctx context.Context, unit string, end backend.End) err
 	}
 	if isLoaded(status) && status.Getenv(revisionVar) != definition.revision() {
 		// Remove the old job first, or a connection could start it again.
-		if err = endIfSlow(ctx, status, end); err == nil {
+		if err = endFirst(ctx, status, end); err == nil {
 			err = m.unload(ctx, unit, status)
 		}
 	} else {
@@ -279,7 +279,7 @@ func (m *manager) Stop(ctx context.Context, unit string, end backend.End) error 
 	if err != nil {
 		return err
 	}
-	if err := endIfSlow(ctx, status, end); err != nil {
+	if err := endFirst(ctx, status, end); err != nil {
 		return err
 	}
 	if err := m.unload(ctx, unit, status); err != nil {
@@ -296,9 +296,11 @@ func (m *manager) Stop(ctx context.Context, unit string, end backend.End) error 
 	return nil
 }
 
-// endIfSlow ends a process whose stop may take longer than launchd allows.
-func endIfSlow(ctx context.Context, status launchd.Status, end backend.End) error {
-	if end == nil || status.PID == 0 || status.ExitTimeout < launchd.MaxExitTimeout {
+// endFirst ends a job's process where launchd would do it badly: if its stop may take
+// longer than launchd allows, or if it has to spare the caller, which it started.
+func endFirst(ctx context.Context, status launchd.Status, end backend.End) error {
+	job, err := proc.Identify(status.PID)
+	if end == nil || err != nil || status.ExitTimeout < launchd.MaxExitTimeout && (job == proc.Self() || !proc.Self().Within(job)) {
 		return nil
 	}
 	return end(ctx)
@@ -311,7 +313,7 @@ func (m *manager) endProcess(ctx context.Context, unit string, status launchd.St
 	if pid == 0 {
 		return status, nil
 	}
-	if err := endIfSlow(ctx, status, end); err != nil {
+	if err := endFirst(ctx, status, end); err != nil {
 		return status, err
 	}
 	signal := func(sig syscall.Signal, limit time.Duration) (launchd.Status, error) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -292,4 +293,18 @@ func TestLaunchdTaskThatCannotRun(t *testing.T) {
 	_, _, err = f.manager.Run(t.Context(), backend.Task{Name: f.unit, Argv: []string{"/bin/sh"}, Dir: f.dir})
 	f.refused(err, "session is ending")
 	f.expectAbsent(filepath.Join(f.dir, "*.plist"))
+}
+
+func TestTaskScriptUnderEveryShell(t *testing.T) {
+	testenv.EachShell(t, func(t *testing.T, sh string) {
+		path := filepath.Join(t.TempDir(), "it's a.plist")
+		if err := os.WriteFile(path, nil, 0o600); err != nil {
+			t.Fatal(err)
+		}
+		for _, want := range []string{"the $task\n", "bootout gui/7/a\n"} {
+			if out, err := exec.Command(sh, "-c", taskScript, "sh", path, "/bin/echo", "gui/7/a", "/bin/echo", "the $task").Output(); string(out) != want {
+				t.Errorf("got %q, %v; want %q", out, err, want)
+			}
+		}
+	})
 }

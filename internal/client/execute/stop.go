@@ -191,6 +191,9 @@ func (o *operation) stopHolder(ctx context.Context, seen observe.Observation, re
 	record, holder, limit := seen.Record, seen.Record.Holder, o.stopLimit(seen.Record)
 	bounded, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
+	if registry.Get(record.Backend).RestartsInTwoSteps && syscall.Getpgrp() == holder.PID {
+		_ = syscall.Setpgid(0, 0) // launchd signals the holder's process group once it has exited
+	}
 	_, err := o.in.Ask(ctx, seen, wire.Request{Op: wire.OpShutdown, Keep: keep, Again: keep && registry.Get(record.Backend).RestartsInTwoSteps, Reason: reason})
 	if !holder.Local() || holder == proc.Self() { // not a process that may be signalled
 		if lock.AwaitFree(bounded, o.dir.InstanceLock()) != nil {

@@ -42,6 +42,8 @@ type run struct {
 	// watchers may still change the outcome, or probeErr, when the run ends.
 	watchers sync.WaitGroup
 	probeErr error
+	// ownSession has the program lead a session.
+	ownSession bool
 }
 
 // start runs the program. Its output is in r.output.
@@ -51,13 +53,13 @@ func (r *run) start(program instance.Program, set sockets.Set, notifyPath string
 		given["WATCHDOG_USEC"] = strconv.FormatInt(r.spec.Watchdog.Microseconds(), 10)
 	}
 	argv, files := program.Argv, []*os.File{nil, nil, nil}
+	var pidVariables []string
 	if len(set) > 0 && r.spec.Activation == toolctl.ActivationFDs {
 		if err := set.SetBlocking(); err != nil {
 			return err
 		}
 		given["LISTEN_FDS"], given["LISTEN_FDNAMES"] = strconv.Itoa(len(set)), strings.Join(set.Names(), ":")
-		// LISTEN_PID must be the program's own, which only the child can know.
-		argv = slices.Concat([]string{"/bin/sh", "-c", `export LISTEN_PID=$$; exec "$0" "$@"`}, argv)
+		pidVariables = append(pidVariables, "LISTEN_PID")
 		files = append(files, set.Files()...)
 	}
 	if r.messages, err = notify.Listen(notifyPath); err != nil {
@@ -68,6 +70,7 @@ func (r *run) start(program instance.Program, set sockets.Set, notifyPath string
 		files[2] = files[1]
 		r.child, err = proc.Start(proc.Command{
 			Path: argv[0], Args: argv, Env: instance.Environ(program.Env, given), Dir: r.spec.Dir, Files: files, DieWithParent: true,
+			PIDVariables: pidVariables, Session: r.ownSession,
 		})
 	}
 	if err != nil {

@@ -75,7 +75,7 @@ func (k *keeper) launch() (*run, error) {
 	// Before the exec: a program that changes in between then looks stale, where
 	// the other order would leave old code running that looks fresh.
 	tracker := k.Track(k.cfg.Launch, k.recordKey(program), program)
-	r := &run{spec: k.spec, target: probe.For(k.spec, port, instance.Environ(program.Env))}
+	r := &run{spec: k.spec, ownSession: k.programLeadsSession(), target: probe.For(k.spec, port, instance.Environ(program.Env))}
 	if err := r.prepareProbe(k.Context()); err != nil {
 		return nil, err
 	}

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 func nativeLaunch(backend string, command ...string) Launch {
@@ -78,13 +79,18 @@ func TestScriptDropsTheManagersEnvironment(t *testing.T) {
 	if err := d.WriteLaunch(l, false); err != nil {
 		t.Fatal(err)
 	}
-	shells := [][]string{{"/bin/sh"}}
-	if bash, err := exec.LookPath("bash"); err == nil {
-		shells = append(shells, []string{bash, "--posix"}) // which is /bin/sh on many systems
-	}
 	awkward := []string{"PATH=/nowhere", "IFS==", "word=1", "tries=9", "EMPTY=", "_x=*", "OLDPWD=/tmp", "LANG=C.UTF-8",
 		"TEXT=it's \"a\" NOTIFY_SOCKET=\nexport B=$(exit 1) \\"}
-	for _, shell := range shells {
+	script, err := os.ReadFile(d.Script())
+	if err != nil {
+		t.Fatal(err)
+	}
+	testenv.CheckForOldBash(t, script)
+	testenv.EachShell(t, func(t *testing.T, sh string) {
+		shell := []string{sh}
+		if err := os.WriteFile(d.Script(), []byte(strings.ReplaceAll(string(script), "/bin/sh", sh)), 0o600); err != nil {
+			t.Fatal(err)
+		}
 		for _, given := range [][]string{
 			{"systemd:u"},
 			{"systemd:u", "SHELLOPTS=allexport", "UID=5", "OPTIND=1"}, // which some shells cannot unset
@@ -105,5 +111,5 @@ func TestScriptDropsTheManagersEnvironment(t *testing.T) {
 				t.Errorf("%s with %q:\n got %q\nwant %q", shell[0], given, got, want)
 			}
 		}
-	}
+	})
 }

@@ -3,8 +3,6 @@ package lock
 import (
 	"context"
 	"errors"
-	"os"
-	"strconv"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -32,11 +30,3 @@ func waitForLock(ctx context.Context, fd int, request unix.Flock_t) error {
 	}
 	return ctx.Err()
 }
-
-// backupDir is the same whatever the environment says, and is not cleaned daily
-// as /tmp and $TMPDIR are.
-func backupDir() string { return "/var/tmp/toolctl-" + strconv.Itoa(os.Geteuid()) }
-
-func takeBackup(key string) (*Backup, error) { return takeFileBackup(backupDir(), key) }
-
-func notifyBackup(key string) (pid int, held bool) { return notifyFileBackup(backupDir(), key) }

@@ -9,6 +9,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 var reaper sync.Once
@@ -17,6 +19,9 @@ var reaper sync.Once
 // them from then on. Afterwards, start children only through Start: the status
 // of any other child is taken and dropped.
 func Adopt() error {
+	if platform.MacOS {
+		return nil
+	}
 	if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
 		return fmt.Errorf("become a subreaper: %w", err)
 	}

@@ -5,8 +5,11 @@ import (
 	"fmt"
 	"sync"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // Exit says how a process ended: by Signal if that is set, or else with Code.
@@ -39,6 +42,7 @@ type Child struct {
 	done   chan struct{}
 	frozen chan bool
 	exit   Exit
+	report helperReport
 }
 
 // children holds those of Start until they are reaped. Its lock spans each
@@ -81,23 +85,37 @@ func (c *Child) reap() {
 }
 
 func (c *Child) follow() Exit {
+	events := syscall.WUNTRACED | syscall.WCONTINUED
+	if platform.MacOS {
+		events = syscall.WUNTRACED // its kernel does not wake a parent when a child continues
+	}
 	for {
 		var ws syscall.WaitStatus
-		_, err := syscall.Wait4(c.ID.PID, &ws, syscall.WUNTRACED|syscall.WCONTINUED, nil)
+		_, err := syscall.Wait4(c.ID.PID, &ws, events, nil)
 		switch {
 		case errors.Is(err, syscall.EINTR):
-			continue
 		case err != nil:
 			return Exit{Code: -1}
 		case ws.Exited():
 			return Exit{Code: ws.ExitStatus()}
 		case ws.Signaled():
 			return Exit{Signal: ws.Signal()}
-		}
-		select {
-		case <-c.frozen:
+		case platform.MacOS:
+			c.setFrozen(true)
+			for c.ID.Stopped() {
+				time.Sleep(50 * time.Millisecond)
+			}
+			c.setFrozen(false)
 		default:
+			c.setFrozen(!ws.Continued())
 		}
-		c.frozen <- !continued(ws)
 	}
+}
+
+func (c *Child) setFrozen(frozen bool) {
+	select {
+	case <-c.frozen:
+	default:
+	}
+	c.frozen <- frozen
 }

@@ -5,7 +5,6 @@ import (
 	"os/signal"
 	"runtime"
 	"strconv"
-	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -107,31 +106,4 @@ func catchIgnored(mask uint64) (restore func()) {
 	}
 	signal.Notify(make(chan os.Signal, 1), ignored...)
 	return func() { signal.Ignore(ignored...) }
-}
-
-// throughShell returns a command that sets the umask and then becomes cmd, for
-// where a thread cannot have a umask of its own.
-func throughShell(cmd Command) (Command, error) {
-	// The shell would report these only by its exit status.
-	if err := diagnose(cmd); err != nil {
-		return cmd, err
-	}
-	script := "umask 022"
-	for _, name := range []string{"PWD", "OLDPWD", "SHLVL"} {
-		if _, given := lookup(cmd.Env, name); !given {
-			script += "; unset " + name
-		}
-	}
-	program := cmd.Path
-	if !strings.HasPrefix(program, "/") {
-		program = "./" + program
-	}
-	// Only bash can set argv[0], and pass on variables of any name. With -p it
-	// takes no start-up file or option from the environment.
-	shell := []string{"/bin/bash", "-p", "-c", script + `; exec -a "$0" "$@"`}
-	if unix.Access(shell[0], unix.X_OK) != nil {
-		shell = []string{"/bin/sh", "-c", script + `; exec "$@"`}
-	}
-	cmd.Path, cmd.Args = shell[0], append(append(shell, cmd.Args[0], program), cmd.Args[1:]...)
-	return cmd, nil
 }

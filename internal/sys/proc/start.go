@@ -7,6 +7,8 @@ import (
 	"runtime"
 	"syscall"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // Command describes a process to start. It always gets a new process group.
@@ -28,6 +30,8 @@ type Command struct {
 	// DieWithParent has the child (on macOS, its group) killed when this
 	// process dies.
 	DieWithParent bool
+	// PIDVariables are set to the child's own pid, as LISTEN_PID has to be.
+	PIDVariables []string
 }
 
 // busyWait bounds the retries of a program that is open for writing. A file
@@ -40,8 +44,9 @@ func Start(cmd Command) (*Child, error) {
 	if len(cmd.Args) == 0 {
 		cmd.Args = []string{cmd.Path}
 	}
+	cmd.Args, cmd.Env = KeepLoaderVariables(cmd.Path, cmd.Args, cmd.Env)
 	start := startChild
-	if cmd.DieWithParent && !hasParentDeathSignal {
+	if cmd.DieWithParent && platform.MacOS {
 		start = startGuarded
 	}
 	deadline := time.Now().Add(busyWait)
@@ -73,6 +78,10 @@ func startChild(cmd Command) (*Child, error) {
 	if err := <-started; err != nil {
 		return nil, err
 	}
+	if err := child.report.await(); err != nil {
+		<-child.done
+		return nil, err
+	}
 	return child, nil
 }
 
@@ -96,24 +105,24 @@ func goOnOwnThread(f func()) {
 	}()
 }
 
-func (c *Child) fork(cmd Command) error {
-	fds, release, err := descriptors(cmd.Files)
-	if err != nil {
-		return err
-	}
-	defer release()
-
+func (c *Child) fork(cmd Command) (err error) {
 	children.Lock()
 	defer children.Unlock()
 	umask, ignored, err := inheritedState()
 	if err != nil {
 		return err
 	}
-	if umask != childUmask && !setThreadUmask(childUmask) {
-		if cmd, err = throughShell(cmd); err != nil {
+	if umask != childUmask && !setThreadUmask(childUmask) || len(cmd.PIDVariables) > 0 {
+		if cmd, c.report, err = throughHelper(cmd); err != nil {
 			return err
 		}
+		defer func() { c.report.forked(err) }()
 	}
+	fds, release, err := descriptors(cmd.Files)
+	if err != nil {
+		return err
+	}
+	defer release()
 	restoreMask, err := unblockSignals()
 	if err != nil {
 		return os.NewSyscallError("sigprocmask", err)
@@ -143,7 +152,7 @@ func (c *Child) fork(cmd Command) error {
 
 // guardScript reads a group's number, then kills the group if its input ends
 // before a second line cancels that.
-const guardScript = `read -r group && ! read -r dismissed && kill -s KILL -- "-$group"`
+const guardScript = `read -r group && ! read -r dismissed && kill -KILL "-$group"`
 
 // startGuarded emulates a parent-death signal with a shell that reads a
 // pipe which only this process can write.

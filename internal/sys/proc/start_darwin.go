@@ -11,10 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const (
-	descriptorDir        = "/dev/fd"
-	hasParentDeathSignal = false
-)
+const descriptorDir = "/dev/fd"
 
 func sysProcAttr(cmd Command) *syscall.SysProcAttr {
 	return &syscall.SysProcAttr{Setsid: cmd.Session, Setpgid: !cmd.Session}
@@ -64,7 +61,3 @@ func swapSignalMask(mask uint32) (old uint32, err error) {
 	}
 	return old, nil
 }
-
-// continued replaces WaitStatus.Continued, which on this system is true
-// of a process stopped by SIGSTOP.
-func continued(ws syscall.WaitStatus) bool { return syscall.Signal(ws>>8&0xff) == syscall.SIGCONT }

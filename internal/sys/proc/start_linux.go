@@ -6,12 +6,11 @@ import (
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
-const (
-	descriptorDir        = "/proc/self/fd"
-	hasParentDeathSignal = true
-)
+const descriptorDir = "/proc/self/fd"
 
 func sysProcAttr(cmd Command) *syscall.SysProcAttr {
 	attr := &syscall.SysProcAttr{Setsid: cmd.Session, Setpgid: !cmd.Session}
@@ -48,7 +47,7 @@ func parseStatus(text string) (umask int, ignored uint64) {
 // setThreadUmask gives the calling thread a umask of its own. A container's
 // system call filter may refuse.
 func setThreadUmask(mask int) bool {
-	if unix.Unshare(unix.CLONE_FS) != nil {
+	if platform.MacOS || unix.Unshare(unix.CLONE_FS) != nil {
 		return false
 	}
 	unix.Umask(mask)
@@ -60,5 +59,3 @@ func unblockSignals() (restore func(), err error) {
 	err = unix.PthreadSigmask(unix.SIG_SETMASK, &none, &old)
 	return func() { _ = unix.PthreadSigmask(unix.SIG_SETMASK, &old, nil) }, err
 }
-
-func continued(ws syscall.WaitStatus) bool { return ws.Continued() }

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math"
 	"net"
 	"net/netip"
 	"os"
@@ -19,6 +18,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // Socket is a listening socket, or a bound UDP socket. It comes from Bind, FromFD or Receive.
@@ -123,8 +123,8 @@ func openIP(addr toolctl.Address) (int, error) {
 
 func bindUnix(addr toolctl.Address) (int, error) {
 	path := string(addr)
-	if limit := len(unix.RawSockaddrUnix{}.Path) - 1; len(path) > limit {
-		return -1, fmt.Errorf("the path has %d bytes and a socket's may have %d; choose a shorter one", len(path), limit)
+	if len(path) > platform.MaxSocketPath {
+		return -1, fmt.Errorf("the path has %d bytes and a socket's may have %d; choose a shorter one", len(path), platform.MaxSocketPath)
 	}
 	if err := files.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return -1, err
@@ -188,7 +188,7 @@ func bindNew(family, kind int, bind func(fd int) error) (int, error) {
 
 // startListening closes fd if it fails.
 func startListening(fd int) (int, error) {
-	if err := unix.Listen(fd, math.MaxInt32); err != nil { // the kernel lowers it to its limit
+	if err := unix.Listen(fd, platform.Backlog); err != nil {
 		unix.Close(fd)
 		return -1, err
 	}

@@ -7,9 +7,12 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // Patience belongs in the environment of every client: a busy machine is slow,
@@ -18,6 +21,13 @@ var Patience = []string{"TOOLCTL_HANDSHAKE_TIMEOUT=20s", "TOOLCTL_MANAGER_TIMEOU
 
 // SmallDisk is an empty file system of 64 pages, wherever there is a manager.
 const SmallDisk = "/run/small"
+
+// LikeMacOS says that the tests run on Linux with the code paths of macOS.
+const LikeMacOS = platform.MacOS && runtime.GOOS != "darwin"
+
+// FoldedDir holds one directory under the two names "Code" and "code", as a Mac's
+// disk would, wherever there is a manager.
+const FoldedDir = "/run/folded"
 
 // Program is a main package that tests run.
 type Program struct {
@@ -111,6 +121,9 @@ func build(dir string, programs []Program) error {
 	for _, p := range programs {
 		path := filepath.Join(dir, p.Name)
 		cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-race=false", "-ldflags=-w", "-o", path}, p.Flags, []string{p.Package})...)
+		if LikeMacOS {
+			cmd.Args = slices.Insert(cmd.Args, 2, "-tags=likemacos")
+		}
 		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if _, err := os.Stat(p.Package); err != nil || p.Dir != "" {
 			cmd.Dir = cmp.Or(p.Dir, Root())

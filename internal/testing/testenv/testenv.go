@@ -6,10 +6,11 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // Main and Plain leave their findings in the environment, where a test binary
@@ -68,9 +69,9 @@ func Need(t testing.TB, programs ...string) {
 func NeedSystemd(t testing.TB) {
 	t.Helper()
 	switch {
-	case os.Getenv(managerVariable) != "":
-	case runtime.GOOS != "linux":
+	case platform.MacOS:
 		t.Skip("systemd runs only on Linux")
+	case os.Getenv(managerVariable) != "":
 	case os.Getenv(noManagerVariable) != "":
 		Skip(t, "no private user manager: "+os.Getenv(noManagerVariable))
 	default:

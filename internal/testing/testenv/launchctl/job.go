@@ -108,7 +108,7 @@ func (j *job) start() {
 func (j *job) exited(status syscall.WaitStatus) {
 	defer j.server.changed.Broadcast()
 	if !j.config.AbandonProcessGroup {
-		_ = syscall.Kill(-j.pid, syscall.SIGKILL) // the group is usually empty
+		_ = syscall.Kill(-j.pid, j.server.groupSignal) // the group is usually empty
 	}
 	j.pid, j.lastExit, j.signalled = 0, &status, ""
 	restart := j.config.restartsAfter(status)

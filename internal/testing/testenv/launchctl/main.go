@@ -12,6 +12,7 @@
 //	stand-in no-domains         every domain answers 112
 //	stand-in on-demand-only     RunAtLoad and KeepAlive wait for a kickstart
 //	stand-in late-load          RunAtLoad waits until the job has been printed
+//	stand-in kill-group         the rest of a job's process group gets SIGKILL, not SIGTERM
 //	stand-in slow               an exit is noticed half a second late
 //	stand-in fail VERB CODE N   the next N uses of VERB exit with CODE
 //	stand-in hang VERB          the next use of VERB never answers

@@ -23,10 +23,11 @@ type server struct {
 	changed *sync.Cond // a job started, exited or was removed
 	jobs    map[string]*job
 	// overrides say whether a label is disabled. Both domains share them.
-	overrides map[string]bool
-	env       map[string]string // set by setenv
-	faults    map[string][]int  // by verb, the exit codes of its next uses
-	lag       time.Duration     // from a process's exit until it is noticed
+	overrides   map[string]bool
+	env         map[string]string // set by setenv
+	faults      map[string][]int  // by verb, the exit codes of its next uses
+	groupSignal syscall.Signal    // for what is left of a job's process group
+	lag         time.Duration     // from a process's exit until it is noticed
 
 	noDesktop, noDomains, onDemandOnly, lateLoad, closing bool
 }
@@ -46,7 +47,7 @@ func serve(socket string) error {
 	for fd := 3; fd < 1024; fd++ { // launchd has no stray descriptors to pass on
 		syscall.CloseOnExec(fd)
 	}
-	s := &server{self: self, jobs: map[string]*job{}, overrides: map[string]bool{}, faults: map[string][]int{}, env: map[string]string{}}
+	s := &server{self: self, groupSignal: syscall.SIGTERM, jobs: map[string]*job{}, overrides: map[string]bool{}, faults: map[string][]int{}, env: map[string]string{}}
 	s.changed = sync.NewCond(&s.mu)
 	listener, err := net.Listen("unix", socket)
 	if err != nil {
@@ -129,6 +130,8 @@ func (s *server) setScene(args []string) reply {
 		s.onDemandOnly = true
 	case slices.Equal(args, []string{"late-load"}):
 		s.lateLoad = true
+	case slices.Equal(args, []string{"kill-group"}):
+		s.groupSignal = syscall.SIGKILL
 	case slices.Equal(args, []string{"slow"}):
 		s.lag = 500 * time.Millisecond
 	case len(args) == 2 && args[0] == "hang":

@@ -54,7 +54,7 @@ func (j *job) environment(socketNames []string) []string {
 	return env
 }
 
-// spawn returns once the job's own program runs, in a session of its own.
+// spawn returns once the job's own program runs, in a process group of its own.
 func (j *job) spawn() (int, error) {
 	c := j.config
 	var fds []uintptr
@@ -88,7 +88,7 @@ func (j *job) spawn() (int, error) {
 	}
 	defer report.Close()
 	pid, err := syscall.ForkExec(j.server.self, []string{"xpcproxy", "--proxy", string(encoded)}, &syscall.ProcAttr{
-		Dir: cmp.Or(c.WorkingDirectory, "/"), Env: j.environment(names), Files: append(fds, reporter.Fd()), Sys: &syscall.SysProcAttr{Setsid: true},
+		Dir: cmp.Or(c.WorkingDirectory, "/"), Env: j.environment(names), Files: append(fds, reporter.Fd()), Sys: &syscall.SysProcAttr{Setpgid: true},
 	})
 	reporter.Close()
 	if err != nil {
