@@ -67,7 +67,7 @@ func (d *Daemon) run(launch instance.Launch) Exit {
 		e.Close(instance.Failed, err.Error())
 		return Exit{Cause: Failed, Err: err, code: instance.NoRestartStatus(e.Backend)}
 	}
-	key := d.dir.Key(e.Context(), d.spec, launch.Declared, launch.Base["PATH"])
+	key := d.dir.Key(e.Context(), launch.Needs.Expand(d.spec), launch.Declared, launch.Base["PATH"])
 	tracker := e.Track(launch, key, instance.Program{Declared: launch.Declared})
 	e.SetKey(key)
 	e.SetTracker(tracker)

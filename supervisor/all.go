@@ -44,8 +44,8 @@ func stored(dir instance.Dir, opts Options) (*Supervisor, error) {
 		}
 		time.Sleep(5 * time.Millisecond)
 	}
-	opts.Manifest = launch.Source
-	return newAt(dir, launch.Spec, opts)
+	opts.Manifest, opts.Needs = launch.Source, nil
+	return newAt(dir, launch.Spec, opts, launch.Needs)
 }
 
 // List finds an application's instances on disk, in every project, each with the
@@ -78,7 +78,7 @@ func list(app string, opts Options, nameless bool) ([]*Supervisor, error) {
 			if !nameless || !exists(dir.OperationLock()) {
 				continue
 			}
-			s, err = newAt(dir, toolctl.Spec{App: app, Name: filepath.Base(string(dir))}, opts)
+			s, err = newAt(dir, toolctl.Spec{App: app, Name: filepath.Base(string(dir))}, opts, nil)
 		}
 		if err != nil {
 			errs = append(errs, err)
@@ -150,7 +150,7 @@ func Prune(ctx context.Context, app string, opts Options) ([]*Supervisor, error)
 	for _, s := range all {
 		inactive := func() (bool, error) {
 			status, err := s.Status(ctx)
-			return !status.Installed && status.Backend == "" && (status.State == Stopped || status.State == Failed), err
+			return !status.Installed && status.Backend == "" && (status.State == Stopped || status.State == Due || status.State == Done && s.spec.RunsAtEachLaunch() || status.State == Failed), err
 		}
 		if done, err := s.daemon.Prune(ctx, inactive); err != nil {
 			errs = append(errs, fmt.Errorf("cannot prune %s: %w", s.spec.ID(), public(err)))

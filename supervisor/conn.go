@@ -40,6 +40,9 @@ func newConn(link *wire.Conn, result Result, redial func(context.Context) (*wire
 
 // Connect does what [Supervisor.Start] does, and returns a connection.
 func (s *Supervisor) Connect(ctx context.Context) (*Conn, error) {
+	if s.spec.Task != nil {
+		return nil, errors.New("a task takes no connections; use Start")
+	}
 	return open(ctx, func(ctx context.Context) (*wire.Conn, Result, error) {
 		outcome, err := s.daemon.Reach(ctx, execute.Goal{Use: true})
 		result, err := s.result(ctx, outcome, err)

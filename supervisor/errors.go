@@ -12,6 +12,8 @@ import (
 var (
 	// ErrNotRunning is returned by calls that need a daemon and start none.
 	ErrNotRunning = errors.New("daemon is not running")
+	// ErrPortUnknown says that a daemon has yet to pick its port.
+	ErrPortUnknown = errors.New("the port is not known yet")
 	// ErrInterrupted says that a request may or may not have been run.
 	ErrInterrupted = observe.ErrInterrupted
 	// ErrUnresponsive says that the daemon's process lives but does not answer.

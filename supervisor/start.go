@@ -20,7 +20,8 @@ const (
 	Adopted   Action = "adopted"
 	Reported  Action = "reported" // adopted, although it is stale
 	Restarted Action = "restarted"
-	Skipped   Action = "skipped" // it was not running, and was not to be started
+	Skipped   Action = "skipped" // it was not running, and was not to be started; or a task was not due
+	Ran       Action = "ran"     // a task
 )
 
 // Result is the outcome of a start or a restart.
@@ -32,7 +33,8 @@ type Result struct {
 }
 
 // Start adopts the daemon or spawns it, and returns once it is ready. With a
-// stale daemon it does what the Spec's OnStale says.
+// stale daemon it does what the Spec's OnStale says. A task it runs if that is due,
+// and waits for; the run goes on if ctx ends, and its failure is a [*StartError].
 func (s *Supervisor) Start(ctx context.Context) (Result, error) {
 	return s.reach(ctx, execute.Goal{})
 }
@@ -47,7 +49,7 @@ func (s *Supervisor) Arm(ctx context.Context) (Result, error) {
 }
 
 // Restart replaces the daemon, or starts it. It captures PATH and PassEnv anew.
-// Concurrent restarts are served by one new daemon.
+// Concurrent restarts are served by one new daemon. A task runs, due or not.
 func (s *Supervisor) Restart(ctx context.Context) (Result, error) {
 	return s.reach(ctx, execute.Goal{Renew: plan.Always})
 }
@@ -68,7 +70,7 @@ func (s *Supervisor) result(ctx context.Context, outcome execute.Outcome, err er
 		return Result{}, public(err)
 	}
 	result := Result{Action: Action(outcome.Action), Reason: outcome.Reason}
-	if result.Action == Skipped {
+	if result.Action == Skipped || s.spec.Task != nil {
 		result.Status, err = s.status(ctx, false)
 		return result, err
 	}

@@ -45,6 +45,7 @@ const (
 // Status describes a daemon at one moment. Its JSON is that of "toolctl status".
 type Status struct {
 	Name string `json:"name"`
+	Kind Kind   `json:"kind,omitempty"`
 	// Scope is "user" or the project's directory.
 	Scope string `json:"scope"`
 	State State  `json:"state"`
@@ -79,6 +80,10 @@ type Status struct {
 	// Restarts counts the times that it was restarted after a crash.
 	Restarts int    `json:"restarts"`
 	LastExit string `json:"last_exit,omitempty"`
+	// LastRun is when a task last began to run.
+	LastRun time.Time `json:"last_run,omitzero"`
+	// FailedNeeds names the needs that have failed while the daemon runs on.
+	FailedNeeds []string `json:"failed_needs,omitempty"`
 }
 
 func (st *Status) setStaleness(v stalekey.Verdict) {
@@ -96,10 +101,14 @@ func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error
 		return Status{}, err
 	}
 	defer seen.Close()
+	if s.spec.Task != nil {
+		return s.taskStatus(ctx, seen), nil
+	}
 	var st Status
 	if seen.Held {
 		st = s.describe(seen.Record, true)
 		st.setStaleness(s.in.Staleness(ctx, seen).Verdict)
+		s.describeNeeds(&st)
 	} else {
 		st = s.describeAbsent(ctx, seen.Record)
 	}
@@ -141,6 +150,9 @@ func (s *Supervisor) describe(r instance.Record, live bool) Status {
 	st := Status{
 		Name: s.spec.Name, Scope: cmp.Or(s.spec.Project, "user"), State: State(r.State), Reason: r.Reason,
 		Since: r.Since.Truncate(time.Second), Restarts: r.Restarts, LastExit: r.LastExit,
+	}
+	if s.spec.Task != nil {
+		st.Kind = KindTask
 	}
 	if live || r.State == instance.Listening {
 		st.Backend, st.BackendReason, st.Unit, st.Sockets = spawn.Backend(r.Backend), r.Why, r.Unit, r.Sockets

@@ -16,10 +16,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
@@ -43,6 +45,12 @@ type Options struct {
 	// Manifest is the file that declares the Spec, if one does. Installed units
 	// read it again at each start.
 	Manifest string
+	// Needs are the Supervisors of the Spec's Needs. A start then starts those
+	// first, or restarts them if they are stale, and runs the tasks that are due.
+	// Any other need is started as it last was, and only before a launch.
+	Needs []*Supervisor
+	// AsNeed is told of each start that was made for one that needs this daemon or task.
+	AsNeed func(Result)
 
 	// Capture runs before each restart of a native daemon that answers, and what
 	// it returns runs once the new one is ready. If Capture fails, the old daemon
@@ -84,10 +92,10 @@ func New(spec toolctl.Spec, opts Options) (*Supervisor, error) {
 			dir = instance.Dir(found.Instance)
 		}
 	}
-	return newAt(dir, spec, opts)
+	return newAt(dir, spec, opts, nil)
 }
 
-func newAt(dir instance.Dir, spec toolctl.Spec, opts Options) (*Supervisor, error) {
+func newAt(dir instance.Dir, spec toolctl.Spec, opts Options, storedNeeds instance.Needs) (*Supervisor, error) {
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	wanted, err := registry.Wanted(string(opts.Backend))
 	if err != nil {
@@ -98,19 +106,19 @@ func newAt(dir instance.Dir, spec toolctl.Spec, opts Options) (*Supervisor, erro
 		return nil, err
 	}
 	s := &Supervisor{spec: in.Spec, opts: opts, dir: dir, in: in}
+	var needs []*execute.Daemon
+	for _, need := range opts.Needs {
+		if !slices.Contains(spec.Needs, toolctl.Need{Name: need.spec.Name, Project: need.spec.Project}) || need.spec.App != spec.App {
+			return nil, fmt.Errorf("%s is in Options.Needs and not in the Needs of %s; add it to the Spec, and give both the same App", need.spec.Name, spec.Name)
+		}
+		needs = append(needs, need.daemon)
+	}
 	s.daemon = execute.New(in, execute.Options{
 		Backend: wanted, Keeper: opts.Keeper, Manifest: opts.Manifest,
-		Capture: s.capture, Need: s.need, Progress: opts.Progress, Logger: opts.Logger,
+		Capture: s.capture, Needs: needs, Find: s.find, StoredNeeds: storedNeeds, Reached: s.reached,
+		Progress: opts.Progress, Logger: opts.Logger,
 	})
 	return s, nil
-}
-
-func (s *Supervisor) need(need toolctl.Need) (*execute.Daemon, error) {
-	other, err := Find(s.spec.App, need.Name, need.Project, Options{StateDir: s.opts.StateDir, Backend: s.opts.Backend, Keeper: s.opts.Keeper, Logger: s.opts.Logger})
-	if err != nil {
-		return nil, err
-	}
-	return other.daemon, nil
 }
 
 // Spec returns the daemon's Spec, with its defaults written out.

@@ -13,6 +13,9 @@ import (
 	"syscall"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/toolctl-dev/toolctl/internal/host/keeper"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 // app is the application that owns the daemons of manifests and ad hoc starts.
@@ -33,6 +36,8 @@ type invocation struct {
 	argv []string
 	// block keeps a result of several lines together.
 	block sync.Mutex
+	// printsNeeds says that a task that runs for another is printed as a result.
+	printsNeeds bool
 }
 
 // Main runs the command that args name, and returns the status to exit with.
@@ -40,6 +45,9 @@ func Main(args []string) int {
 	in := &invocation{console: &console{}}
 	if status, ok := in.runLaunched(args); ok {
 		return status
+	}
+	if len(args) == 4 && args[0] == keeper.NeedsCommand {
+		return in.startNeedsFor(instance.Dir(args[1]), args[2], args[3])
 	}
 	in.app = in.newApp()
 	return in.finish(in.execute(args))

@@ -24,6 +24,8 @@ type daemon struct {
 	label string
 	// needed says that it was not asked for, and that another needs it.
 	needed bool
+	// needs are those of its needs that a manifest declares.
+	needs []*daemon
 	// manifestErr says why its Spec is that of its last start, not its manifest's.
 	manifestErr error
 	// result is its status after a start or restart that succeeded.
@@ -60,17 +62,13 @@ func (in *invocation) options(label, file string) supervisor.Options {
 	}
 }
 
-func (in *invocation) open(d manifest.Daemon, label string) (*daemon, error) {
-	s, err := supervisor.New(d.Spec, in.options(label, d.File))
-	return &daemon{Supervisor: s, label: label}, err
-}
-
 // catalog finds daemons by name.
 type catalog struct {
 	*invocation
 	set *manifest.Set
 	// broken is the error in a manifest. The set lacks that file, and is empty if it is the nearest.
 	broken error
+	opened map[toolctl.Need]*daemon
 }
 
 // declared reads the manifests, for a command that launches what they declare.

@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
@@ -48,33 +46,16 @@ func (in *invocation) run(ctx context.Context) error {
 		return err
 	}
 	spec := d.Spec()
-	req.Spec, req.Source = &spec, d.Manifest()
+	req.Spec, req.Source, req.Needs = &spec, d.Manifest(), d.describeNeeds()
 	if !launched || dir == "" {
 		req.Dir = instance.Dir(d.Dir())
 	}
-	// systemd starts the needs of a unit itself.
-	if !launched || underLaunchd() {
-		if err := c.startNeeds(ctx, d); err != nil {
-			return err
+	if req.NeedsStarted = !launched; req.NeedsStarted {
+		if err := d.StartNeeds(ctx); err != nil {
+			return in.cannot("run", d, err)
 		}
 	}
 	return in.runKeeper(ctx, name, req)
-}
-
-func underLaunchd() bool {
-	return strings.HasPrefix(os.Getenv(instance.EnvManager), instance.Launchd+":")
-}
-
-// startNeeds starts what d needs, and leaves stdout alone.
-func (c *catalog) startNeeds(ctx context.Context, d *daemon) error {
-	all, err := c.withNeeds([]*daemon{d})
-	if err != nil {
-		return err
-	}
-	return c.each("start", slices.Delete(all, 0, 1), needsFirst, func(need *daemon) error {
-		_, err := need.Start(ctx)
-		return err
-	})
 }
 
 // runKeeper turns this process into the daemon. From here on the keeper owns its
@@ -83,7 +64,12 @@ func (in *invocation) runKeeper(ctx context.Context, name string, req keeper.Req
 	req.Self, req.Stdout, req.SessionEnv = self(), os.Stdout, registry.SessionEnv
 	req.Logger = slog.New(warnings{to: func(format string, args ...any) { in.note("warning: "+format, args...) }})
 	status, err := keeper.Main(ctx, req)
+	_, taskFailed := errors.AsType[*keeper.TaskError](err)
 	switch {
+	case taskFailed:
+		if !req.Launched {
+			in.note("%s failed: %v", name, err)
+		}
 	case errors.Is(err, keeper.ErrRunning):
 		in.note("%s is already running", name)
 	case errors.Is(err, keeper.ErrUnbound):

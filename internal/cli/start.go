@@ -17,6 +17,7 @@ import (
 )
 
 func (in *invocation) start(ctx context.Context) error {
+	ctx = supervisor.Batch(ctx)
 	c, err := in.declared()
 	if err != nil {
 		return err
@@ -50,7 +51,13 @@ func (in *invocation) start(ctx context.Context) error {
 // launchEach starts or restarts the daemons. With --json it then prints their
 // statuses, those of the failed ones too.
 func (in *invocation) launchEach(ctx context.Context, verb string, daemons []*daemon, launch func(*daemon) error) error {
-	failure := in.each(verb, daemons, needsFirst, launch)
+	in.printsNeeds = true
+	failure := in.each(verb, daemons, needsFirst, func(d *daemon) error {
+		if d.needed && d.Spec().RunsAtEachLaunch() {
+			return nil // the launch of what needs it runs it
+		}
+		return launch(d)
+	})
 	if !in.flags.json {
 		return failure
 	}
@@ -118,6 +125,7 @@ func (c *catalog) adHoc() ([]*daemon, error) {
 }
 
 func (in *invocation) restart(ctx context.Context) error {
+	ctx = supervisor.Batch(ctx)
 	daemons, err := in.restartable(ctx)
 	if err != nil {
 		return err

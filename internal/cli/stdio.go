@@ -16,12 +16,12 @@ func (in *invocation) stdio(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := c.startNeeds(ctx, d); err != nil {
-		return err
-	}
 	// A live line would go on for as long as the relay does.
 	opts := in.options(d.label, d.Manifest())
 	opts.Progress = nil
+	for _, need := range d.needs {
+		opts.Needs = append(opts.Needs, need.Supervisor)
+	}
 	if d.Supervisor, err = supervisor.New(d.Spec(), opts); err != nil {
 		return err
 	}

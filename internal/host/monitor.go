@@ -33,7 +33,7 @@ func NewMonitor(spec toolctl.Spec) *Monitor {
 	m.Context, m.end = context.WithCancel(context.Background())
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.timer = time.AfterFunc(spec.StartTimeout, func() { m.Send(policy.Event{Kind: policy.Timer}) })
+	m.timer = time.AfterFunc(time.Until(m.run.Deadline), func() { m.Send(policy.Event{Kind: policy.Timer}) })
 	return m
 }
 

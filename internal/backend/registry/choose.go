@@ -20,6 +20,9 @@ type Choice struct {
 	Manager backend.Manager
 }
 
+// AskedFor is the Why of a backend that the caller has named.
+const AskedFor = "it was asked for"
+
 // Wanted returns the backend that is asked for by name or by TOOLCTL_BACKEND,
 // or "" if the table is to decide.
 func Wanted(name string) (string, error) {
@@ -38,7 +41,7 @@ func (c *Connections) Choose(ctx context.Context, wanted string, paths ...string
 	if err != nil {
 		return Choice{}, err
 	}
-	choice := Choice{Name: wanted, Why: "it was asked for"}
+	choice := Choice{Name: wanted, Why: AskedFor}
 	seen := situation{native: Native()}
 	if seen.native == instance.Systemd {
 		if seen.inService = InService(); !seen.inService {

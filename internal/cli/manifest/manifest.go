@@ -167,6 +167,12 @@ func (s *Set) Broken() error {
 // Lookup returns the project's daemon or task of that name, or else the user's.
 func (s *Set) Lookup(name string) (Daemon, bool) { return s.lookup(name, s.project) }
 
+// ByID returns the daemon or task that a need names.
+func (s *Set) ByID(id toolctl.Need) (Daemon, bool) {
+	d, ok := s.lookup(id.Name, id.Project)
+	return d, ok && d.Spec.Project == id.Project
+}
+
 func (s *Set) lookup(name, project string) (Daemon, bool) {
 	if id, ok := s.resolve(name, project); ok && !s.names[id].isGroup {
 		return s.daemons[s.names[id].index], true

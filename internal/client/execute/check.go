@@ -23,7 +23,7 @@ import (
 func (d *Daemon) Check() error {
 	d.warnOfMistakes()
 	l, err := d.preview(true)
-	if err == nil {
+	if err == nil && l.program.Argv != nil {
 		d.warnOfMissingProbes(l.program)
 		d.warnOfEnvFiles(l.program)
 	}

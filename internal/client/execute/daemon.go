@@ -23,8 +23,13 @@ type Options struct {
 	Keeper, Manifest string
 	// Capture, if not nil, runs before the restart of a native daemon that serves.
 	Capture func(ctx context.Context, old instance.Record) (Reattach, error)
-	// Need finds a daemon that this one needs.
-	Need func(toolctl.Need) (*Daemon, error)
+	// Needs are those that the caller gave, and Find returns any other.
+	Needs []*Daemon
+	Find  func(toolctl.Need) (*Daemon, error)
+	// StoredNeeds, if not nil, are what its needs gave it at its last start.
+	StoredNeeds instance.Needs
+	// Reached, if not nil, is told when it was started for one that needs it.
+	Reached func(Outcome)
 	// Progress may be nil, and Logger may not.
 	Progress func(waitingFor string)
 	Logger   *slog.Logger
@@ -45,7 +50,9 @@ type Daemon struct {
 
 // New returns the Daemon of an instance.
 func New(in *observe.Instance, opts Options) *Daemon {
-	return &Daemon{in: in, spec: in.Spec, dir: in.Dir, opts: opts, queue: make(chan struct{}, 1)}
+	d := &Daemon{in: in, spec: in.Spec, dir: in.Dir, opts: opts, queue: make(chan struct{}, 1)}
+	in.Needs = d.Needs
+	return d
 }
 
 func (d *Daemon) progress(format string, args ...any) {

@@ -22,9 +22,17 @@ import (
 
 // Install writes the units and activates them, and returns the files that it changed.
 func (d *Daemon) Install(ctx context.Context) ([]string, Outcome, error) {
+	if d.spec.Task != nil { // it has no unit, and runs when one that needs it is launched
+		return nil, Outcome{Action: Skipped}, cmp.Or(d.Check(), d.Remember(ctx))
+	}
+	ctx, _ = batchOf(ctx)
+	c := &call{Goal: Goal{Lazy: d.spec.Autostart != toolctl.AutostartLogin}}
 	name, err := d.installBackend()
 	if err == nil {
 		err = d.Check()
+	}
+	if err == nil {
+		err = d.updateNeeds(ctx, c.Goal)
 	}
 	if err != nil {
 		return nil, Outcome{}, err
@@ -37,15 +45,20 @@ func (d *Daemon) Install(ctx context.Context) ([]string, Outcome, error) {
 	if err := o.settleClaim(ctx); err != nil {
 		return nil, Outcome{}, err
 	}
+	if _, held, _ := o.dir.Holder(); !held {
+		if err := o.startNeedsOnce(ctx, c); err != nil && !errors.Is(err, errAgain) {
+			return nil, Outcome{}, err
+		}
+	}
 	seen, err := o.in.Observe(ctx, false)
 	if err != nil {
 		return nil, Outcome{}, err
 	}
 	defer seen.Close()
-	return o.install(ctx, name, seen)
+	return o.install(ctx, name, seen, c)
 }
 
-func (o *operation) install(ctx context.Context, name string, seen observe.Observation) ([]string, Outcome, error) {
+func (o *operation) install(ctx context.Context, name string, seen observe.Observation, c *call) ([]string, Outcome, error) {
 	l, err := o.resolve(seen, true)
 	if err != nil {
 		return nil, Outcome{}, err
@@ -72,7 +85,7 @@ func (o *operation) install(ctx context.Context, name string, seen observe.Obser
 	}
 	found, _ := o.in.Installed()
 	l.Unit = backend.Unit{Backend: name, Name: found.Unit}
-	outcome, err := o.activate(ctx, l, change.Disarmed)
+	outcome, err := o.activate(ctx, l, change.Disarmed, c)
 	if err == nil {
 		return change.Paths, outcome, nil
 	}
@@ -101,7 +114,7 @@ func (o *operation) install(ctx context.Context, name string, seen observe.Obser
 }
 
 // activate brings a daemon into its freshly written unit.
-func (o *operation) activate(ctx context.Context, l *launch, disarmed bool) (Outcome, error) {
+func (o *operation) activate(ctx context.Context, l *launch, disarmed bool, c *call) (Outcome, error) {
 	state := l.seen.Record.State
 	rewritten := l.next.Shape != l.last.Shape
 	if l.Restart = l.seen.Held && state != instance.Listening && state != instance.Failed; l.Restart {
@@ -123,7 +136,11 @@ func (o *operation) activate(ctx context.Context, l *launch, disarmed bool) (Out
 	}
 	p := plan.Install(plan.Installed{Situation: l.Situation, Serving: state.Serving(), Decision: j.decision, Rewritten: rewritten, Disarmed: disarmed})
 	if p.Steps[0].Op != plan.KeepRunning {
-		return o.launch(ctx, l, p, &call{Goal: Goal{Lazy: l.Lazy}})
+		c.Lazy = l.Lazy
+		if err := o.startNeedsOnce(ctx, c); err != nil && !errors.Is(err, errAgain) {
+			return Outcome{}, err
+		}
+		return o.launch(ctx, l, p, c)
 	}
 	l.next.Attempt = cmp.Or(l.seen.Record.Attempt, l.next.Attempt)
 	if err := o.dir.WriteLaunch(l.next, true); err != nil {
@@ -153,7 +170,7 @@ func (o *operation) resume(ctx context.Context, last instance.Launch, lazy bool)
 	if err != nil {
 		return err
 	}
-	opts := Options{Backend: last.Backend, Keeper: last.Keeper, Manifest: last.Source, Need: o.opts.Need, Logger: slog.New(slog.DiscardHandler)}
+	opts := Options{Backend: last.Backend, Keeper: last.Keeper, Manifest: last.Source, Find: o.opts.Find, StoredNeeds: last.Needs, Logger: slog.New(slog.DiscardHandler)}
 	earlier := &operation{Daemon: New(in, opts), backends: o.backends}
 	seen, err := in.Observe(ctx, false)
 	defer seen.Close()
@@ -189,7 +206,7 @@ func (d *Daemon) writeUnits(ctx context.Context, l *launch, dryRun bool) (backen
 // InstallChanges returns the files that Install would write or remove, and changes nothing.
 func (d *Daemon) InstallChanges(ctx context.Context) ([]string, error) {
 	name, err := d.installBackend()
-	if err != nil {
+	if err != nil || d.spec.Task != nil {
 		return nil, err
 	}
 	l, err := d.preview(true)
@@ -267,10 +284,10 @@ func (o *operation) uninstall(ctx context.Context) ([]string, error) {
 func (d *Daemon) Render(target string) ([]units.File, error) {
 	d.warnOfMistakes()
 	keeper, err := d.keeper(instance.Launch{})
-	if err != nil {
+	if err != nil || d.spec.Task != nil {
 		return nil, err
 	}
-	return render(target, d.job(instance.Launch{Keeper: keeper, Source: d.opts.Manifest}, true))
+	return render(target, d.job(instance.Launch{Keeper: keeper, Source: d.opts.Manifest, Needs: d.Needs()}, true))
 }
 
 func render(target string, job backend.Job) ([]units.File, error) {

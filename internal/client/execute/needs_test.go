@@ -30,13 +30,13 @@ func TestNeedDoesNotWaitForAStopOfAll(t *testing.T) {
 	base := t.TempDir()
 	db := daemonIn(t, base, toolctl.Spec{Name: "db"}, Options{})
 	web := daemonIn(t, base, toolctl.Spec{Name: "web", Needs: []toolctl.Need{{Name: "db"}}},
-		Options{Need: func(toolctl.Need) (*Daemon, error) { return db, nil }})
+		Options{Find: func(toolctl.Need) (*Daemon, error) { return db, nil }})
 	held, err := lock.Try(instance.StopAllLock(base, "test"))
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer func() { _ = held.Release() }()
-	if err := web.startNeeds(t.Context(), Goal{}); !errors.Is(err, errStoppingAll) || errors.Is(err, context.DeadlineExceeded) {
+	if err := web.StartNeeds(t.Context(), Goal{nested: true}); !errors.Is(err, errStoppingAll) || errors.Is(err, context.DeadlineExceeded) {
 		t.Fatalf("got %v, want a refusal at once", err)
 	}
 }

@@ -27,15 +27,28 @@ type operation struct {
 	lock     *lock.Lock
 	backends *registry.Connections
 
-	mu      sync.Mutex
-	lease   instance.Lease
-	renewal *time.Timer
+	mu              sync.Mutex
+	lease           instance.Lease
+	renewal         *time.Timer
+	waitingForNeeds bool
 }
 
 // begin waits until no other operation is under way. One that may launch the
 // daemon also waits for a stop-all to finish, unless it is nested in the
 // operation of another daemon, for which the stop-all waits.
 func (d *Daemon) begin(parent context.Context, reason string, nested bool) (*operation, error) {
+	for {
+		o, err := d.tryBegin(parent, reason, nested)
+		if _, busy := errors.AsType[*BusyError](err); !busy {
+			return o, err
+		}
+		if other, _ := d.dir.Lease(); time.Since(other.WaitedForNeeds) > d.in.Timeouts.Lock {
+			return nil, err
+		}
+	}
+}
+
+func (d *Daemon) tryBegin(parent context.Context, reason string, nested bool) (*operation, error) {
 	ctx, cancel := context.WithTimeout(parent, d.in.Timeouts.Lock)
 	defer cancel()
 	stopAllLock := instance.StopAllLock(d.dir.Base(), d.spec.App)
@@ -106,8 +119,21 @@ func (o *operation) announce(reason string) {
 	o.renew()
 }
 
+// waitForNeeds tells those who wait for the lock not to count the time until done is called.
+func (o *operation) waitForNeeds() (done func()) {
+	set := func(waiting bool) {
+		o.mu.Lock()
+		defer o.mu.Unlock()
+		o.waitingForNeeds = waiting
+	}
+	set(true)
+	return func() { set(false) }
+}
+
 func (o *operation) renew() {
-	o.lease.Renewed = time.Now()
+	if o.lease.Renewed = time.Now(); o.waitingForNeeds {
+		o.lease.WaitedForNeeds = o.lease.Renewed
+	}
 	note, _ := json.Marshal(o.lease)
 	_ = o.lock.Write(note) // a stop has to work on a full disk too
 	if o.renewal != nil {

@@ -46,7 +46,7 @@ func (d *Daemon) resolve(seen observe.Observation, recapture bool) (_ *launch, e
 	if err != nil {
 		return nil, err
 	}
-	next.Source, next.Attempt = d.opts.Manifest, instance.NewID()
+	next.Source, next.Attempt, next.Needs = d.opts.Manifest, instance.NewID(), d.Needs()
 	next.Unit, next.Shape, next.Port, next.Declared, next.Lazy = "", "", 0, nil, false
 	if next.Keeper, err = d.keeper(last); err != nil {
 		return nil, err
@@ -57,7 +57,7 @@ func (d *Daemon) resolve(seen observe.Observation, recapture bool) (_ *launch, e
 	}
 	program, err := next.Resolve(port)
 	if err != nil {
-		return nil, err
+		return &launch{seen: seen, last: last, next: next}, err
 	}
 	if d.spec.Native {
 		next.Port, next.Declared = port, program.Declared
@@ -66,12 +66,17 @@ func (d *Daemon) resolve(seen observe.Observation, recapture bool) (_ *launch, e
 }
 
 // preview is resolve without regard to the port, which the daemon may be using.
+// The launch has no program if a needed task may yet make it.
 func (d *Daemon) preview(recapture bool) (*launch, error) {
-	return d.resolve(observe.Observation{Held: true, Record: instance.Record{Port: d.spec.Port.Min}}, recapture)
+	l, err := d.resolve(observe.Observation{Held: true, Record: instance.Record{Port: d.spec.Port.Min}}, recapture)
+	if l != nil && d.mayBeBuilt(err) {
+		err = nil
+	}
+	return l, err
 }
 
 func (d *Daemon) keeper(last instance.Launch) (string, error) {
-	if d.opts.Keeper == "" && d.spec.Native && d.opts.Manifest == "" {
+	if d.opts.Keeper == "" && d.spec.Native && d.opts.Manifest == "" && !d.needsTask() {
 		return "", nil
 	}
 	for _, name := range []string{d.opts.Keeper, last.Keeper, "toolctl"} {
@@ -156,7 +161,7 @@ func (o *operation) use(ctx context.Context, l *launch, name, why string) (err e
 
 func (o *operation) chooseBackend(ctx context.Context, l *launch) error {
 	wanted, last, old := o.opts.Backend, l.last, l.seen.Record
-	if found, ok := o.in.Installed(); ok && cmp.Or(wanted, found.Backend) == found.Backend {
+	if found, ok := o.in.Installed(); ok && o.spec.Task == nil && cmp.Or(wanted, found.Backend) == found.Backend {
 		err := o.use(ctx, l, found.Backend, "it is installed")
 		if l.Installed = err == nil; l.Installed || wanted != "" {
 			o.warnOfLogout(ctx, found.Backend)
@@ -220,13 +225,13 @@ func (o *operation) findUnit(ctx context.Context, l *launch) (err error) {
 }
 
 // job says what a manager runs. A native daemon goes through toolctl only if
-// there are files to read at each launch.
+// there are files to read, or needs to see to, at each launch.
 func (d *Daemon) job(l instance.Launch, installed bool) backend.Job {
 	job := backend.Job{Spec: d.spec, Instance: string(d.dir), Log: d.dir.Log()}
 	switch {
 	case installed && l.Source != "":
 		job.Argv = []string{l.Keeper, "run", d.spec.Name, "--config", l.Source}
-	case d.spec.Native && (l.Keeper == "" || len(d.spec.EnvFiles) == 0):
+	case d.spec.Native && (l.Keeper == "" || len(d.spec.EnvFiles) == 0 && !l.Needs.Change(d.spec)):
 		job.Argv = []string{"/bin/sh", d.dir.Script()}
 	case installed:
 		job.Argv = []string{l.Keeper, "run", d.spec.Name}

@@ -45,6 +45,9 @@ func (d *Daemon) Prune(ctx context.Context, inactive func() (bool, error)) (bool
 	keep := []string{d.dir.InstanceLock(), d.dir.OperationLock()} // until the last
 	if !deleted || d.hasWorkers() {
 		keep = append(keep, d.dir.Data(), d.dir.Workers())
+		if d.dir.TaskRun().Incomplete { // or what it left would count as done
+			keep = append(keep, d.dir.TaskRunPath())
+		}
 	}
 	entries, err := os.ReadDir(string(d.dir))
 	for _, entry := range entries {

@@ -21,7 +21,7 @@ func (o *operation) hashAndProtect(ctx context.Context, l *launch) {
 	))
 	if _, inStore := stalekey.StorePathOf(l.program.Argv[0]); inStore || len(paths) > 0 || len(o.spec.Watch) > 0 {
 		o.progress("hashing its files")
-		paths = append(paths, o.dir.Key(ctx, o.spec, l.program.Declared, l.next.Base["PATH"]).StorePaths()...)
+		paths = append(paths, o.dir.Key(ctx, l.program.Spec, l.program.Declared, l.next.Base["PATH"]).StorePaths()...)
 	}
 	if keeper, inStore := stalekey.StorePathOf(l.next.Keeper); inStore {
 		paths = append(paths, keeper)

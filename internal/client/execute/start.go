@@ -24,8 +24,12 @@ type Goal struct {
 	Lazy bool
 	// Use asks for a connection.
 	Use bool
-	// neededBy are the daemons whose operations hold their locks and wait for this one.
+	// Unattended says that no user made the call, so its environment is not captured.
+	// With OnlyTasks, a daemon among the needs is required to run, and is not started.
+	Unattended, OnlyTasks bool
+	// neededBy are those that wait for this one, and nested says that one of them holds its lock.
 	neededBy []instance.Dir
+	nested   bool
 }
 
 // Action is what a call has done. Package supervisor describes the values.
@@ -38,6 +42,7 @@ const (
 	Reported  Action = "reported"
 	Restarted Action = "restarted"
 	Skipped   Action = "skipped"
+	Ran       Action = "ran"
 )
 
 // Outcome is the end of a call.
@@ -56,7 +61,9 @@ type Outcome struct {
 // call is a Goal, and how far it has come.
 type call struct {
 	Goal
-	began time.Time
+	// began is when the call looked first, and since when its command began.
+	began, since time.Time
+	needsStarted bool
 	// found is the holder at the first look.
 	found proc.ID
 	// done is set once the call has launched a daemon.
@@ -70,7 +77,26 @@ type call struct {
 
 // Reach brings the daemon to the goal. One that is there already costs no lock.
 func (d *Daemon) Reach(ctx context.Context, goal Goal) (Outcome, error) {
-	c := &call{Goal: goal, began: time.Now()}
+	if d.spec.Task != nil && goal.Renew == plan.IfStale {
+		return Outcome{Action: Skipped}, nil
+	}
+	ctx, b := batchOf(ctx)
+	outcome, err := d.reach(ctx, goal)
+	if goal.Renew != plan.IfStale {
+		b.note(batchKey{d.dir, goal.Lazy}, err)
+	}
+	return outcome, err
+}
+
+func (d *Daemon) reach(ctx context.Context, goal Goal) (Outcome, error) {
+	if err := d.updateNeeds(ctx, goal); err != nil {
+		return Outcome{}, err
+	}
+	_, b := batchOf(ctx)
+	c := &call{Goal: goal, began: time.Now(), since: b.began}
+	if d.spec.Task != nil {
+		return d.runTask(ctx, c)
+	}
 	seen, err := d.in.Observe(ctx, c.Use)
 	if err != nil {
 		return Outcome{}, err
@@ -88,22 +114,23 @@ func (d *Daemon) Reach(ctx context.Context, goal Goal) (Outcome, error) {
 		if c.Renew == plan.IfStale {
 			return Outcome{Action: Skipped}, nil
 		}
-		if _, err := d.resolve(seen, true); err != nil {
+		if _, err := d.resolve(seen, true); err != nil && !d.mayBeBuilt(err) {
 			return Outcome{}, err // before anything is written
 		}
 	}
-	o, err := d.begin(ctx, instance.Start, len(c.neededBy) > 0)
+	o, err := d.begin(ctx, instance.Start, c.nested)
 	if err != nil {
 		return Outcome{}, err
 	}
 	defer o.end()
-	return o.reach(ctx, c)
+	return o.converge(ctx, c)
 }
 
 // errAgain asks for another look, because the instance has changed meanwhile.
 var errAgain = errors.New("the daemon keeps changing its state; try again")
 
-func (o *operation) reach(ctx context.Context, c *call) (Outcome, error) {
+// converge looks and acts until the goal is reached.
+func (o *operation) converge(ctx context.Context, c *call) (Outcome, error) {
 	if err := o.settleClaim(ctx); err != nil {
 		return Outcome{}, err
 	}
@@ -114,9 +141,9 @@ func (o *operation) reach(ctx context.Context, c *call) (Outcome, error) {
 		if err != nil {
 			return Outcome{}, err
 		}
-		before := c.done
+		before, hadNeeds := c.done, c.needsStarted
 		outcome, err := o.move(ctx, seen, c, deadline)
-		if before == "" && c.done != "" { // its needs and a first hash may have taken any time
+		if before == "" && c.done != "" || hadNeeds != c.needsStarted { // its needs and a first hash may have taken any time
 			deadline = time.Now().Add(limit)
 		}
 		if outcome.Conn == nil {
@@ -168,8 +195,11 @@ func (o *operation) move(ctx context.Context, seen observe.Observation, c *call,
 
 // start launches the daemon in place of whatever was seen. A restart has a reason.
 func (o *operation) start(ctx context.Context, seen observe.Observation, c *call, restart string) (Outcome, error) {
+	if err := o.startNeedsOnce(ctx, c); err != nil {
+		return Outcome{}, err
+	}
 	_, installed := o.in.Installed()
-	recapture := c.Renew == plan.Always || restart == "" && c.stopped == "" && !installed && c.Renew != plan.IfStale
+	recapture := c.Renew == plan.Always || restart == "" && c.stopped == "" && !installed && !c.Unattended && c.Renew != plan.IfStale
 	l, err := o.prepare(ctx, seen, recapture, c.Lazy)
 	if err != nil {
 		return Outcome{}, err
@@ -180,6 +210,9 @@ func (o *operation) start(ctx context.Context, seen observe.Observation, c *call
 
 // refresh replaces a daemon that is stale or incompatible.
 func (o *operation) refresh(ctx context.Context, seen observe.Observation, j judgement, c *call) (Outcome, error) {
+	if err := o.startNeedsOnce(ctx, c); err != nil {
+		return Outcome{}, err
+	}
 	l, err := o.prepare(ctx, seen, j.NewShell, false)
 	if err != nil {
 		return Outcome{}, fmt.Errorf("the running daemon is left alone, because its replacement cannot launch: %w", err)

@@ -55,8 +55,6 @@ func (o *operation) launch(ctx context.Context, l *launch, p plan.Plan, c *call)
 func (o *operation) step(ctx context.Context, l *launch, p plan.Plan, step plan.Step, c *call) (_ instance.Record, err error) {
 	handingOver := len(l.job.Sockets) > 0
 	switch step.Op {
-	case plan.StartNeeds:
-		err = o.startNeeds(ctx, c.Goal)
 	case plan.Capture:
 		o.announce(instance.Restart)
 		err = o.capture(ctx, l.seen, c)

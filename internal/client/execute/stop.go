@@ -246,7 +246,7 @@ func (o *operation) conclude(ctx context.Context, state instance.State, reason s
 	defer func() { _ = held.Release() }()
 	o.dir.RemoveTempFiles()
 	record := o.dir.Record()
-	if record.Ended && record.State == state && (state != instance.Failed || record.Reason == reason) || record.State == "" && state == instance.Stopped {
+	if record.Ended && o.spec.Task != nil && state == instance.Stopped || record.Ended && record.State == state && (state != instance.Failed || record.Reason == reason) || record.State == "" && state == instance.Stopped {
 		return nil
 	}
 	if record.Crashed() {

@@ -22,6 +22,8 @@ type Instance struct {
 	Spec     toolctl.Spec
 	Dir      instance.Dir
 	Timeouts Timeouts
+	// Needs returns what its needs give it now. Nil is nothing.
+	Needs func() instance.Needs
 	// answered spares a caller that connects often the reading of the record.
 	answered atomic.Pointer[instance.Record]
 }
@@ -101,7 +103,7 @@ func (in *Instance) Units(seen Observation, last instance.Launch) (all []backend
 		add(seen.Record.Backend, seen.Record.Unit)
 	}
 	add(last.Backend, last.Unit)
-	if found, ok := in.Installed(); ok {
+	if found, ok := in.Installed(); ok && in.Spec.Task == nil { // a task's installed unit is its timer's
 		add(found.Backend, found.Unit)
 	}
 	return all

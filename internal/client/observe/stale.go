@@ -108,9 +108,13 @@ func (in *Instance) takesShell(here stalekey.Key) bool {
 
 // Key returns the key that a launch with this PATH would have now.
 func (in *Instance) Key(ctx context.Context, path string) (stalekey.Key, error) {
-	declared, err := envfile.Declared(in.Spec)
+	spec := in.Spec
+	if in.Needs != nil {
+		spec = in.Needs().Expand(spec)
+	}
+	declared, err := envfile.Declared(spec)
 	if err != nil {
 		return stalekey.Key{}, err
 	}
-	return in.Dir.Key(ctx, in.Spec, declared, path), nil
+	return in.Dir.Key(ctx, spec, declared, path), nil
 }

@@ -1,6 +1,8 @@
 package plan
 
-import "github.com/toolctl-dev/toolctl/internal/backend"
+import (
+	"github.com/toolctl-dev/toolctl/internal/backend"
+)
 
 // Situation is all that the steps of a launch depend on. One exists only for a
 // launch that has passed every check that can be made beforehand.
@@ -36,7 +38,6 @@ type Op string
 
 // The steps up to TakeSockets leave the old daemon as it is.
 const (
-	StartNeeds  Op = "start needs"
 	Capture     Op = "capture"      // a native daemon's state, for the next one
 	Prepare     Op = "prepare"      // the first hash, and Nix's roots
 	TakeSockets Op = "take sockets" // copies, which listen during the replacement
@@ -86,7 +87,6 @@ func Launch(s Situation) Plan {
 	}
 	inPlace := s.Held && !p.Create && s.HolderUnit == p.Unit.Name && !s.IfIdle && !s.SocketLost
 
-	p.add(StartNeeds, true)
 	p.add(Capture, s.Restart)
 	p.add(Prepare, true)
 	p.add(TakeSockets, !s.Can.Units && s.HolderListens)

@@ -23,7 +23,7 @@ var (
 func show(p Plan) string {
 	var steps []string
 	for _, step := range p.Steps {
-		if step.Op != StartNeeds && step.Op != Prepare && step.Op != StoreLaunch {
+		if step.Op != Prepare && step.Op != StoreLaunch {
 			steps = append(steps, strings.TrimSpace(string(step.Op)+" "+step.Unit.Name))
 		}
 	}
@@ -137,7 +137,7 @@ func TestEveryPlanKeepsTheGuarantees(t *testing.T) {
 		holder, units, changed, stored := s.Held, slices.Clone(s.Units), false, false
 		for i, step := range p.Steps {
 			switch step.Op {
-			case StartNeeds, Capture, Prepare, TakeSockets, StopIfIdle:
+			case Capture, Prepare, TakeSockets, StopIfIdle:
 				if changed {
 					t.Fatalf("%q comes after the old daemon was disturbed: %s", step.Op, show(p))
 				}

@@ -40,13 +40,16 @@ type keeper struct {
 	proxy *proxy
 	// environ returns what the next launch inherits from.
 	environ func() []string
+	// self is the toolctl program, and needsStarted says that the next launch need not start the needs.
+	self         string
+	needsStarted bool
 }
 
 // keep runs the program until it is stopped or has failed. It owns the process:
 // it takes its signals, and adopts the program's orphans.
 func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) error {
 	cfg := host.Config{Dir: req.Dir, Launch: launch, Fresh: fresh, Launched: req.Launched, Logger: req.Logger}
-	k := &keeper{cfg: cfg, spec: launch.Spec, lost: make(chan string, 1)}
+	k := &keeper{cfg: cfg, spec: launch.Spec, self: req.Self, lost: make(chan string, 1)}
 	if k.spec.Activation != toolctl.ActivationProxy {
 		// It mostly waits, and each processor is a thread to wake. One is too few: a
 		// fork keeps its processor until the exec, which a slow mount can hold up.
@@ -65,6 +68,7 @@ func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) 
 	if k.Engine, err = host.Open(ctx, k.cfg); err != nil {
 		return err
 	}
+	k.needsStarted = req.NeedsStarted || !launch.Lazy && (k.Claimed || k.Previous.Crashed() && k.spec.Task == nil)
 	if k.log, err = logfile.Open(cfg.Dir.Log(), k.spec.Log); err == nil {
 		defer k.log.Close()
 		k.OnCheck(k.check)
@@ -73,6 +77,10 @@ func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) 
 	if err != nil {
 		k.Close(instance.Failed, err.Error())
 		return err
+	}
+	if k.spec.Task != nil {
+		k.Close(instance.Done, "")
+		return nil
 	}
 	ending := k.Ending()
 	k.Close(instance.Stopped, ending.Reason)
@@ -92,6 +100,9 @@ func (k *keeper) check() {
 // keep alternates between listening and serving. Where a manager holds the
 // sockets, or there are none, the keeper ends instead of listening.
 func (k *keeper) keep() error {
+	if k.spec.Task != nil {
+		return k.runTask()
+	}
 	listens := k.Backend == instance.Detached && len(k.spec.Sockets) > 0
 	// A first start that fails leaves nothing, unless clients count on the sockets.
 	relied := k.cfg.Launched && (k.cfg.Launch.Lazy || os.Getenv(instance.EnvSockets) != "")
@@ -153,7 +164,7 @@ func (k *keeper) awaitDemand() (reason string) {
 }
 
 func (k *keeper) recordKey(program instance.Program) stalekey.Key {
-	key := k.cfg.Dir.Key(k.Context(), k.spec, program.Declared, k.cfg.Launch.Base["PATH"])
+	key := k.cfg.Dir.Key(k.Context(), program.Spec, program.Declared, k.cfg.Launch.Base["PATH"])
 	k.SetKey(key)
 	return key
 }

@@ -24,6 +24,9 @@ type Request struct {
 	// Spec is what Source declares now. Nil selects the stored launch.
 	Spec   *toolctl.Spec
 	Source string
+	// Needs go with Spec. NeedsStarted says that the caller has started them.
+	Needs        instance.Needs
+	NeedsStarted bool
 	// Self is the path of this program.
 	Self string
 	// Launched says that a client or a manager runs this process, not a user.
@@ -66,7 +69,7 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 			os.Setenv(name, value)
 		}
 		if launch.Spec.Native {
-			err = req.exec(launch)
+			err = req.exec(ctx, launch)
 		}
 	}
 	if err == nil {
@@ -76,6 +79,11 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 		if launch.Spec.Native { // as its script would, since launchd sees only status 0
 			_ = files.WriteFile(req.Dir.Tries(), nil, 0o600)
 		}
+	}
+	if failure, ok := errors.AsType[*TaskError](err); ok && !req.Launched {
+		return failure.Status(), err
+	} else if ok {
+		return 0, err // the result is stored, and the unit is not to linger as failed
 	}
 	if err == nil || errors.Is(err, ErrRunning) || errors.Is(err, ErrUnbound) {
 		return 0, err
@@ -92,6 +100,7 @@ func (req Request) launch(backend string) (l instance.Launch, fresh bool, err er
 		return l, false, fmt.Errorf("%s does not say what to run; start or install the daemon again", req.Dir.LaunchPath())
 	case req.Spec != nil && (!req.Launched || instance.Digest(req.Spec.WithDefaults()) != stored.Rejected):
 		spec, stored.Source = req.Spec.WithDefaults(), req.Source
+		stored.Needs = req.Needs
 	}
 	switch {
 	case req.Launched && known && stored.Backend == backend && instance.Digest(spec) == instance.Digest(stored.Spec):
@@ -100,6 +109,7 @@ func (req Request) launch(backend string) (l instance.Launch, fresh bool, err er
 		l, err = stored.For(spec)
 	default:
 		l, err = req.Dir.Capture(spec)
+		l.Needs = stored.Needs
 		l.Source, l.Keeper, l.Unit, l.Shape = stored.Source, req.Self, stored.Unit, stored.Shape
 	}
 	l.Backend, l.Why, l.Lazy, l.Attempt = backend, "it is installed", false, instance.NewID()
@@ -123,10 +133,16 @@ func (req Request) environ(ctx context.Context, l instance.Launch) func() []stri
 }
 
 // exec becomes a native daemon, with its env files as they are now.
-func (req Request) exec(l instance.Launch) (err error) {
+func (req Request) exec(ctx context.Context, l instance.Launch) (err error) {
 	if holder, _, _ := req.Dir.Holder(); holder.Alive() && l.Backend == instance.Detached {
 		return ErrRunning
 	}
+	if _, claimed := req.Dir.Claim(); len(l.Spec.Needs) > 0 && !req.NeedsStarted && !claimed && !req.Dir.Record().Crashed() {
+		if err := runNeedsCommand(ctx, req.Self, req.Dir, l); err != nil {
+			return err
+		}
+	}
+	l.Needs = l.Needs.Current()
 	if l.Port, err = sockets.PickPort(l.Spec.Port, req.Dir.Record().Port); err != nil {
 		return err
 	}

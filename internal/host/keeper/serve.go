@@ -21,6 +21,9 @@ import (
 // serve runs the program, again after each crash, until it is idle, finished,
 // failed or stopped.
 func (k *keeper) serve(reason string) (why string, err error) {
+	if err := k.startNeeds(); err != nil {
+		return "", err
+	}
 	defer k.closeProxy()
 	k.retry = policy.Retry{Restart: k.spec.Restart, Awaited: true}
 	for state := instance.Starting; k.Context().Err() == nil; state = instance.Restarting {
@@ -48,7 +51,7 @@ func (k *keeper) runOnce(state instance.State, reason string) policy.Outcome {
 	case <-r.Ready:
 	case <-r.Context.Done():
 	}
-	if end := r.Outcome(); end.Kind == policy.Running || end.WasReady {
+	if end := r.Outcome(); k.spec.Task == nil && (end.Kind == policy.Running || end.WasReady) {
 		k.supervise(r)
 	}
 	return k.finish(r)
@@ -68,14 +71,16 @@ func (k *keeper) launch() (*run, error) {
 	if err != nil {
 		return nil, err
 	}
-	program, err := k.cfg.Launch.Inherit(k.environ()).Resolve(port)
+	launch := k.cfg.Launch.Inherit(k.environ())
+	launch.Needs = launch.Needs.Current()
+	program, err := launch.Resolve(port)
 	if err != nil {
 		return nil, err
 	}
 	// Before the exec: a program that changes in between then looks stale, where
 	// the other order would leave old code running that looks fresh.
 	tracker := k.Track(k.cfg.Launch, k.recordKey(program), program)
-	r := &run{spec: k.spec, ownSession: k.programLeadsSession(), target: probe.For(k.spec, port, instance.Environ(program.Env))}
+	r := &run{spec: program.Spec, ownSession: k.programLeadsSession(), target: probe.For(program.Spec, port, instance.Environ(program.Env))}
 	if err := r.prepareProbe(k.Context()); err != nil {
 		return nil, err
 	}
@@ -120,7 +125,7 @@ func (k *keeper) supervise(r *run) {
 // finish ends what is left of a run, and waits until it is gone.
 func (k *keeper) finish(r *run) policy.Outcome {
 	end, state, spare, proxy := r.outcome(), instance.Stopping, k.Ending().Asker, k.proxy
-	if k.retry.Restarts(end) {
+	if k.spec.Task == nil && k.retry.Restarts(end) {
 		state = instance.Restarting
 	}
 	if end.WasReady && !end.Graceful {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // OutcomeKind is how a run has ended.
@@ -19,6 +20,7 @@ const (
 	Failed                        // it failed, hung, or never became ready
 	Killed                        // another process killed it after it was ready
 	LostSocket                    // one of its sockets was deleted
+	Done                          // a task exited with status 0
 )
 
 // ErrNotReady is in the Cause of a run that reached its start timeout.
@@ -28,6 +30,8 @@ var ErrNotReady = errors.New("it was not ready")
 type Outcome struct {
 	Kind  OutcomeKind
 	Cause error
+	// Exit is zero unless the program has exited by itself.
+	Exit proc.Exit
 	// Graceful says that the program still runs, and gets its stop timeout.
 	Graceful bool
 	WasReady bool
@@ -63,6 +67,9 @@ type Decision struct {
 
 // Restarts reports whether the restart setting follows such a run with another.
 func (r Retry) Restarts(end Outcome) bool {
+	if end.Kind == Done {
+		return false
+	}
 	if end.Kind == Finished {
 		return r.Restart == toolctl.RestartAlways
 	}

@@ -52,7 +52,7 @@ type Action struct {
 
 // Run is the state of one run, from its launch to its end.
 type Run struct {
-	// State is starting, ready, degraded or unresponsive.
+	// State is starting, ready, degraded or unresponsive, or running for a task.
 	State instance.State
 	// Deadline is when the next Timer event is due. Zero is never.
 	Deadline time.Time
@@ -71,6 +71,9 @@ type Run struct {
 
 // NewRun returns a run that is launched now. A zero time in spec turns off its rule.
 func NewRun(spec toolctl.Spec, now time.Time) Run {
+	if spec.Task != nil {
+		return Run{spec: spec, State: instance.Running, readyAt: now, Deadline: after(now, spec.Task.Timeout)}
+	}
 	return Run{spec: spec, State: instance.Starting, Deadline: after(now, spec.StartTimeout)}
 }
 
@@ -92,6 +95,9 @@ func (r *Run) Apply(e Event, now time.Time) Action {
 		return Action{}
 	case e.Kind == Timer && (r.Deadline.IsZero() || now.Before(r.Deadline)):
 		return Action{}
+	}
+	if r.State == instance.Running {
+		return r.applyToTask(e, now)
 	}
 	switch e.Kind {
 	case Ready:

@@ -59,6 +59,8 @@ type Lease struct {
 	Reason  string    `json:"reason"`
 	Since   time.Time `json:"since"`
 	Renewed time.Time `json:"renewed"`
+	// WaitedForNeeds is when it was last waiting for needs, which may take any time.
+	WaitedForNeeds time.Time `json:"waited_for_needs,omitzero"`
 }
 
 // The reasons of a Lease.

@@ -30,6 +30,9 @@ type Launch struct {
 	// Source still declares that one, Spec stays in use.
 	Rejected string `json:"rejected,omitempty"`
 
+	// Needs are what the Spec's needs give it.
+	Needs Needs `json:"needs,omitempty"`
+
 	// Base is the environment that every daemon gets, with the captured PATH.
 	Base map[string]string `json:"base"`
 	// Passed holds the captured values of Spec.PassEnv and Spec.SessionEnv.

@@ -18,6 +18,8 @@ import (
 
 // Program is a Launch made ready for exec.
 type Program struct {
+	// Spec is the launch's, with what its needs give it filled in.
+	Spec toolctl.Spec
 	// Argv[0] is absolute, with its links left in place.
 	Argv []string
 	Env  map[string]string
@@ -29,6 +31,7 @@ type Program struct {
 
 // Resolve reads the env files and finds the program. It also checks that a launch is possible.
 func (l Launch) Resolve(port int) (Program, error) {
+	l.Spec = l.Needs.Expand(l.Spec)
 	if info, err := os.Stat(l.Spec.Dir); err != nil || !info.IsDir() {
 		return Program{}, fmt.Errorf("the working directory %s is missing; create it, or change dir", l.Spec.Dir)
 	}
@@ -59,7 +62,7 @@ func (l Launch) Resolve(port int) (Program, error) {
 			}
 		}
 	}
-	program.Argv = argv
+	program.Spec, program.Argv = l.Spec, argv
 	return program, nil
 }
 

@@ -29,10 +29,12 @@ const (
 	Restarting   State = "restarting"
 	Stopping     State = "stopping"
 	Failed       State = "failed"
+	Running      State = "running" // a task
+	Done         State = "done"    // a task
 )
 
 // Serving reports whether the daemon takes requests.
-func (s State) Serving() bool { return s == Ready || s == Degraded }
+func (s State) Serving() bool { return s == Ready || s == Running || s == Degraded }
 
 // The backends, as records and launches name them.
 const (

@@ -1,0 +1,41 @@
+package supervisor
+
+import (
+	"context"
+	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/client/observe"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+)
+
+// Kind tells a task from a daemon, whose Kind is empty.
+type Kind string
+
+// KindTask is the Kind of a task.
+const KindTask Kind = "task"
+
+// The states of a task, beside Failed.
+const (
+	Due     State = "due"
+	Running State = "running"
+	Done    State = "done"
+)
+
+// taskStatus describes a task by its last run, and by its keeper while it runs.
+func (s *Supervisor) taskStatus(ctx context.Context, seen observe.Observation) Status {
+	last := s.dir.TaskRun()
+	if seen.Held && seen.Record.State != instance.Unresponsive {
+		seen.Record.State = instance.Running
+	}
+	st := s.describe(seen.Record, seen.Held)
+	if st.Restarts, st.LastRun = 0, last.Started.Truncate(time.Second); seen.Held {
+		return st
+	}
+	st.State, st.Reason = Done, ""
+	if problem := last.Problem(); problem != "" {
+		st.State, st.Reason = Failed, problem
+	} else if why := s.daemon.Due(ctx, last, time.Now(), false); why != "" && (!s.spec.RunsAtEachLaunch() || last.Started.IsZero()) {
+		st.State, st.Reason = Due, why
+	}
+	return st
+}
