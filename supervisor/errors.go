@@ -27,6 +27,8 @@ type StartError struct {
 	Reason string
 	// Log is the end of the output of this attempt alone.
 	Log []string
+	// Name is that of the daemon or task that failed, which may be a need.
+	Name string
 }
 
 func (e *StartError) Error() string { return (*execute.StartError)(e).Error() }

@@ -65,7 +65,7 @@ func (d *Daemon) progress(format string, args ...any) {
 const logLines = 20
 
 func (d *Daemon) startError(ctx context.Context, record instance.Record, reason string) error {
-	failure := &StartError{Reason: reason}
+	failure := &StartError{Reason: reason, Name: d.spec.Name}
 	if registry.Get(record.Backend).Journal && !record.Hosted {
 		failure.Log, _ = journal.Since(ctx, d.in.JournalName(), record.Attempt, logLines)
 	} else if record.Attempt != "" {

@@ -23,6 +23,7 @@ func (*ClaimError) exported() {}
 type StartError struct {
 	Reason string
 	Log    []string
+	Name   string
 }
 
 func (e *StartError) Error() string { return e.Reason }

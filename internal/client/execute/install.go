@@ -31,7 +31,8 @@ func (d *Daemon) Install(ctx context.Context) ([]string, Outcome, error) {
 	if err == nil {
 		err = d.Check()
 	}
-	if err == nil {
+	starts := d.spec.Autostart != toolctl.AutostartNever
+	if err == nil && starts {
 		err = d.updateNeeds(ctx, c.Goal)
 	}
 	if err != nil {
@@ -45,7 +46,7 @@ func (d *Daemon) Install(ctx context.Context) ([]string, Outcome, error) {
 	if err := o.settleClaim(ctx); err != nil {
 		return nil, Outcome{}, err
 	}
-	if _, held, _ := o.dir.Holder(); !held {
+	if _, held, _ := o.dir.Holder(); !held && starts {
 		if err := o.startNeedsOnce(ctx, c); err != nil && !errors.Is(err, errAgain) {
 			return nil, Outcome{}, err
 		}
