@@ -25,8 +25,9 @@ func (o *operation) claim(l *launch, unit backend.Unit, inPlace bool) (*waiter, 
 		limit += o.stopLimit(old)
 	}
 	// A holder that a manager has started since the last look is as good as ours.
-	previous := o.dir.Record().Holder
-	if previous != old.Holder && previous.Alive() {
+	record := o.dir.Record()
+	previous := record.Holder
+	if previous != old.Holder && !record.Ended && previous.Alive() {
 		previous = old.Holder
 	}
 	return o.watchClaim(instance.Claim{
