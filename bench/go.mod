@@ -14,6 +14,7 @@ require (
 	github.com/fsnotify/fsnotify v1.10.1 // indirect
 	github.com/godbus/dbus/v5 v5.2.4 // indirect
 	github.com/klauspost/compress v1.20.5 // indirect
+	github.com/netresearch/go-cron v0.19.0 // indirect
 	golang.org/x/mod v0.44.0 // indirect
 	howett.net/plist v1.0.1 // indirect
 )

@@ -29,7 +29,7 @@ buildGo126Module {
   };
 
   # "nix/vendor-hash --update" rewrites this line.
-  vendorHash = "sha256-7S1PfG2tp7ddu8ppcujNyAFkbnovfFVaQvwq0WZLmaU=";
+  vendorHash = "sha256-N8WQljkxnN7rdSTQPg1I8borGjdWnEQBlFcOlnUGM3Y=";
 
   subPackages = [ "cmd/toolctl" ];
   env.CGO_ENABLED = 0;
