@@ -17,6 +17,9 @@ type Task struct {
 	Creates string `json:"creates,omitempty"`
 	// Timeout ends a run as a failure. Zero is never.
 	Timeout time.Duration `json:"timeout,omitempty"`
+	// Schedule is five cron fields, a name such as "@daily", or an interval such as "every 15m", in
+	// local time. Starting or installing the task then arms a timer, and does not run it.
+	Schedule string `json:"schedule,omitempty"`
 }
 
 // RunsAtEachLaunch reports whether the Spec is a task with neither Creates nor

@@ -44,6 +44,7 @@ func (s Spec) Validate() error {
 	v.probes(s)
 	v.policies(s)
 	v.bounds(s)
+	v.schedule(s)
 	return v.first
 }
 

@@ -24,6 +24,7 @@ import (
 	"howett.net/plist"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 // exitMargin lets a keeper kill its program and tidy up before it is killed.
@@ -115,6 +116,12 @@ func (j Job) keys() (dict, error) {
 	}
 	env := map[string]string{"TOOLCTL_MANAGER": "launchd:" + j.Label}
 	maps.Copy(env, j.Env)
+	if j.Spec.Scheduled() {
+		env[instance.EnvSchedule] = j.Spec.Task.Schedule
+		if err := addSchedule(keys, j.Spec.Task.Schedule); err != nil {
+			return nil, err
+		}
+	}
 	keys[environmentKey] = env
 	if len(j.Spec.Sockets) > 0 {
 		sockets, err := socketKeys(j.Spec)

@@ -66,7 +66,8 @@ func sampleGeneration(t *testing.T, target string) (m *machine, generation, rend
 	m = newMachine(t)
 	m.home = filepath.Join(filepath.Dir(m.home), `o'b "5%h" $x é\&`)
 	m.check(os.Mkdir(m.home, 0o700))
-	generation = m.must(m.generation(target == "launchd", "inherit (import "+m.flake+"/nix/testdata/daemons.nix) bare hosted native manual early;"))
+	generation = m.must(m.homeManager([]string{"nix-build", "--no-out-link"}, target == "launchd", "generation", `with import `+m.flake+`/nix/testdata/daemons.nix;
+		{ enable = true; daemons = { inherit bare hosted native manual early; }; tasks = { inherit nightly often daily; }; }`))
 
 	keeper := m.home + "/.local/share/toolctl/home-manager/toolctl"
 	for _, path := range []string{keeper, m.home + manifestFile} {

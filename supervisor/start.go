@@ -35,6 +35,7 @@ type Result struct {
 // Start adopts the daemon or spawns it, and returns once it is ready. With a
 // stale daemon it does what the Spec's OnStale says. A task it runs if that is due,
 // and waits for; the run goes on if ctx ends, and its failure is a [*StartError].
+// A task with a schedule is not run: its timer is armed.
 func (s *Supervisor) Start(ctx context.Context) (Result, error) {
 	return s.reach(ctx, execute.Goal{})
 }
@@ -49,7 +50,8 @@ func (s *Supervisor) Arm(ctx context.Context) (Result, error) {
 }
 
 // Restart replaces the daemon, or starts it. It captures PATH and PassEnv anew.
-// Concurrent restarts are served by one new daemon. A task runs, due or not.
+// Concurrent restarts are served by one new daemon. A task runs, due or not,
+// unless it has a schedule: then it is only armed.
 func (s *Supervisor) Restart(ctx context.Context) (Result, error) {
 	return s.reach(ctx, execute.Goal{Renew: plan.Always})
 }

@@ -82,6 +82,12 @@ type Status struct {
 	LastExit string `json:"last_exit,omitempty"`
 	// LastRun is when a task last began to run.
 	LastRun time.Time `json:"last_run,omitzero"`
+	// LastResult is "succeeded", or says why the last run failed. It is empty during a run.
+	LastResult string `json:"last_result,omitempty"`
+	// Schedule is a task's schedule. NextRun is set while it is armed, and lies in the past if the
+	// timer has failed to fire.
+	Schedule string    `json:"schedule,omitempty"`
+	NextRun  time.Time `json:"next_run,omitzero"`
 	// FailedNeeds names the needs that have failed while the daemon runs on.
 	FailedNeeds []string `json:"failed_needs,omitempty"`
 }
@@ -102,7 +108,9 @@ func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error
 	}
 	defer seen.Close()
 	if s.spec.Task != nil {
-		return s.taskStatus(ctx, seen), nil
+		st := s.taskStatus(ctx, seen)
+		s.describeSchedule(ctx, &st)
+		return st, nil
 	}
 	var st Status
 	if seen.Held {

@@ -32,6 +32,9 @@ func (s *Supervisor) taskStatus(ctx context.Context, seen observe.Observation) S
 		return st
 	}
 	st.State, st.Reason = Done, ""
+	if st.LastResult = last.Problem(); last.Succeeded() {
+		st.LastResult = "succeeded"
+	}
 	if problem := last.Problem(); problem != "" {
 		st.State, st.Reason = Failed, problem
 	} else if why := s.daemon.Due(ctx, last, time.Now(), false); why != "" && (!s.spec.RunsAtEachLaunch() || last.Started.IsZero()) {

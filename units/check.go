@@ -22,7 +22,7 @@ func (s Service) check() error {
 	if err := s.Spec.Validate(); err != nil {
 		return err
 	}
-	if err := checkArgv(s.Argv); err != nil {
+	if err := errors.Join(checkArgv(s.Argv), checkTimeZone(s.TimeZone)); err != nil {
 		return err
 	}
 	for _, name := range slices.Sorted(maps.Keys(s.Env)) {
@@ -69,6 +69,8 @@ func checkPassthrough(spec toolctl.Spec) error {
 				err = errors.New("is not the name of a directive; write it as systemd does, such as Nice")
 			case section == "Socket" && len(spec.Sockets) == 0:
 				err = errors.New("there is no socket to apply it to; declare one in sockets, or remove it")
+			case section == "Timer" && !spec.Scheduled():
+				err = errors.New("there is no timer to apply it to; give the task a schedule, or remove it")
 			case section == "Install" && key != "WantedBy" && key != "RequiredBy":
 				err = errors.New("cannot be installed; use WantedBy or RequiredBy")
 			}

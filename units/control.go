@@ -23,7 +23,7 @@ func (m *Manager) Arm(ctx context.Context, unit string) error {
 		return fmt.Errorf("systemd knows no unit %s", unit)
 	}
 	closed := slices.DeleteFunc(its, listening)
-	if len(closed) > 0 && status.Busy() {
+	if len(closed) > 0 && status.Busy() && !isTimer(closed[0].Unit) {
 		if err := m.Halt(ctx, unit); err != nil {
 			return err
 		}
@@ -32,12 +32,15 @@ func (m *Manager) Arm(ctx context.Context, unit string) error {
 		if err := m.start(ctx, socket.Unit, startUnit(socket.Unit)); err != nil {
 			return listenError(socket.Address, err)
 		}
+		if isTimer(socket.Unit) {
+			return m.restartInterval(ctx, unit)
+		}
 	}
 	return nil
 }
 
 func listenError(address string, err error) error {
-	if hasResult(err, "failed") {
+	if hasResult(err, "failed") && address != "" {
 		return fmt.Errorf("cannot listen on %q: it is in use by another program, or not permitted; free it or choose another address (%w)", address, err)
 	}
 	return err
@@ -102,7 +105,7 @@ func (m *Manager) Stop(ctx context.Context, unit string) error {
 		}
 		var names []string
 		for _, socket := range its {
-			if names = append(names, socket.Unit); socket.Listening {
+			if names = append(names, socket.Unit); socket.Listening && !isTimer(socket.Unit) {
 				closed = append(closed, socket)
 			}
 		}

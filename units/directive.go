@@ -31,7 +31,7 @@ type definition struct {
 	directives []directive
 }
 
-func sectionNames() []string { return []string{"Unit", "Service", "Socket", "Install"} }
+func sectionNames() []string { return []string{"Unit", "Service", "Socket", "Timer", "Install"} }
 
 func (d *definition) add(section string, directives ...directive) {
 	for _, directive := range directives {

@@ -44,7 +44,7 @@ type Service struct {
 	Spec toolctl.Spec
 	// Argv is run from "/", and reports readiness with sd_notify, as "toolctl run"
 	// and package daemon do. Argv[0] is absolute. Exit status 69 means "failed,
-	// do not restart".
+	// do not restart". For a scheduled task, the timer runs it once at each wake-up.
 	Argv []string
 	// Env is set in the unit, so it must hold no secret. TOOLCTL_MANAGER
 	// defaults to "systemd:UNIT".
@@ -53,6 +53,8 @@ type Service struct {
 	System bool
 	// User is the account that a System service runs as. Empty selects root.
 	User string
+	// TimeZone is that of a task's schedule, such as "Europe/Berlin". Empty selects the machine's.
+	TimeZone string
 }
 
 // File is a file for a service manager's directory.
@@ -71,21 +73,19 @@ func socketUnit(service, socket string) string {
 	return strings.TrimSuffix(service, ".service") + "." + socket + ".socket"
 }
 
-// Render returns the service's file, followed by one for each socket. Equal
-// services give equal bytes.
+// Render returns the service's file, followed by one for each socket, or by a scheduled task's
+// timer. Equal services give equal bytes.
 func Render(s Service) ([]File, error) {
 	s.Spec = s.Spec.WithDefaults()
 	name := Name(s.Spec)
 	if err := s.check(); err != nil {
 		return nil, err
 	}
-	service := s.service(name)
-	for _, need := range s.Spec.Needs {
-		// Requires= would stop this daemon whenever the needed one is stopped
-		// to be replaced.
-		needed := Name(toolctl.Spec{App: s.Spec.App, Name: need.Name, Project: need.Project})
-		service.add("Unit", line("Wants", needed), line("After", needed))
+	if s.Spec.Scheduled() {
+		return s.renderScheduled(name), nil
 	}
+	service := s.service(name)
+	s.addNeeds(service)
 	service.add("Service", s.writableState(!s.System)...)
 	if s.User != "" {
 		service.add("Service", line("User", s.User))
@@ -119,6 +119,15 @@ func Render(s Service) ([]File, error) {
 	}
 	service.passThrough(s.Spec, "Unit", "Service", "Install")
 	return append([]File{service.file()}, sockets...), nil
+}
+
+func (s Service) addNeeds(service *definition) {
+	for _, need := range s.Spec.Needs {
+		// Requires= would stop this daemon whenever the needed one is stopped
+		// to be replaced.
+		needed := Name(toolctl.Spec{App: s.Spec.App, Name: need.Name, Project: need.Project})
+		service.add("Unit", line("Wants", needed), line("After", needed))
+	}
 }
 
 // service returns what an installed and a transient service have in common.

@@ -21,7 +21,8 @@ type Status struct {
 	// Active is "inactive", "activating", "active", "reloading", "deactivating"
 	// or "failed". A start that waits for its turn counts as "activating".
 	Active string
-	// Listening says that it has sockets, and that all of them listen.
+	// Listening says that it has sockets, and that all of them listen. For a scheduled task it
+	// says that the timer is active.
 	Listening bool
 	// PID is zero while there is no process.
 	PID int
@@ -40,7 +41,7 @@ type Status struct {
 // Busy reports whether the service has a process or is about to.
 func (s Status) Busy() bool { return s.Active != "inactive" && s.Active != "failed" }
 
-// Socket is a socket unit that activates a service.
+// Socket is a unit that activates a service: a socket, or a timer, which has no Address.
 type Socket struct {
 	Unit      string
 	Address   string
@@ -63,7 +64,7 @@ func (m *Manager) Inspect(ctx context.Context, unit string) (status Status, sock
 	}
 	status = statusOf(p)
 	for _, trigger := range slices.Sorted(slices.Values(bus.Value[[]string](p, "TriggeredBy"))) {
-		if !strings.HasSuffix(trigger, ".socket") {
+		if !strings.HasSuffix(trigger, ".socket") && !isTimer(trigger) {
 			continue
 		}
 		if p, err = m.bus.Properties(ctx, trigger); err != nil {

@@ -41,15 +41,15 @@ func (m *Manager) transient(ctx context.Context, unit string, s Service, lazy bo
 	switch {
 	case s.System:
 		return errors.New("a user's manager cannot run a system unit; render and install it")
+	case s.Spec.Scheduled():
+		return m.armTransientTimer(ctx, unit, s, lazy)
 	case lazy && len(names) == 0:
 		return errors.New("without a socket nothing could start the daemon later; declare one, or start it now")
 	}
 
 	service := s.service(unit)
 	service.add("Service", s.writableState(false)...)
-	if start := command("ExecStart", s.Argv); strings.ContainsAny(start.Value, misquoted) {
-		service.add("Service", line(start.Name, ""), line(start.Name, start.Value))
-	}
+	service.keepCommandAtReload(s.Argv)
 	var definitions []*definition
 	for _, name := range names {
 		// A socket finds the service of its own name. Service= is needed only
@@ -83,6 +83,13 @@ func (m *Manager) transient(ctx context.Context, unit string, s Service, lazy bo
 		return nil
 	}
 	return m.start(ctx, unit, startUnit(unit))
+}
+
+// keepCommandAtReload repeats a misquoted command in the drop-in.
+func (d *definition) keepCommandAtReload(argv []string) {
+	if start := command("ExecStart", argv); strings.ContainsAny(start.Value, misquoted) {
+		d.add("Service", line(start.Name, ""), line(start.Name, start.Value))
+	}
 }
 
 // create hands the units to the manager, and starts the first.

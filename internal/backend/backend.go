@@ -24,6 +24,8 @@ type Capabilities struct {
 	Units bool
 	// Limits says that memory and processor limits are enforced.
 	Limits bool
+	// TimeZones says that a schedule can follow a time zone other than the machine's.
+	TimeZones bool
 	// Journal says that the process's own output goes to the journal.
 	Journal bool
 	// LoadsAtStart says that installed files take effect only at the next start.
@@ -50,6 +52,9 @@ type Job struct {
 	Instance string
 	// Log is the file for the process's output where there is no journal.
 	Log string
+	// TimeZone is that of the schedule, or "" for the machine's. If the Spec has a schedule, the job is
+	// its timer: it is created and started lazily, and Argv is what the timer wakes.
+	TimeZone string
 	// CutShort says that an earlier Install may have left files that differ from
 	// what the manager runs, although it has read them since.
 	CutShort bool
@@ -86,7 +91,7 @@ const (
 // State is what the manager knows of a unit. It is zero for an unknown one.
 type State struct {
 	Phase Phase
-	// Listening says that the manager holds the unit's sockets.
+	// Listening says that the manager holds the unit's sockets, or that its timer is armed.
 	Listening bool
 	// Failed says that the last run failed, and has not been reset.
 	Failed bool

@@ -47,6 +47,10 @@ func (in *invocation) checkOne(ctx context.Context, d *daemon) error {
 	for _, warning := range warnings {
 		in.warn("%s: %s", d.label, warning)
 	}
+	if d.Spec().Scheduled() {
+		in.result("%s: ok; the next runs are %s", d.label, in.nextRuns(d.Spec().Task.Schedule))
+		return nil
+	}
 	in.result("%s: ok", d.label)
 	return nil
 }

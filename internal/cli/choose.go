@@ -162,7 +162,8 @@ func (d *daemon) removedAndStopped() bool {
 func (c *catalog) withNeeds(daemons []*daemon) ([]*daemon, error) {
 	var needy []manifest.Daemon
 	for _, d := range daemons {
-		if len(d.Spec().Needs) > 0 {
+		onlyArmed := d.Spec().Scheduled() && (c.command.Name == "start" || c.command.Name == "restart") // each run starts its needs
+		if len(d.Spec().Needs) > 0 && !onlyArmed {
 			needy = append(needy, manifest.Daemon{Spec: d.Spec(), File: d.Manifest()})
 		}
 	}

@@ -1,6 +1,10 @@
 package cli
 
-import "github.com/urfave/cli/v2"
+import (
+	"github.com/urfave/cli/v2"
+
+	"github.com/toolctl-dev/toolctl/internal/client/timer"
+)
 
 // commands describes every command, in the order of the help. ArgsUsage has one
 // form a line, and the first also says which arguments are accepted. Description
@@ -172,6 +176,13 @@ func (in *invocation) commands() []*cli.Command {
 	}, {
 		Name: "up-guard", Hidden: true, Usage: "Stop what up has started",
 		Description: "The up command runs it, and it acts when its input ends.", Action: in.action(in.upGuard, defaultSignals),
+	}, {
+		Name: timer.Command, ArgsUsage: "NAME", Hidden: true, Usage: "Run a scheduled task if a slot is due",
+		Description: "A task's timer starts it.", Action: in.action(in.wake, defaultSignals),
+		Flags: []cli.Flag{
+			toggle(&v.resident, "resident", "Stay, and be the timer."),
+			toggle(&v.armSystem, "arm-system", "Only count slots from now, for a system service."),
+		},
 	}, {
 		Name: "manual", ArgsUsage: "man|markdown", Hidden: true, Usage: "Print the manual",
 		Description: "Prints the man page, or docs/commands.md.", Action: in.action(in.manual, defaultSignals),

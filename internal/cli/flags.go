@@ -11,6 +11,8 @@ import (
 
 // flagValues holds the flags of every command.
 type flagValues struct {
+	armSystem, resident bool // of the wake command
+
 	all, dryRun, entry, follow, goPackage, help, ifStale, json, kill, lazy, system, usage, version, watch bool
 
 	backend, config, lines, log, out, port, ready, socket, target, user string

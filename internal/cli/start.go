@@ -53,7 +53,7 @@ func (in *invocation) start(ctx context.Context) error {
 func (in *invocation) launchEach(ctx context.Context, verb string, daemons []*daemon, launch func(*daemon) error) error {
 	in.printsNeeds = true
 	failure := in.each(verb, daemons, needsFirst, func(d *daemon) error {
-		if d.needed && d.Spec().RunsAtEachLaunch() {
+		if d.needed && (d.Spec().RunsAtEachLaunch() || d.Spec().Scheduled()) {
 			return nil // the launch of what needs it runs it
 		}
 		return launch(d)
@@ -194,7 +194,9 @@ func (in *invocation) printResult(d *daemon, result supervisor.Result) {
 	rest := facts(d.Spec(), status)
 	switch result.Action {
 	case supervisor.Adopted:
-		if status.State == supervisor.Listening {
+		if !status.NextRun.IsZero() {
+			rest += " (already scheduled)"
+		} else if status.State == supervisor.Listening {
 			rest += " (already armed)"
 		} else {
 			rest += " (already running)"
@@ -232,6 +234,9 @@ func (in *invocation) printResult(d *daemon, result supervisor.Result) {
 func facts(spec toolctl.Spec, status supervisor.Status) (list string) {
 	if status.PID != 0 {
 		list = ", pid " + strconv.Itoa(status.PID)
+	}
+	if !status.NextRun.IsZero() {
+		list += ", next run " + status.NextRun.Format(runTimeLayout)
 	}
 	if where := addresses(spec, status); len(where) > 0 {
 		list += ", " + strings.Join(where, " ")

@@ -113,7 +113,9 @@ func (in *invocation) status(ctx context.Context) error {
 			}
 		}
 	}
-	down := func(s observation) bool { return s.State != supervisor.Ready && s.State != supervisor.Listening }
+	down := func(s observation) bool {
+		return s.State != supervisor.Ready && s.State != supervisor.Listening && (s.NextRun.IsZero() || s.State == supervisor.Failed)
+	}
 	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, down) {
 		return exitNo
 	}
@@ -177,6 +179,9 @@ func statusRow(s observation) row {
 	if s.Restarts > 0 && s.PID != 0 {
 		r.notes = append(r.notes, fmt.Sprintf("restarted %s; the last run %s", count(s.Restarts, "time"), s.LastExit))
 	}
+	if s.Schedule != "" {
+		r.notes = scheduleNotes(s.Status)
+	}
 	r.notes = append(r.notes, s.Text)
 	r.notes = append(r.notes, s.StaleReasons[:min(3, len(s.StaleReasons))]...)
 	r.notes = append(r.notes, s.StaleNotes...)
@@ -203,7 +208,7 @@ func colourOf(state supervisor.State) colour {
 	switch state {
 	case supervisor.Ready:
 		return green
-	case supervisor.Listening:
+	case supervisor.Listening, supervisor.Scheduled:
 		return cyan
 	case supervisor.Stopped:
 		return plain

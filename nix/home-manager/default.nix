@@ -97,28 +97,52 @@ let
         };
   };
 
+  instanceOf = name: "${config.xdg.stateHome}/toolctl/${name}";
+  argvOf = command: name: [
+    "${config.xdg.dataHome}/${files.keeper}"
+    command
+    name
+    "--config"
+    manifestPath
+  ];
+
   # A daemon as its service manager is asked to run it.
-  jobs = lib.mapAttrs (name: daemon: rec {
+  daemonJobs = lib.mapAttrs (name: daemon: rec {
     inherit name daemon environment;
-    instance = "${config.xdg.stateHome}/toolctl/${name}";
-    argv = [
-      "${config.xdg.dataHome}/${files.keeper}"
-      "run"
-      name
-      "--config"
-      manifestPath
-    ];
+    instance = instanceOf name;
+    argv = argvOf "run" name;
+    schedule = null;
     sockets = lib.mapAttrs (_: address) daemon.sockets;
     needs = builtins.filter (need: !tasks ? ${need}) (lib.unique (members [ ] daemon.needs));
     onDemand = if daemon.autostart == null then sockets != { } else daemon.autostart == "socket";
     atLogin = !onDemand && daemon.autostart != "never";
   }) daemons;
 
+  # A scheduled task's job is its timer, and the process that the timer wakes.
+  timerJobs = lib.mapAttrs (name: task: {
+    inherit name;
+    daemon = task // {
+      native = false;
+      stop_timeout = null;
+    };
+    environment = environment // {
+      TOOLCTL_SCHEDULE = task.schedule;
+    };
+    instance = instanceOf name;
+    argv = argvOf "wake" name;
+    schedule = import ./schedule.nix { inherit values; } task.schedule;
+    sockets = { };
+    onDemand = false;
+    atLogin = true;
+  }) (lib.filterAttrs (_: task: task.schedule != null) tasks);
+
+  jobs = daemonJobs // timerJobs;
+
   systemd = import ./systemd.nix { inherit lib values; };
   agent = import ./launchd.nix { inherit lib values; };
 
   # What a manager cannot change under a running daemon.
-  fixedPart = job: if isDarwin then agent job else systemd.sockets job;
+  fixedPart = job: if isDarwin then agent job else systemd.sockets job // systemd.timers job;
   fixedParts = lib.mapAttrsToList (
     name: job: "${name} ${builtins.hashString "sha256" (builtins.toJSON (fixedPart job))}"
   ) jobs;
@@ -191,6 +215,10 @@ in
             command = [ "''${pkgs.postgresql}/bin/initdb" "-D" "pgdata" ];
             creates = "~/pgdata/PG_VERSION";
           };
+          backup = {
+            command = "''${pkgs.restic}/bin/restic backup ~/work";
+            schedule = "30 3 * * *";
+          };
         }
       '';
       description = "Commands that end, by name, with the keys of toolctl's manifest.";
@@ -230,6 +258,7 @@ in
       systemd.user = lib.mkIf (!isDarwin) {
         services = lib.concatMapAttrs (_: systemd.services) jobs;
         sockets = lib.concatMapAttrs (_: systemd.sockets) jobs;
+        timers = lib.concatMapAttrs (_: systemd.timers) jobs;
       };
 
       launchd.agents = lib.mkIf isDarwin (

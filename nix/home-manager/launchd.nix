@@ -43,13 +43,17 @@ in
   StandardErrorPath = "${job.instance}/log";
 }
 // optionalAttrs job.atLogin { RunAtLoad = true; }
-// optionalAttrs (job.atLogin && !(daemon.native && daemon.restart == "never")) {
+// optionalAttrs (job.atLogin && job.schedule == null && !(daemon.native && daemon.restart == "never")) {
   KeepAlive.SuccessfulExit = false;
 }
 // optionalAttrs (openFiles.NumberOfFiles != null) (
   { SoftResourceLimits = openFiles; } // optionalAttrs daemon.native { HardResourceLimits = openFiles; }
 )
 // optionalAttrs (job.sockets != { }) { Sockets = lib.mapAttrs socket job.sockets; }
+// optionalAttrs (job.schedule ? calendarEntries) { StartCalendarInterval = job.schedule.calendarEntries; }
+// optionalAttrs (job.schedule ? seconds) { StartInterval = job.schedule.seconds; }
+# launchd drops an interval that ends in sleep, but starts a calendar job on waking.
+// optionalAttrs (job.schedule.seconds or 0 > 3600) { StartCalendarInterval = [ { Minute = 0; } ]; }
 // daemon.launchd
 // {
   EnvironmentVariables =

@@ -72,25 +72,86 @@ let
         units ++ builtins.concatLists (builtins.filter builtins.isList (builtins.split "([^ ]+)" item))
     ) [ ] (lib.toList items);
 
+  shell = script: arguments: command ([ "/bin/sh" "-c" script ] ++ arguments);
+
+  passes = job: pattern: builtins.any (key: match pattern key != null) (builtins.attrNames (job.daemon.systemd.Service or { }));
+
+  # What the services of daemons and of scheduled tasks have in common.
+  process =
+    job:
+    let
+      inherit (job.daemon) limits;
+      environment = job.environment // {
+        TOOLCTL_INSTANCE = job.instance;
+        TOOLCTL_MANAGER = "systemd:toolctl-${job.name}.service";
+      };
+      sandboxed = passes job "ProtectHome|ProtectSystem|ReadOnlyPaths";
+    in
+    {
+      ExecStart = command job.argv;
+      WorkingDirectory = "/";
+      Environment = lib.mapAttrsToList (name: value: quote "${name}=${value}") environment;
+      ExecStartPre = optional sandboxed ("-+" + shell ''umask 077 && mkdir -p "$0"'' [ job.instance ]);
+      ReadWritePaths = optional sandboxed (quote "-${job.instance}");
+      TimeoutStopSec = duration (values.stopLimit job.daemon);
+      KillMode = "mixed";
+      SyslogIdentifier = "toolctl-${job.name}";
+      MemoryMax = optional (limits.memory != null) (values.bytes limits.memory);
+      CPUQuota = optional (limits.cpu != null) "${toString (values.percent limits.cpu)}%";
+      LimitNOFILE = optional (limits.open_files != null) limits.open_files;
+    };
+
+  taskService =
+    job:
+    passThrough job.daemon.systemd {
+      Unit = {
+        Description = describe (orElse "toolctl task ${job.name}" job.daemon.description);
+        StartLimitIntervalSec = 0;
+        X-SwitchMethod = "keep-old"; # a switch must not end a run
+      };
+      Service = process job // {
+        Type = "oneshot";
+        OOMPolicy = "continue";
+      };
+    };
+
+  timer =
+    job:
+    let
+      unit = passThrough { inherit (job.daemon.systemd) Timer Install; } {
+        Unit.Description = "Schedule of toolctl-${job.name}";
+        Timer = {
+          AccuracySec = "100ms";
+        }
+        // (
+          if job.schedule ? seconds then
+            {
+              OnStartupSec = "1us";
+              OnUnitActiveSec = "${toString job.schedule.seconds}s";
+              OnClockChange = "yes";
+            }
+          else
+            {
+              OnCalendar = job.schedule.onCalendar;
+              Persistent = "true";
+            }
+        );
+        Install.WantedBy = [ "timers.target" ];
+      };
+    in
+    unit // { Install = lib.mapAttrs (_: oneUnitEach) unit.Install; };
+
   service =
     job:
     let
       inherit (job) name daemon;
-      inherit (daemon) limits native;
+      inherit (daemon) native;
       sockets = map (socket: "toolctl-${name}.${socket}.socket") (builtins.attrNames job.sockets);
       needs = map (need: "toolctl-${need}.service") job.needs;
       # A keeper takes the usual signals, and passes on the daemon's.
       ifNative = default: value: if native then orElse default value else default;
       signal = default: value: lib.removePrefix "SIG" (ifNative default value);
       restart = ifNative "on-failure" daemon.restart;
-      environment = job.environment // {
-        TOOLCTL_INSTANCE = job.instance;
-        TOOLCTL_MANAGER = "systemd:toolctl-${name}.service";
-      };
-      passed = builtins.attrNames (daemon.systemd.Service or { });
-      passes = pattern: builtins.any (key: match pattern key != null) passed;
-      sandboxed = passes "ProtectHome|ProtectSystem|ReadOnlyPaths";
-      shell = script: arguments: command ([ "/bin/sh" "-c" script ] ++ arguments);
       earlyFailures =
         if native then "success:*) ;; *: | *:12[67] | *:2[0-4]?" else "success:* | *:0 | *:69 | *:KILL | *:TERM) ;; *";
       unit = passThrough daemon.systemd {
@@ -103,38 +164,27 @@ let
           # The staleKey decides on a restart, not the unit's text.
           X-SwitchMethod = "keep-old";
         };
-        Service = {
+        Service = process job // {
           Type = "notify";
           NotifyAccess = "main";
-          ExecStart = command job.argv;
           ExecReload = command [
             "/bin/sh"
             "-c"
             "kill -s ${signal "HUP" daemon.reload_signal} $MAINPID"
           ];
-          WorkingDirectory = "/";
-          Environment = lib.mapAttrsToList (name: value: quote "${name}=${value}") environment;
           Restart = if restart == "never" then "no" else restart;
-          RestartSec = [ "20ms" ] ++ optional (passes "EnvironmentFile|User|Group|LoadCredential.*") "2s";
+          RestartSec = [ "20ms" ] ++ optional (passes job "EnvironmentFile|User|Group|LoadCredential.*") "2s";
           ExecStopPost = "-+" + shell "case $SERVICE_RESULT:$EXIT_STATUS in ${earlyFailures}) sleep 2 ;; esac" [ ];
-          ExecStartPre = optional sandboxed ("-+" + shell ''umask 077 && mkdir -p "$0"'' [ job.instance ]);
-          ReadWritePaths = optional sandboxed (quote "-${job.instance}");
           RestartPreventExitStatus = "69 126 127 203";
           TimeoutStartSec = duration (values.startLimit daemon);
-          TimeoutStopSec = duration (values.stopLimit daemon);
-          KillMode = "mixed";
           KillSignal = "SIG" + signal "TERM" daemon.stop_signal;
           StandardOutput = "journal";
           StandardError = "journal";
-          SyslogIdentifier = "toolctl-${name}";
           Sockets = sockets;
           OOMPolicy = optional (!native) "continue";
           WatchdogSec = optional (native && daemon.watchdog != null) (
             duration (values.microseconds daemon.watchdog)
           );
-          MemoryMax = optional (limits.memory != null) (values.bytes limits.memory);
-          CPUQuota = optional (limits.cpu != null) "${toString (values.percent limits.cpu)}%";
-          LimitNOFILE = optional (limits.open_files != null) limits.open_files;
         };
         Install = {
           WantedBy = optional job.atLogin "default.target";
@@ -168,7 +218,8 @@ let
     };
 in
 {
-  services = job: { "toolctl-${job.name}" = service job; };
+  services = job: { "toolctl-${job.name}" = (if job.schedule == null then service else taskService) job; };
+  timers = job: optionalAttrs (job.schedule != null) { "toolctl-${job.name}" = timer job; };
   sockets =
     job:
     lib.concatMapAttrs (name: address: {

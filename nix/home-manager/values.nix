@@ -9,6 +9,8 @@ let
   round = number: if builtins.isInt number then number else builtins.floor (number + 0.5);
 in
 rec {
+  inherit decimal;
+
   patterns = rec {
     number = "[0-9]+(\\.[0-9]+)?";
     duration = "(${number}(ms|s|m|h))+";

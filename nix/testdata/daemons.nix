@@ -74,4 +74,14 @@
       path = "~//run/./x/../5%h.sock";
     };
   };
+
+  nightly = {
+    command = [ "backup" ];
+    schedule = "30 2,14 * * mon-fri";
+    needs = [ "bare" ];
+    limits = { memory = "1G"; open_files = 100; };
+    systemd = { Timer.RandomizedDelaySec = "5m"; Service.ProtectHome = "read-only"; };
+  };
+  often = { command = [ "fetch" ]; schedule = "every 15m"; };
+  daily = { command = [ "clean" ]; schedule = "every 1d"; description = "Clean up"; };
 }

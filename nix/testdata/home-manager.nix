@@ -45,7 +45,7 @@ let
             configFile = files;
             dataFile = files;
           };
-          systemd.user = { enable = option types.bool (!isDarwin); services = units; sockets = units; };
+          systemd.user = { enable = option types.bool (!isDarwin); services = units; sockets = units; timers = units; };
           launchd.enable = option types.bool isDarwin;
           launchd.agents = table (group { enable = option types.bool false; config = table types.anything; });
         };
@@ -126,6 +126,7 @@ in
     (placeFiles ".local/share" config.xdg.dataFile)
     (placeUnits "service" config.systemd.user.services)
     (placeUnits "socket" config.systemd.user.sockets)
+    (placeUnits "timer" config.systemd.user.timers)
     (placeAgents config.launchd.agents)
     (write "activate" (readFile ./switch.bash + concatMapStrings (name: steps.${name}.data + "\n") (inOrder (attrNames steps))))
   ]);

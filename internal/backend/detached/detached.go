@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
@@ -36,6 +37,10 @@ func (m *manager) Create(_ context.Context, _ string, job backend.Job, _ bool) e
 	}
 	defer log.Close()
 	markers := map[string]string{instance.EnvInstance: job.Instance, instance.EnvSpawn: job.Launch.Attempt}
+	if job.Spec.Scheduled() { // with no timer, a process has to stay and wait
+		argv = append(slices.Clone(job.Argv), "--resident")
+		markers = map[string]string{instance.EnvInstance: job.Instance, instance.EnvSchedule: job.Spec.Task.Schedule, instance.EnvTimeZone: job.TimeZone}
+	}
 	if len(job.Sockets) > 0 {
 		markers[instance.EnvSockets] = strings.Join(job.Sockets.Names(), ":")
 	}

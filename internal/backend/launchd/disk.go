@@ -56,3 +56,8 @@ func (m *manager) removeUnusedPlists(ctx context.Context, dir string) {
 		}
 	}
 }
+
+// SystemTimer returns the path of a task's plist among the system's jobs.
+func SystemTimer(spec toolctl.Spec) string {
+	return plistPath("/Library/LaunchDaemons", launchd.Label(spec))
+}

@@ -336,7 +336,8 @@ func (m *manager) endProcess(ctx context.Context, unit string, status launchd.St
 func (m *manager) Inspect(ctx context.Context, unit string) (backend.State, error) {
 	status, err := m.status(ctx, unit)
 	phase := phaseOf(status)
-	return backend.State{Phase: phase, PID: status.PID, Listening: status.Listening, Failed: status.Failed && phase == backend.Inactive, Exit: status.Exit}, err
+	armed := status.Listening || status.Getenv(instance.EnvSchedule) != ""
+	return backend.State{Phase: phase, PID: status.PID, Listening: armed, Failed: status.Failed && phase == backend.Inactive, Exit: status.Exit}, err
 }
 
 func phaseOf(status launchd.Status) backend.Phase {

@@ -34,22 +34,24 @@ type Backend struct {
 	SessionEnv func(ctx context.Context, unit string, names []string) []string
 	// Transients returns the transient units that may belong to an instance.
 	Transients func(spec toolctl.Spec, dir string) []string
+	// SystemTimer returns the file that holds a task's timer if it is installed for the whole machine.
+	SystemTimer func(toolctl.Spec) string
 	// Defined reports whether a transient unit still has the file that a restart needs.
 	Defined func(dir, unit string) bool
 }
 
 // All is the table of backends.
 var All = []Backend{
-	{Name: instance.Detached, Connect: detached.Connect},
+	{Name: instance.Detached, Capabilities: backend.Capabilities{TimeZones: true}, Connect: detached.Connect},
 	{
-		Name: instance.Systemd, Capabilities: backend.Capabilities{Units: true, Limits: true, Journal: true},
+		Name: instance.Systemd, Capabilities: backend.Capabilities{Units: true, Limits: true, TimeZones: true, Journal: true},
 		Connect: systemd.Connect, ConnectUsual: systemd.ConnectUsual,
 		Installed: systemd.Installed, Render: systemd.Files, Transients: systemd.Transients,
-		Required: systemd.Required, SessionEnv: systemd.SessionEnv,
+		Required: systemd.Required, SessionEnv: systemd.SessionEnv, SystemTimer: systemd.SystemTimer,
 	},
 	{
 		Name: instance.Launchd, Capabilities: backend.Capabilities{Units: true, LoadsAtStart: true, RestartsInTwoSteps: true},
-		Connect: launchd.Connect, Installed: launchd.Installed, Defined: launchd.Defined, SessionEnv: launchd.SessionEnv,
+		Connect: launchd.Connect, Installed: launchd.Installed, Defined: launchd.Defined, SessionEnv: launchd.SessionEnv, SystemTimer: launchd.SystemTimer,
 		Transients: func(_ toolctl.Spec, dir string) []string { return launchd.Labels(dir) },
 		Render: func(job backend.Job) ([]units.File, error) {
 			name, content, err := launchd.File(job)

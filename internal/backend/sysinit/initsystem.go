@@ -52,11 +52,18 @@ func findInit(name string, spec toolctl.Spec) (initSystem, error) {
 	if err := spec.Validate(); err != nil {
 		return nil, err
 	}
+	if spec.Scheduled() && (name == sysvInit || name == openrcInit || name == upstartInit) {
+		return nil, fmt.Errorf(`%s has no timers, so a schedule cannot be installed; have cron run "toolctl run %s --config MANIFEST"`, name, spec.Name)
+	}
 	const verbs = "start|stop|restart|status"
 	id, label := serviceName(spec), launchd.Label(spec)
 	switch name {
 	case instance.Systemd:
-		return systemUnit{layout{name, "/etc/systemd/system", []string{id + ".service", id + ".*.socket"}, 0o644, "systemctl " + verbs + " " + id + ".service"}}, nil
+		unit := units.Name(spec)
+		if spec.Scheduled() {
+			unit = units.TimerName(unit)
+		}
+		return systemUnit{layout{name, "/etc/systemd/system", []string{id + ".service", id + ".*.socket", id + ".timer"}, 0o644, "systemctl " + verbs + " " + unit}}, nil
 	case instance.Launchd:
 		return launchDaemon{layout{name, "/Library/LaunchDaemons", []string{label + ".plist"}, 0o644, "launchctl print|kickstart -k|bootout system/" + label}, label}, nil
 	case sysvInit:

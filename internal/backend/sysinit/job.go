@@ -13,6 +13,7 @@ import (
 	"syscall"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/client/timer"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
@@ -125,6 +126,17 @@ func (j job) unitEnvironment() map[string]string {
 	env[instance.EnvInstance] = string(j.dir)
 	return env
 }
+
+// serviceArgv is what the init system runs: the keeper, or what a scheduled task's timer wakes.
+func (j job) serviceArgv() []string {
+	if j.spec.Scheduled() {
+		return j.argv(timer.Command)
+	}
+	return j.argv("run")
+}
+
+// lazy reports whether a connection or a timer starts the service.
+func (j job) lazy() bool { return j.spec.Scheduled() || j.spec.Autostart == toolctl.AutostartSocket }
 
 // user is empty for root.
 func (j job) user() string {

@@ -22,7 +22,7 @@ func (d launchDaemon) render(j job) ([]units.File, error) {
 	env := j.unitEnvironment()
 	env["TOOLCTL_ORIGIN"] = mark // a comment would not survive plutil
 	job := launchd.Job{
-		Spec: j.spec, Argv: []string{"/bin/sh", "-c", j.logged(text.Shell(j.argv("run")...))},
+		Spec: j.spec, Argv: []string{"/bin/sh", "-c", j.logged(text.Shell(j.serviceArgv()...))},
 		Env: env, System: true, User: j.user(),
 	}
 	content, err := launchd.Render(job)
@@ -37,7 +37,7 @@ func (d launchDaemon) add(ctx context.Context, files []units.File) error {
 }
 
 func (d launchDaemon) start(ctx context.Context, j job, verb string) (err error) {
-	began, lazy := time.Now(), j.spec.Autostart == toolctl.AutostartSocket
+	began, lazy := time.Now(), j.lazy()
 	if verb == "restart" {
 		if err := d.stop(ctx, nil); err != nil {
 			return err

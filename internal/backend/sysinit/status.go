@@ -22,9 +22,12 @@ type status struct {
 	Stale     string         `json:"stale"`
 	Since     time.Time      `json:"since"`
 	Installed bool           `json:"installed"`
+	NextRun   time.Time      `json:"next_run"`
 }
 
-func (s status) alive() bool { return s.State != instance.Stopped && s.State != instance.Failed }
+func (s status) alive() bool {
+	return s.State != instance.Stopped && s.State != instance.Failed || !s.NextRun.IsZero()
+}
 
 // failedSince tells this attempt's failure from an earlier one's.
 func (s status) failedSince(t time.Time) bool {

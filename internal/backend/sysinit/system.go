@@ -15,6 +15,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
+	"github.com/toolctl-dev/toolctl/internal/client/timer"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/lock"
 	"github.com/toolctl-dev/toolctl/units"
@@ -102,14 +103,14 @@ func install(ctx context.Context, m initSystem, j job, present, wanted []units.F
 		return err
 	}
 	wasActive := len(present) > 0 && m.active(ctx)
-	if seen.alive() && !wasActive {
+	if seen.alive() && !wasActive && (!j.spec.Scheduled() || len(present) == 0) {
 		return fmt.Errorf("it already runs outside the system service; stop it first with: %s", j.command("stop"))
 	}
 	if err := j.makeState(ctx); err != nil {
 		return err
 	}
 	changed, verb := len(m.files().differing(required(m, present), required(m, wanted))) > 0, "start"
-	if !changed && seen.Stale == "stale" && j.spec.OnStale == toolctl.StaleRestart {
+	if !changed && !j.spec.Scheduled() && seen.Stale == "stale" && j.spec.OnStale == toolctl.StaleRestart {
 		verb = "restart"
 	}
 	limit := j.spec.StopTimeout + j.spec.StartTimeout + initTimeout
@@ -119,6 +120,9 @@ func install(ctx context.Context, m initSystem, j job, present, wanted []units.F
 		err = replace(bounded, m, present, wanted)
 	} else {
 		err = m.add(bounded, wanted) // it may have been disabled since
+	}
+	if err == nil && j.spec.Scheduled() && (changed || !wasActive) {
+		_, err = j.ask(bounded, timer.Command, "--arm-system") // no earlier slot counts as missed
 	}
 	if j.spec.Autostart == toolctl.AutostartNever && !seen.alive() {
 		if d, ok := m.(launchDaemon); ok && err == nil {

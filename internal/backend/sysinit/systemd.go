@@ -3,10 +3,10 @@ package sysinit
 import (
 	"context"
 	"errors"
+	"os"
 	"slices"
 	"strings"
 
-	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
 	"github.com/toolctl-dev/toolctl/units"
 )
@@ -14,7 +14,7 @@ import (
 type systemUnit struct{ layout }
 
 func (systemUnit) render(j job) ([]units.File, error) {
-	return systemd.Render(units.Service{Spec: j.spec, Argv: j.argv("run"), Env: j.unitEnvironment(), System: true, User: j.user()})
+	return systemd.Render(units.Service{Spec: j.spec, Argv: j.serviceArgv(), Env: j.unitEnvironment(), System: true, User: j.user()})
 }
 
 // systemctl applies a verb, and any flags, to the units of files.
@@ -29,11 +29,17 @@ func (s systemUnit) add(ctx context.Context, files []units.File) error {
 	if err := s.write(files); err != nil {
 		return err
 	}
+	if last := len(files) - 1; strings.HasSuffix(files[last].Name, ".timer") {
+		files = files[last:] // its service is started only by the timer
+	}
 	return systemctl(ctx, files, "enable") // which also reloads
 }
 
 func (s systemUnit) remove(ctx context.Context, files []units.File) error {
 	_ = systemctl(ctx, files, "reset-failed") // it fails for a unit that is not loaded
+	for _, f := range files {
+		os.Remove("/var/lib/systemd/timers/stamp-" + f.Name) // systemd would leave a timer's last run there
+	}
 	return errors.Join(systemctl(ctx, files, "disable", "--no-reload"), s.layout.remove(ctx, files), systemctl(ctx, nil, "daemon-reload"))
 }
 
@@ -42,7 +48,7 @@ func (s systemUnit) start(ctx context.Context, j job, verb string) error {
 	if err != nil {
 		return err
 	}
-	if verb == "start" && j.spec.Autostart == toolctl.AutostartSocket {
+	if verb == "start" && j.lazy() {
 		return systemctl(ctx, files[1:], verb)
 	}
 	return systemctl(ctx, files[:1], verb)

@@ -125,3 +125,8 @@ func splitWords(value string) (words []string) {
 	}
 	return append(words, string(word))
 }
+
+// SystemTimer returns the path of a task's timer among the system's units.
+func SystemTimer(spec toolctl.Spec) string {
+	return "/etc/systemd/system/" + units.TimerName(units.Name(spec))
+}

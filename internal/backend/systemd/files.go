@@ -17,7 +17,7 @@ import (
 func Files(job backend.Job) ([]units.File, error) { return Render(service(job)) }
 
 func service(job backend.Job) units.Service {
-	return units.Service{Spec: job.Spec, Argv: job.Argv, Env: map[string]string{instance.EnvInstance: job.Instance}}
+	return units.Service{Spec: job.Spec, Argv: job.Argv, Env: map[string]string{instance.EnvInstance: job.Instance}, TimeZone: job.TimeZone}
 }
 
 // Render is units.Render for a unit that runs toolctl. It refuses sockets that

@@ -121,7 +121,7 @@ func (t tree) write() (sockets []string, err error) {
 		if err := t[path].write(path); err != nil {
 			return sockets, backend.ExplainWrite(err, path)
 		}
-		if strings.HasSuffix(path, ".socket") && have.content != "" {
+		if (strings.HasSuffix(path, ".socket") || strings.HasSuffix(path, ".timer")) && have.content != "" {
 			sockets = append(sockets, filepath.Base(path))
 		}
 	}
@@ -168,7 +168,7 @@ func (m *manager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, e
 		return nil, failed
 	}
 	slices.Sort(removed)
-	return removed, errors.Join(failed, m.units.Reload(ctx))
+	return removed, errors.Join(failed, m.units.RemoveTimerStamp(ctx, unit), m.units.Reload(ctx))
 }
 
 // unitDir returns the directory that both the manager and Installed read.
@@ -229,7 +229,7 @@ func planInstall(dir, unit string, rendered []units.File) (before, after tree, e
 func ourFiles(dir, unit string) (tree, error) {
 	ours := tree{}
 	service := filepath.Join(dir, unit)
-	for _, path := range append(glob(dir, strings.TrimSuffix(unit, "service")+"*.socket"), service) {
+	for _, path := range append(glob(dir, strings.TrimSuffix(unit, "service")+"*.socket"), filepath.Join(dir, units.TimerName(unit)), service) {
 		entry, err := readEntry(path)
 		if err == nil && path == service {
 			err = entry.checkOurs(path)

@@ -31,6 +31,10 @@ func (e *examination) daemon(d Daemon) {
 		return
 	}
 	e.program(d, dir)
+	if d.Observed.Schedule != "" {
+		e.schedule(d)
+		return
+	}
 	switch d.Observed.State {
 	case supervisor.Failed:
 		e.found("state", Problem, d.Command("logs")+"; "+d.Command("start"), "%s has failed: %s", d.Label, d.Observed.Reason)

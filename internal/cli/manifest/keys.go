@@ -51,6 +51,7 @@ func keysOf(s *toolctl.Spec) []key {
 		{"exports", daemons, set(&s.Exports, asEnv), `{ DATABASE_URL = "postgres://127.0.0.1:{port}/postgres" }`, "", "Variables for those that need this daemon, and for `toolctl exec` and `toolctl env`."},
 		{"creates", tasks, set(&task.Creates, asLocation), `"pgdata/PG_VERSION"`, "", "A path that the task makes. It is due while the path is missing. See [Tasks](#tasks)."},
 		{"timeout", tasks, set(&task.Timeout, asDuration), `"10m"`, "", "The task is stopped and has failed after this long."},
+		{"schedule", tasks, set(&task.Schedule, asWord), `"30 2 * * *"`, "", "When the task runs: five cron fields, a name such as `\"@daily\"`, or `\"every 15m\"`. See [Schedules](schedules.md)."},
 		{"start_timeout", daemons, set(&s.StartTimeout, asDuration), `"2m"`, "`\"30s\"`", "How long a start waits for readiness."},
 		{"stop_timeout", daemons, set(&s.StopTimeout, asDuration), `"30s"`, "`\"10s\"`", "The time between `stop_signal` and `SIGKILL`."},
 		{"stop_signal", daemons, set(&s.StopSignal, asSignal), `"INT"`, "`\"TERM\"`", "Asks the program to end."},
@@ -67,6 +68,7 @@ func keysOf(s *toolctl.Spec) []key {
 		{"systemd.Unit", both, section(s), `{ After = "network.target" }`, "", "Directives for the `[Unit]` section."},
 		{"systemd.Service", both, section(s), `{ Nice = 5 }`, "", "Directives for the `[Service]` section."},
 		{"systemd.Socket", both, section(s), `{ Backlog = 128 }`, "", "Directives for the `[Socket]` section."},
+		{"systemd.Timer", tasks, section(s), `{ RandomizedDelaySec = "10m" }`, "", "Directives for the `[Timer]` section of a task with a schedule."},
 		{"systemd.Install", both, section(s), `{ WantedBy = "graphical-session.target" }`, "", "`WantedBy` and `RequiredBy`."},
 		{"launchd", both, set(&s.Launchd, asPlist), `{ ProcessType = "Background" }`, "", "Extra plist keys."},
 	}

@@ -205,7 +205,7 @@ func (s *Set) Default() []Daemon {
 	if place := s.names[id]; place.isGroup && s.isNearest(place.file) {
 		return s.members(id)
 	}
-	return slices.DeleteFunc(s.Nearest(), func(d Daemon) bool { return d.Spec.Task != nil })
+	return slices.DeleteFunc(s.Nearest(), func(d Daemon) bool { return d.Spec.Task != nil && !d.Spec.Scheduled() })
 }
 
 // All returns every daemon and task that Lookup finds: the project's, then those

@@ -17,13 +17,17 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/client/plan"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/schedule"
 	"github.com/toolctl-dev/toolctl/units"
 )
 
 // Install writes the units and activates them, and returns the files that it changed.
 func (d *Daemon) Install(ctx context.Context) ([]string, Outcome, error) {
+	if d.spec.Scheduled() {
+		return d.installSchedule(ctx)
+	}
 	if d.spec.Task != nil { // it has no unit, and runs when one that needs it is launched
-		return nil, Outcome{Action: Skipped}, cmp.Or(d.Check(), d.Remember(ctx))
+		return nil, Outcome{Action: Skipped}, cmp.Or(d.Check(), d.removeOldSchedule(ctx), d.Remember(ctx))
 	}
 	ctx, _ = batchOf(ctx)
 	c := &call{Goal: Goal{Lazy: d.spec.Autostart != toolctl.AutostartLogin}}
@@ -207,7 +211,7 @@ func (d *Daemon) writeUnits(ctx context.Context, l *launch, dryRun bool) (backen
 // InstallChanges returns the files that Install would write or remove, and changes nothing.
 func (d *Daemon) InstallChanges(ctx context.Context) ([]string, error) {
 	name, err := d.installBackend()
-	if err != nil || d.spec.Task != nil {
+	if err != nil || d.spec.Task != nil && !d.spec.Scheduled() {
 		return nil, err
 	}
 	l, err := d.preview(true)
@@ -219,7 +223,9 @@ func (d *Daemon) InstallChanges(ctx context.Context) ([]string, error) {
 	if l.manager, err = backends.Manager(ctx, name); err != nil {
 		return nil, noManager(name, err)
 	}
-	l.job = d.job(l.next, true)
+	if l.job = d.job(l.next, true); d.spec.Scheduled() {
+		l.job = d.timerJob(l.next, true, name, schedule.CallerZone())
+	}
 	change, err := d.writeUnits(ctx, l, true)
 	return change.Paths, err
 }
@@ -285,7 +291,9 @@ func (o *operation) uninstall(ctx context.Context) ([]string, error) {
 func (d *Daemon) Render(target string) ([]units.File, error) {
 	d.warnOfMistakes()
 	keeper, err := d.keeper(instance.Launch{})
-	if err != nil || d.spec.Task != nil {
+	if err == nil && d.spec.Scheduled() {
+		return render(target, d.timerJob(instance.Launch{Keeper: keeper, Source: d.opts.Manifest}, true, target, schedule.CallerZone()))
+	} else if err != nil || d.spec.Task != nil {
 		return nil, err
 	}
 	return render(target, d.job(instance.Launch{Keeper: keeper, Source: d.opts.Manifest, Needs: d.Needs()}, true))

@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"syscall"
 
+	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
@@ -228,6 +230,10 @@ func (o *operation) findUnit(ctx context.Context, l *launch) (err error) {
 // there are files to read, or needs to see to, at each launch.
 func (d *Daemon) job(l instance.Launch, installed bool) backend.Job {
 	job := backend.Job{Spec: d.spec, Instance: string(d.dir), Log: d.dir.Log()}
+	if d.spec.Scheduled() { // this job is one run, and not the timer
+		job.Spec.Task, job.Spec.Systemd = &toolctl.Task{Creates: d.spec.Task.Creates, Timeout: d.spec.Task.Timeout}, maps.Clone(d.spec.Systemd)
+		delete(job.Spec.Systemd, "Timer")
+	}
 	switch {
 	case installed && l.Source != "":
 		job.Argv = []string{l.Keeper, "run", d.spec.Name, "--config", l.Source}

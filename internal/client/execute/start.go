@@ -77,6 +77,11 @@ type call struct {
 
 // Reach brings the daemon to the goal. One that is there already costs no lock.
 func (d *Daemon) Reach(ctx context.Context, goal Goal) (Outcome, error) {
+	if d.spec.Scheduled() {
+		return d.armSchedule(ctx, goal.Renew)
+	} else if err := d.removeOldSchedule(ctx); err != nil {
+		return Outcome{}, err
+	}
 	if d.spec.Task != nil && goal.Renew == plan.IfStale {
 		return Outcome{Action: Skipped}, nil
 	}

@@ -43,6 +43,9 @@ func (d *Daemon) Stop(ctx context.Context, workers bool) error {
 
 // stopEverything leaves no process, socket or transient unit of the instance.
 func (o *operation) stopEverything(ctx context.Context, reason string) error {
+	if err := o.disarm(ctx, reason); err != nil {
+		return err
+	}
 	seen, err := o.in.Observe(ctx, false)
 	if err != nil {
 		return err

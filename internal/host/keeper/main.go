@@ -31,6 +31,8 @@ type Request struct {
 	Self string
 	// Launched says that a client or a manager runs this process, not a user.
 	Launched bool
+	// Scheduled says that a timer has launched it, for a new run of a task.
+	Scheduled bool
 	// Stdout gets a copy of the program's output, unless it is the log itself.
 	Stdout io.Writer
 	Logger *slog.Logger
@@ -82,6 +84,8 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 	}
 	if failure, ok := errors.AsType[*TaskError](err); ok && !req.Launched {
 		return failure.Status(), err
+	} else if ok && req.Scheduled {
+		return 1, err // not the task's own status: launchd does not start a job again after 78
 	} else if ok {
 		return 0, err // the result is stored, and the unit is not to linger as failed
 	}
@@ -103,6 +107,10 @@ func (req Request) launch(backend string) (l instance.Launch, fresh bool, err er
 		stored.Needs = req.Needs
 	}
 	switch {
+	case req.Scheduled && known:
+		l, err = stored.For(spec)
+		l.Attempt = instance.NewID()
+		return l, true, err
 	case req.Launched && known && stored.Backend == backend && instance.Digest(spec) == instance.Digest(stored.Spec):
 		return stored, false, nil
 	case req.Launched && known:

@@ -29,8 +29,9 @@ const (
 	Restarting   State = "restarting"
 	Stopping     State = "stopping"
 	Failed       State = "failed"
-	Running      State = "running" // a task
-	Done         State = "done"    // a task
+	Running      State = "running"   // a task
+	Done         State = "done"      // a task
+	Scheduled    State = "scheduled" // a task, in its history
 )
 
 // Serving reports whether the daemon takes requests.

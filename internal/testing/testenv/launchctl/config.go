@@ -21,6 +21,8 @@ type config struct {
 	StandardErrorPath      string
 	RunAtLoad              bool
 	KeepAlive              any
+	StartInterval          int
+	StartCalendarInterval  any
 	ThrottleInterval       int
 	ExitTimeOut            int
 	AbandonProcessGroup    bool

@@ -44,6 +44,7 @@ func (j *job) after(delay time.Duration, f func()) {
 
 func (j *job) load() {
 	j.watch()
+	j.startTimers()
 	if !j.config.runsAtLoad() {
 		return
 	}
