@@ -52,6 +52,7 @@ type StalePolicy string
 const (
 	StaleRestart  StalePolicy = "restart"   // the default
 	StaleWhenIdle StalePolicy = "when-idle" // restart only while it has no connection
+	StaleAtOnce   StalePolicy = "at-once"   // restart as soon as a file changes, with no command
 	StaleReport   StalePolicy = "report"    // keep it, and say so
 )
 

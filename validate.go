@@ -161,7 +161,7 @@ func (v *validator) policies(s Spec) {
 	const noConnectionCount = `only a proxy or a native daemon sees connections; add activation = "proxy" or native = true`
 	seesConnections := s.Native || s.Activation == ActivationProxy
 	v.check("restart", oneOf(s.Restart, RestartOnFailure, RestartAlways, RestartNever))
-	v.check("on_stale", oneOf(s.OnStale, StaleRestart, StaleWhenIdle, StaleReport))
+	v.check("on_stale", oneOf(s.OnStale, StaleRestart, StaleAtOnce, StaleWhenIdle, StaleReport))
 	v.refuse("idle", s.Idle > 0 && !seesConnections, noConnectionCount)
 	v.refuse("idle", s.Idle > 0 && s.Native && s.Restart == RestartAlways, `restart = "always" would undo each idle exit; remove one of them`)
 	v.refuse("on_stale", s.OnStale == StaleWhenIdle && !seesConnections, noConnectionCount)

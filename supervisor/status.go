@@ -123,6 +123,7 @@ func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error
 	if seen.Conn != nil && seen.Record.State.Serving() && !st.Contract.Serves(s.spec.Contract) {
 		st.State, st.Reason = Incompatible, s.daemon.SkewError(seen.Record).Error()
 	}
+	st.StaleNotes = append(st.StaleNotes, s.watcherNotes(seen.Record)...)
 	if !operations {
 		return st, nil
 	}

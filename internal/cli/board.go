@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/journal"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile/tail"
@@ -227,7 +228,7 @@ func (b *board) awaitShown(ctx context.Context, d *daemon) {
 }
 
 // awaitEnd returns once every daemon is down, or ctx ends. A failed one is an error.
-func (b *board) awaitEnd(ctx context.Context) (err error) {
+func (b *board) awaitEnd(ctx context.Context, watching bool) (err error) {
 	b.await(ctx, func(shown []supervisor.Status) bool {
 		if slices.ContainsFunc(shown, func(s supervisor.Status) bool { return !isDown(supervisor.Status{State: s.State}) }) {
 			return false
@@ -237,6 +238,8 @@ func (b *board) awaitEnd(ctx context.Context) (err error) {
 			now, err := f.Status(ctx)
 			if err != nil || !isDown(now) {
 				return false
+			} else if policy := f.Spec().OnStale; now.State == supervisor.Failed && f.Spec().Task == nil && (policy == toolctl.StaleAtOnce || policy == toolctl.StaleRestart && watching) {
+				return false // the next change starts it again
 			} else if now.State == supervisor.Failed {
 				failures = append(failures, exitFailed)
 			}

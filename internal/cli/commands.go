@@ -4,6 +4,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/toolctl-dev/toolctl/internal/client/timer"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 // commands describes every command, in the order of the help. ArgsUsage has one
@@ -40,7 +41,7 @@ func (in *invocation) commands() []*cli.Command {
 		Description: "Starts the daemons and what they need, and shows their output and each change of state after their names. It ends when all have stopped, and exits with 1 if one has failed or cannot start." + withoutName + "\n" +
 			"However it ends, by an interrupt, a closed terminal or even SIGKILL, it stops what it started. It leaves a daemon that was already running, or that someone else has stopped and started since. A slow reader never slows the daemons; it misses only lines that the log has rotated away.",
 		UsageText: example("toolctl up", "Run the project while you work on it.") + example("toolctl start db && toolctl up", "The same, and keep the database running afterwards."),
-		Flags:     []cli.Flag{backend},
+		Flags:     []cli.Flag{toggle(&v.watch, "watch", `Restart a daemon as soon as it is stale, as on_stale = "at-once" does, and keep going after a failure.`), backend},
 		Action:    in.action(in.up, cancelOnInterrupt),
 	}, {
 		Name: "stop", Aliases: []string{"down"}, ArgsUsage: "[NAME...]", Category: running, Usage: "Stop daemons and close their sockets",
@@ -173,6 +174,10 @@ func (in *invocation) commands() []*cli.Command {
 	}, {
 		Name: "complete", ArgsUsage: "-- WORD...", Hidden: true, Usage: "List the completions of the last word",
 		Description: "The completion scripts call it.", Action: in.action(in.complete, defaultSignals),
+	}, {
+		Name: instance.WatcherCommand, ArgsUsage: "DIR", Hidden: true, Usage: "Restart a daemon when its files change",
+		Description: "It runs beside each daemon with on_stale = \"at-once\".",
+		Flags:       []cli.Flag{toggle(&v.spawn, "spawn", "Start it in the background, unless one runs.")}, Action: in.action(in.watchFiles, defaultSignals),
 	}, {
 		Name: "up-guard", Hidden: true, Usage: "Stop what up has started",
 		Description: "The up command runs it, and it acts when its input ends.", Action: in.action(in.upGuard, defaultSignals),

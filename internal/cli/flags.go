@@ -13,7 +13,7 @@ import (
 type flagValues struct {
 	armSystem, resident bool // of the wake command
 
-	all, dryRun, entry, follow, goPackage, help, ifStale, json, kill, lazy, system, usage, version, watch bool
+	all, dryRun, entry, follow, goPackage, help, ifStale, json, kill, lazy, spawn, system, usage, version, watch bool
 
 	backend, config, lines, log, out, port, ready, socket, target, user string
 }

@@ -42,7 +42,12 @@ func (in *invocation) up(ctx context.Context) error {
 	if ctx.Err() != nil {
 		failure = nil
 	} else if failure == nil {
-		failure = board.awaitEnd(ctx)
+		watching, stopWatching := context.WithCancel(ctx)
+		if in.flags.watch {
+			in.restartOnChange(watching, board)
+		}
+		failure = board.awaitEnd(ctx, in.flags.watch)
+		stopWatching()
 	}
 	var writers sync.WaitGroup
 	if ctx.Err() != nil {

@@ -101,6 +101,7 @@ func Open(ctx context.Context, cfg Config) (*Engine, error) {
 	e.begin()
 	err := e.prepare()
 	e.stopChecks = Go(context.Background(), e.watchFiles)
+	go e.keepWatcher(e.ctx)
 	if err != nil {
 		e.Close(instance.Failed, err.Error())
 		return nil, err

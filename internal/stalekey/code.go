@@ -1,6 +1,7 @@
 package stalekey
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"io/fs"
@@ -86,9 +87,7 @@ func (c *code) has(path string) bool {
 func (t *Tracker) compareCode(c *code, all bool, report func(path string, f finding)) {
 	for path, sum := range c.programs {
 		f := finding{noun: nounProgram}
-		if now, err := t.sumOf(path); err != nil {
-			f.err = err
-		} else if now != sum {
+		if f.sum, f.err = t.sumOf(path); f.err == nil && f.sum != sum {
 			f.change = "changed"
 		}
 		report(path, f)
@@ -113,7 +112,7 @@ func (t *Tracker) compareCode(c *code, all bool, report func(path string, f find
 			// that had it is reported.
 			if _, ok := s.latest.Files[path]; !ok && !unreadable && (old.Package != "" || !isRegular(path)) {
 				f := importChange(old, old, true)
-				f.change = "was removed"
+				f.change, f.sum = "was removed", ""
 				report(path, f)
 			}
 		}
@@ -121,9 +120,9 @@ func (t *Tracker) compareCode(c *code, all bool, report func(path string, f find
 }
 
 func importChange(old, now imports.File, existed bool) finding {
-	f := finding{noun: nounModule}
+	f := finding{noun: nounModule, sum: now.Sum}
 	if now.Package != "" {
-		f = finding{noun: nounPackage, name: now.Package}
+		f.noun, f.name = nounPackage, now.Package
 	}
 	switch {
 	case old.Sum == now.Sum:
@@ -137,6 +136,12 @@ func importChange(old, now imports.File, existed bool) finding {
 		f.change = "changed"
 	}
 	return f
+}
+
+// FileSum returns the hash that a Report would give a file, or "" if it cannot be read.
+func FileSum(ctx context.Context, path string) string {
+	file, _ := newHasher(ctx, "", "").readFile(path)
+	return file.Sum
 }
 
 // sumOf returns the hash of a file as it is now.

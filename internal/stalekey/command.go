@@ -63,7 +63,7 @@ func (c *command) add(words []string, s shellState) {
 		f.Close()
 	}
 	// A late program is seen once it runs, except a script that ends in exec.
-	if !s.late || shebang != nil && strings.Contains(words[0], "/") {
+	if !s.late || len(shebang) > 0 && strings.Contains(words[0], "/") {
 		c.programs = append(c.programs, path)
 	}
 	_, isInterpreter := languageOf(name)
@@ -74,7 +74,7 @@ func (c *command) add(words []string, s shellState) {
 		c.addShell(line, s)
 	case isInterpreter || imports.Supports(name): // even a version manager's shim, which is a script
 		c.addInterpreter(path, args, s)
-	case shebang != nil:
+	case len(shebang) > 0:
 		c.add(slices.Concat(shebang, []string{path}, args), s)
 	}
 }

@@ -33,7 +33,7 @@ func Compute(ctx context.Context, in Input) Key {
 	h := newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache)
 	defer h.cache.trim()
 	spec := in.Spec
-	h.ignore = NewPatterns(spec.Ignore)
+	h.ignore, h.skipScratch = NewPatterns(spec.Ignore), spec.OnStale == toolctl.StaleAtOnce
 
 	found := programs{hasher: h, dir: spec.Dir, path: in.Path, entry: spec.Key.Entry, locateOnly: spec.Key.Value != ""}
 	if path, declared := in.expandedEnv()["PATH"]; declared {
@@ -52,9 +52,26 @@ func Compute(ctx context.Context, in Input) Key {
 	if watched, key.Watched = h.watch(spec.Watch); watched.Kind != "" {
 		key.Parts = append(key.Parts, watched)
 	}
+	if spec.Task != nil && len(spec.Watch) > 0 {
+		key.addImports(Track(ctx, in, key, nil).Report(true))
+	}
 	key.Sum = sumOfParts(key.Parts)
 	key.Roots = slices.Sorted(maps.Keys(h.roots))
 	return key
+}
+
+// addImports adds a task's modules and scripts, since no process stays to track
+// them. Installed packages are left out: a task may install them.
+func (k *Key) addImports(r Report) {
+	var members []Member
+	for _, path := range slices.Sorted(maps.Keys(r.Files)) {
+		if isRegular(path) {
+			k.Imports, members = append(k.Imports, path), append(members, Member{Name: path, Sum: r.Files[path]})
+		}
+	}
+	if len(members) > 0 {
+		k.Parts = append(k.Parts, Part{Kind: KindSetting, Name: "imports", Sum: sumOfMembers(members)})
+	}
 }
 
 // Program returns the key of one program, with its interpreter if it is a
@@ -83,6 +100,8 @@ type hasher struct {
 	cache  *cache
 	buf    []byte
 	ignore Patterns
+	// skipScratch leaves editors' and tools' own files out of watched directories.
+	skipScratch bool
 
 	nodes map[string]node   // by store path
 	names map[string]string // the store path that a candidate begins with, or ""

@@ -39,6 +39,8 @@ type Key struct {
 	Watched map[string]int `json:"watched,omitempty"`
 	// Roots are the store paths whose closures the launch uses.
 	Roots []string `json:"roots,omitempty"`
+	// Imports are the modules in the key of a task.
+	Imports []string `json:"-"`
 }
 
 // Part is one thing that a Key covers. Kind and Name identify it across Keys.

@@ -277,7 +277,7 @@ func (t *Tracker) compareImages(all bool, report func(path string, f finding)) {
 			if !now.IsFile() {
 				continue // a new process could not load it either
 			}
-			f := finding{noun: nounLoaded}
+			f := finding{noun: nounLoaded, sum: NotHashed}
 			if now != img.checked {
 				if img.differs, f.err = t.differs(id, img, now); f.err == nil && now.Settled(time.Now()) {
 					img.checked = now
@@ -287,6 +287,7 @@ func (t *Tracker) compareImages(all bool, report func(path string, f finding)) {
 			}
 			if img.differs {
 				f.change = "changed"
+				f.sum, _ = t.sumOf(img.path) // that it differs is known
 			}
 			if all || img.differs || f.err != nil {
 				report(img.path, f)

@@ -3,6 +3,7 @@ package stalekey
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/bmatcuk/doublestar/v4"
@@ -66,4 +67,11 @@ func (all Patterns) Matches(path string) bool {
 		}
 	}
 	return false
+}
+
+// IsScratch reports whether an editor, git or Python has made a file for itself.
+func IsScratch(path string) bool {
+	name := filepath.Base(path)
+	return slices.Contains([]string{".git", "__pycache__", ".DS_Store", "4913"}, name) || strings.HasPrefix(name, ".#") ||
+		strings.HasSuffix(name, "~") || slices.Contains([]string{".swp", ".swo", ".swx"}, filepath.Ext(name))
 }

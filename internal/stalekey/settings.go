@@ -95,6 +95,7 @@ func (h *hasher) settings(s toolctl.Spec) []Part {
 		{"log", s.Log},
 		{"systemd", s.Systemd},
 		{"launchd", s.Launchd},
+		{"on_stale", s.OnStale == toolctl.StaleAtOnce}, // the daemon keeps its watcher running
 		{"ignore", slices.Compact(slices.Sorted(slices.Values(s.Ignore)))},
 	} {
 		p := Part{Kind: KindSetting, Name: setting.name}

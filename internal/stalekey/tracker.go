@@ -12,6 +12,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl/internal/stalekey/imports"
 	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
@@ -49,13 +50,18 @@ type Report struct {
 	// The rest is filled in only on request.
 	Covers []string      `json:"covers,omitempty"`
 	Gaps   []imports.Gap `json:"gaps,omitempty"`
-	// Files hold the code. Inputs are the other files, and the directories, that
-	// decide which they are.
-	Files  []string `json:"files,omitempty"`
-	Inputs []string `json:"inputs,omitempty"`
+	// Files holds the present hash of each file of code. Inputs are the other
+	// files, and the directories, that decide which those are.
+	Files  map[string]string `json:"files,omitempty"`
+	Inputs []string          `json:"inputs,omitempty"`
+	// Running says that it describes processes, and not only a command.
+	Running bool `json:"running,omitempty"`
 	// Untracked says that the running daemon has not recorded these files.
 	Untracked bool `json:"-"`
 }
+
+// NotHashed stands in a Report for the hash of a loaded file that has not changed.
+const NotHashed = "loaded"
 
 // Change is a file that differs from what the daemon runs.
 type Change struct {
@@ -81,7 +87,7 @@ func Track(ctx context.Context, in Input, key Key, env map[string]string) *Track
 		t.inKey[path], t.inKeyIDs[st.Inode] = true, true
 	}
 	if env == nil {
-		env = map[string]string{"PATH": in.Path}
+		env = map[string]string{"PATH": in.Path, "HOME": files.Home()}
 		maps.Copy(env, in.expandedEnv())
 	}
 	var c command
@@ -148,6 +154,7 @@ func (t *Tracker) Report(detailed bool) Report {
 type finding struct {
 	noun   string // such as "module"
 	name   string
+	sum    string // as it is now
 	change string // such as "was removed"; empty if there is none
 	err    error
 }
@@ -177,7 +184,7 @@ func (t *Tracker) compare(detailed bool) Report {
 		}
 	})
 
-	var r Report
+	r := Report{Files: map[string]string{}, Running: t.ended != nil}
 	counts := map[string]int{}
 	for _, path := range slices.Sorted(maps.Keys(found)) {
 		f := found[path]
@@ -191,7 +198,7 @@ func (t *Tracker) compare(detailed bool) Report {
 			r.Changes = append(r.Changes, Change{path, title + " " + f.change})
 		}
 		if counts[f.noun]++; detailed {
-			r.Files = append(r.Files, path)
+			r.Files[path] = f.sum
 		}
 	}
 	if detailed {
@@ -221,7 +228,7 @@ func (t *Tracker) describe(r *Report, codes []*code, counts map[string]int) {
 	r.Gaps = slices.CompactFunc(r.Gaps, func(a, b imports.Gap) bool { return a.What == b.What })
 	slices.Sort(r.Inputs)
 	r.Inputs = slices.DeleteFunc(slices.Compact(r.Inputs), func(path string) bool {
-		_, isCode := slices.BinarySearch(r.Files, path)
+		_, isCode := r.Files[path]
 		return isCode || t.ignore.Matches(path)
 	})
 }

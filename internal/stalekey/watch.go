@@ -88,6 +88,9 @@ func (w *watchedFiles) match(pattern string) error {
 		options = append(options, doublestar.WithNoFollow()) // or a link loop would be followed
 	}
 	return doublestar.GlobWalk(globFS{w.ctx, base, w.ignore}, glob, func(path string, _ fs.DirEntry) error {
+		if w.skipScratch && slices.ContainsFunc(strings.Split(path, "/"), IsScratch) {
+			return nil
+		}
 		return w.add(filepath.Join(base, path))
 	}, options...)
 }
@@ -144,6 +147,9 @@ func (w *watchedFiles) addDir(path string, info fs.FileInfo) error {
 		return err
 	}
 	for _, entry := range entries {
+		if w.skipScratch && IsScratch(entry.Name()) {
+			continue
+		}
 		if err := w.add(filepath.Join(path, entry.Name())); err != nil {
 			return err
 		}

@@ -64,7 +64,9 @@ func newJob(req Request) (j job, err error) {
 	if req.Manifest == "" || req.Keeper == "" {
 		return j, errors.New("a system service needs the toolctl program and a manifest to read at each start; declare the daemon in a toolctl.toml")
 	}
-	j.spec = req.Spec.WithDefaults()
+	if j.spec = req.Spec.WithDefaults(); j.spec.OnStale == toolctl.StaleAtOnce {
+		return j, errors.New(`a system service cannot have on_stale = "at-once", because only root may restart it; remove that, or install it without --system`)
+	}
 	if j.account, err = findAccount(cmp.Or(req.User, "root")); err != nil {
 		return j, err
 	}

@@ -42,7 +42,7 @@ func keysOf(s *toolctl.Spec) []key {
 		{"watchdog", daemons, set(&s.Watchdog, asDuration), `"30s"`, "", "The time within which the program must send `WATCHDOG=1` again."},
 		{"restart", daemons, oneOf(&s.Restart, toolctl.RestartOnFailure, toolctl.RestartAlways, toolctl.RestartNever), "", "`\"on-failure\"`", "Which exits are followed by a restart. See [Crashes](lifecycle.md#crashes)."},
 		{"idle", daemons, set(&s.Idle, asDurationOrNever), `"10m"`, "`\"never\"`", "End the program after this long with no connection. Needs `activation = \"proxy\"` or `native`."},
-		{"on_stale", daemons, oneOf(&s.OnStale, toolctl.StaleRestart, toolctl.StaleWhenIdle, toolctl.StaleReport), "", "`\"restart\"`", "What `start` and `restart --if-stale` do with a stale daemon. See [Staleness](staleness.md#what-happens-to-a-stale-daemon)."},
+		{"on_stale", daemons, oneOf(&s.OnStale, toolctl.StaleRestart, toolctl.StaleAtOnce, toolctl.StaleWhenIdle, toolctl.StaleReport), "", "`\"restart\"`", "When a stale daemon is restarted. See [Staleness](staleness.md#what-happens-to-a-stale-daemon)."},
 		{"watch", both, set(&s.Watch, asPaths), `["config.yaml", "src/**/*.py"]`, "", "Files, directories and globs whose contents join [the staleKey](staleness.md#watched-files)."},
 		{"ignore", both, set(&s.Ignore, asPaths), `["**/*.log", "plugins"]`, "", "Files, directories and globs [left out](staleness.md#ignoring-files) of `watch`, and of the imports and libraries that toolctl finds."},
 		{"key", daemons, staleKey(&s.Key), "", "`\"closure\"`", "What stands for the program in the staleKey. See [Programs in the Nix store](staleness.md#programs-in-the-nix-store)."},

@@ -12,13 +12,13 @@ import (
 // Code returns the key of a launch made now, and a detailed report on the code
 // that the daemon runs. If none runs, the report is on what a launch would run.
 func (d *Daemon) Code(ctx context.Context) (stalekey.Key, stalekey.Report, error) {
-	l, err := d.preview(false)
+	in, err := d.in.KeyInput(d.capturedPath())
 	if err != nil {
 		return stalekey.Key{}, stalekey.Report{}, err
 	}
-	key, err := d.in.Key(ctx, l.next.Base["PATH"])
-	if err != nil {
-		return key, stalekey.Report{}, err
+	key := stalekey.Compute(ctx, in)
+	if d.spec.Task != nil {
+		return key, stalekey.Report{}, nil
 	}
 	seen, err := d.in.Observe(ctx, false)
 	if err != nil {
@@ -26,12 +26,12 @@ func (d *Daemon) Code(ctx context.Context) (stalekey.Key, stalekey.Report, error
 	}
 	defer seen.Close()
 	if seen.Held && seen.Record.Tracks {
-		if report, err := d.in.Code(ctx, seen, true); err == nil {
+		if report, err := d.in.Code(ctx, seen, true); err == nil && report.Running {
 			return key, report, nil
 		}
 	}
-	report := stalekey.Track(ctx, d.dir.KeyInput(d.spec, l.program.Declared, l.next.Base["PATH"]), key, l.program.Env).Report(true)
-	report.Untracked = seen.Held && seen.Record.State.Serving() && len(report.Files) > 0
+	report := stalekey.Track(ctx, in, key, nil).Report(true)
+	report.Untracked = seen.Held && seen.Record.State.Serving() && !seen.Record.Tracks && len(report.Files) > 0
 	return key, report, nil
 }
 

@@ -60,6 +60,7 @@ func (d *Daemon) Install(ctx context.Context) ([]string, Outcome, error) {
 		return nil, Outcome{}, err
 	}
 	defer seen.Close()
+	defer d.startWatcher(ctx)
 	return o.install(ctx, name, seen, c)
 }
 

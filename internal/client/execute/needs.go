@@ -131,7 +131,7 @@ func (d *Daemon) reachNeeds(ctx context.Context, goal Goal, launching bool) erro
 		if errs[i] = err; err != nil {
 			continue
 		}
-		next := Goal{Renew: plan.Never, Lazy: goal.Lazy, Unattended: goal.Unattended, OnlyTasks: goal.OnlyTasks, neededBy: path, nested: goal.nested}
+		next := Goal{Renew: plan.Never, Lazy: goal.Lazy, Unattended: goal.Unattended, OnlyTasks: goal.OnlyTasks, KeepStopped: goal.KeepStopped, neededBy: path, nested: goal.nested}
 		if !launching && goal.Renew == plan.IfStale {
 			next.Renew = plan.IfStale
 		} else if given && goal.Renew == plan.Implicitly {
@@ -167,6 +167,9 @@ func (d *Daemon) reachAsNeed(ctx context.Context, goal Goal) (outcome Outcome, e
 			err = errors.New("it is not running")
 		}
 		return Outcome{}, err
+	}
+	if d.spec.Task == nil && goal.KeepStopped && d.isStopped() {
+		return Outcome{}, errors.New("it is stopped; start it")
 	}
 	outcome, err = d.reach(ctx, goal)
 	if err == nil && d.opts.Reached != nil {

@@ -78,7 +78,7 @@ func (d *Daemon) preview(recapture bool) (*launch, error) {
 }
 
 func (d *Daemon) keeper(last instance.Launch) (string, error) {
-	if d.opts.Keeper == "" && d.spec.Native && d.opts.Manifest == "" && !d.needsTask() {
+	if d.opts.Keeper == "" && d.spec.Native && d.opts.Manifest == "" && !d.needsTask() && d.spec.OnStale != toolctl.StaleAtOnce {
 		return "", nil
 	}
 	for _, name := range []string{d.opts.Keeper, last.Keeper, "toolctl"} {

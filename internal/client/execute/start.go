@@ -27,6 +27,9 @@ type Goal struct {
 	// Unattended says that no user made the call, so its environment is not captured.
 	// With OnlyTasks, a daemon among the needs is required to run, and is not started.
 	Unattended, OnlyTasks bool
+	// Revive lets IfStale start a daemon that has failed. KeepStopped makes a need
+	// that is stopped an error.
+	Revive, KeepStopped bool
 	// neededBy are those that wait for this one, and nested says that one of them holds its lock.
 	neededBy []instance.Dir
 	nested   bool
@@ -128,6 +131,7 @@ func (d *Daemon) reach(ctx context.Context, goal Goal) (Outcome, error) {
 		return Outcome{}, err
 	}
 	defer o.end()
+	defer d.startWatcher(ctx)
 	return o.converge(ctx, c)
 }
 
@@ -169,6 +173,7 @@ const restartAskedFor = "a restart was asked for"
 func (o *operation) move(ctx context.Context, seen observe.Observation, c *call, deadline time.Time) (Outcome, error) {
 	switch plan.Next(plan.Progress{
 		Renew: c.Renew, Launched: c.done != "" || c.stopped != "" && !seen.Held,
+		Revive: c.Revive, Crashed: seen.Record.Crashed(),
 		Held: seen.Held, Same: seen.Record.Holder == c.found, State: seen.Record.State,
 	}) {
 	case plan.Skip:

@@ -71,6 +71,9 @@ func (o *operation) stopEverything(ctx context.Context, reason string) error {
 	if err := o.conclude(ctx, instance.Stopped, reason); err != nil {
 		return err
 	}
+	if err := o.stopWatcher(ctx); err != nil {
+		return fmt.Errorf("cannot end the process that watches its files: %w", err)
+	}
 	removeSocketFiles(last.Spec)
 	removeSocketFiles(o.spec) // the launch may have been deleted
 	if _, installed := o.in.Installed(); !installed {

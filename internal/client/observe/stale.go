@@ -108,13 +108,19 @@ func (in *Instance) takesShell(here stalekey.Key) bool {
 
 // Key returns the key that a launch with this PATH would have now.
 func (in *Instance) Key(ctx context.Context, path string) (stalekey.Key, error) {
+	input, err := in.KeyInput(path)
+	if err != nil {
+		return stalekey.Key{}, err
+	}
+	return stalekey.Compute(ctx, input), nil
+}
+
+// KeyInput returns what [Instance.Key] is computed from.
+func (in *Instance) KeyInput(path string) (stalekey.Input, error) {
 	spec := in.Spec
 	if in.Needs != nil {
 		spec = in.Needs().Expand(spec)
 	}
 	declared, err := envfile.Declared(spec)
-	if err != nil {
-		return stalekey.Key{}, err
-	}
-	return in.Dir.Key(ctx, spec, declared, path), nil
+	return in.Dir.KeyInput(spec, declared, path), err
 }

@@ -18,6 +18,9 @@ const (
 // Progress is a call's goal, how far it has come, and what it sees now.
 type Progress struct {
 	Renew Renewal
+	// Revive lets IfStale replace a daemon that has failed, hangs, or waits to be
+	// tried again. Crashed says that the last holder was killed.
+	Revive, Crashed bool
 	// Launched says that this call has launched the daemon already.
 	Launched bool
 	// Held says that a holder lives, and Same that the call's first look found it too.
@@ -43,7 +46,12 @@ const (
 // Next returns the move.
 func Next(p Progress) Move {
 	failed, silent := p.State == instance.Failed, p.State == instance.Unresponsive
+	revive := p.Revive && !p.Launched
 	switch {
+	case revive && (failed || !p.Held && p.Crashed):
+		return Spawn
+	case revive && p.Held && p.Same && (silent || p.State == instance.Restarting):
+		return Restart
 	case p.Renew == IfStale && !p.Launched && (!p.Held || failed || silent):
 		return Skip
 	case p.Held && failed && p.Launched:

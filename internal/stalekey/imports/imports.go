@@ -209,7 +209,7 @@ func (s *scanner) parse(path string, extract func(text string) []string) (Parsed
 			return Parsed{}, errors.Unwrap(err)
 		}
 		sum := sha256.Sum256(data)
-		p = Parsed{Sum: hex.EncodeToString(sum[:12]), Names: extract(string(data))}
+		p = Parsed{Sum: hex.EncodeToString(sum[:]), Names: extract(string(data))}
 		for i, name := range p.Names {
 			p.Names[i] = strings.Clone(name) // or the whole text stays in memory
 		}
