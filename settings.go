@@ -45,6 +45,33 @@ const (
 	RestartNever     RestartPolicy = "never"
 )
 
+// Retries is a number of failures in a row, or one of the constants.
+type Retries int
+
+// The Retries that are not numbers.
+const (
+	RetriesForever Retries = -1
+	RetriesNone    Retries = -2 // since zero selects the default
+)
+
+// Stdin is what a program reads as its standard input.
+type Stdin string
+
+// The inputs.
+const (
+	StdinNull Stdin = "null" // the default: it ends at once
+	StdinOpen Stdin = "open" // a pipe that stays open and empty
+)
+
+// StopMode says which of a program's processes get its StopSignal.
+type StopMode string
+
+// The stop modes. A native daemon is always stopped as with StopMain.
+const (
+	StopGroup StopMode = "group" // the default: all at once
+	StopMain  StopMode = "main"  // the main process, and the rest once that has exited
+)
+
 // StalePolicy says what a start does with a daemon whose program or settings have changed.
 type StalePolicy string
 

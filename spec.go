@@ -37,6 +37,8 @@ type Spec struct {
 	Native bool `json:"native,omitempty"`
 	// Dir is the working directory. Empty selects Project, or else home.
 	Dir string `json:"dir,omitempty"`
+	// Stdin is a hosted program's standard input. Empty selects StdinNull.
+	Stdin Stdin `json:"stdin,omitempty"`
 	// Env is set on top of EnvFiles. With a Port, "{port}" is expanded in it.
 	Env map[string]string `json:"env,omitempty"`
 	// EnvFiles are dotenv files, read in order at each launch.
@@ -68,6 +70,9 @@ type Spec struct {
 	Watchdog time.Duration `json:"watchdog,omitempty"`
 	// Restart says which exits are followed by a restart.
 	Restart RestartPolicy `json:"restart,omitempty"`
+	// Retries is the number of failures in a row that are retried. Zero selects
+	// RetriesForever with RestartAlways or for an installed daemon, and else six.
+	Retries Retries `json:"retries,omitempty"`
 	// Idle ends the program after this long with no connection. Zero is never.
 	Idle time.Duration `json:"idle,omitempty"`
 	// Needs are the daemons of the same App that must be ready first, and the
@@ -102,6 +107,8 @@ type Spec struct {
 	StopTimeout time.Duration `json:"stop_timeout,omitempty"`
 	// StopSignal asks the program to end. Zero selects SIGTERM.
 	StopSignal syscall.Signal `json:"stop_signal,omitempty"`
+	// StopMode says which processes get the StopSignal. Empty selects StopGroup.
+	StopMode StopMode `json:"stop_mode,omitempty"`
 	// ReloadSignal asks the program to reload. Zero selects SIGHUP.
 	ReloadSignal syscall.Signal `json:"reload_signal,omitempty"`
 	// Limits bound the program's resources.

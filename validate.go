@@ -162,6 +162,11 @@ func (v *validator) policies(s Spec) {
 	seesConnections := s.Native || s.Activation == ActivationProxy
 	v.check("restart", oneOf(s.Restart, RestartOnFailure, RestartAlways, RestartNever))
 	v.check("on_stale", oneOf(s.OnStale, StaleRestart, StaleAtOnce, StaleWhenIdle, StaleReport))
+	v.refuse("retries", s.Retries < RetriesNone || s.Retries > 1_000_000, `is a number from 0 to 1000000, or "forever"`)
+	v.refuse("retries", s.Restart == RestartNever && s.Retries != 0 && s.Retries != RetriesNone, `restart = "never" allows no retry; remove one of them`)
+	v.check("stop_mode", oneOf(cmp.Or(s.StopMode, StopGroup), StopGroup, StopMain))
+	v.check("stdin", oneOf(cmp.Or(s.Stdin, StdinNull), StdinNull, StdinOpen))
+	v.refuse("stdin", s.Native && s.Stdin == StdinOpen, "a native daemon has no keeper to hold its input open; remove stdin, or native")
 	v.refuse("idle", s.Idle > 0 && !seesConnections, noConnectionCount)
 	v.refuse("idle", s.Idle > 0 && s.Native && s.Restart == RestartAlways, `restart = "always" would undo each idle exit; remove one of them`)
 	v.refuse("on_stale", s.OnStale == StaleWhenIdle && !seesConnections, noConnectionCount)

@@ -26,7 +26,8 @@ type Config struct {
 	// AfterReady does work that clients need not wait for, or the daemon's main
 	// loop. The daemon is not idle while it runs. An error ends the daemon.
 	AfterReady func(context.Context, *Daemon) error
-	// Reload runs on the Spec's ReloadSignal. An error is logged.
+	// Reload runs on the Spec's ReloadSignal. An error is logged, and goes to
+	// the client that asked for the reload. The daemon keeps running.
 	Reload func(context.Context) error
 	// Health is checked as the Spec's Health says, and before each WATCHDOG=1.
 	Health func(context.Context) error

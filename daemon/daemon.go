@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"sync"
+	"time"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
@@ -24,7 +25,7 @@ type Daemon struct {
 	dir     instance.Dir
 	engine  *host.Engine
 	retry   policy.Retry
-	reloads chan struct{}
+	reloads chan host.Reload
 	hooks   sync.WaitGroup // the goroutines that may be in the caller's code
 	// interrupted ends the handlers that are still running late in a stop.
 	interrupted context.Context
@@ -209,6 +210,23 @@ func (d *Daemon) DataDir() (string, error) {
 // WorkerDir returns the directory in which to register the daemon's workers
 // with package spawn, so that a stop that kills workers finds them.
 func (d *Daemon) WorkerDir() string { return d.dir.Workers() }
+
+// Spec returns the daemon's settings with their defaults: those of its launcher,
+// or Config.Spec if it was run by hand. Do not change its maps and slices.
+func (d *Daemon) Spec() toolctl.Spec { return d.spec }
+
+// Port returns the port that was picked from the Spec's Port for the daemon to
+// bind, or zero if it has none.
+func (d *Daemon) Port() int { return d.engine.Record().Port }
+
+// ExtendStart keeps the StartTimeout from passing within the given time, for a
+// Start that is slow and making progress. It can be called again and again.
+func (d *Daemon) ExtendStart(within time.Duration) {
+	if !d.engine.Record().Served {
+		d.engine.Amend(func(r *instance.Record) { r.Deadline = time.Now().Add(within) })
+		d.engine.PublishDeadline()
+	}
+}
 
 // SetStatus publishes a line of text for "systemctl status" and for clients.
 func (d *Daemon) SetStatus(text string) { d.engine.SetText(text) }

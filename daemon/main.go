@@ -13,7 +13,6 @@ import (
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
 
-	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
@@ -63,9 +62,13 @@ func neverRan(err error, backend string) Exit {
 
 func (d *Daemon) run(launch instance.Launch) Exit {
 	e := d.engine
-	if err := d.backOff(); err != nil {
+	retry, reason, err := e.ResumeRetry()
+	if d.retry = retry; err != nil {
 		e.Close(instance.Failed, err.Error())
 		return Exit{Cause: Failed, Err: err, code: instance.NoRestartStatus(e.Backend)}
+	}
+	if reason != "" {
+		e.Set(instance.Restarting, reason)
 	}
 	key := d.dir.Key(e.Context(), launch.Needs.Expand(d.spec), launch.Declared, launch.Base["PATH"])
 	tracker := e.Track(launch, key, instance.Program{Declared: launch.Declared})
@@ -73,7 +76,7 @@ func (d *Daemon) run(launch instance.Launch) Exit {
 	e.SetTracker(tracker)
 	host.Follow(e.Context(), tracker, proc.Self())
 	e.Set(instance.Starting, "")
-	err := d.listen()
+	err = d.listen()
 	if err == nil && d.cfg.Start != nil {
 		err = d.cfg.Start(e.Context(), d)
 	}
@@ -86,31 +89,6 @@ func (d *Daemon) run(launch instance.Launch) Exit {
 		end = d.supervise()
 	}
 	return d.tearDown(end)
-}
-
-// backOff waits before a retry. A manager restarts this process at a steady
-// pace, so the state of the retries passes from each record to the next.
-func (d *Daemon) backOff() error {
-	e, last := d.engine, d.engine.Previous
-	d.retry = policy.Retry{Restart: d.spec.Restart, Awaited: true}
-	if e.Claimed || e.Backend == instance.Detached || !last.Crashed() && last.State != instance.Restarting {
-		return nil
-	}
-	d.retry.Score, d.retry.Awaited = last.Strikes, false
-	reason, next := last.Reason, policy.Decision{Delay: time.Until(last.NextTry).Round(100 * time.Millisecond)}
-	if last.Crashed() && d.spec.Restart != toolctl.RestartNever { // so it could not count its own end
-		end := policy.Outcome{Kind: policy.Failed, Cause: errors.New("it ended without warning")}
-		if last.Served {
-			end.Kind, end.WasReady, end.Uptime = policy.Killed, true, time.Since(last.ReadyAt)
-		}
-		reason, next = end.Cause.Error(), d.retry.Next(end, false)
-	}
-	e.Amend(func(r *instance.Record) { r.Strikes, r.Restarts = d.retry.Score, last.Restarts+1 })
-	if next.Err == nil {
-		e.Set(instance.Restarting, reason)
-		e.Pause(reason, next.Delay)
-	}
-	return next.Err
 }
 
 // check runs with each check of the daemon's files.
@@ -132,9 +110,6 @@ func (d *Daemon) fail(err error) {
 		d.engine.End(host.Broken, err.Error())
 	}
 }
-
-// tryAgain is EX_TEMPFAIL.
-const tryAgain = 75
 
 // lingerLimit is how long open connections may delay the OnStop functions. A
 // request that was just accepted gets through; a connection that is merely
@@ -183,7 +158,7 @@ func (d *Daemon) tearDown(end policy.Outcome) Exit {
 	e.Close(instance.Stopped, ending.Reason)
 	exit := Exit{Cause: map[host.Why]Cause{host.Asked: Stopped, host.Idle: Idle, host.Unbound: Unbound}[ending.Why]}
 	if ending.Again {
-		exit.code = tryAgain
+		exit.code = host.TryAgain
 	}
 	return exit
 }
@@ -206,13 +181,12 @@ func (d *Daemon) endChildren(ctx context.Context) {
 // exitFailed returns the status on which the manager retries, if the policy says so.
 func (d *Daemon) exitFailed(end policy.Outcome) Exit {
 	e, next := d.engine, d.retry.Next(end, false)
-	e.Amend(func(r *instance.Record) { r.LastExit, r.Strikes = "failed: "+end.Cause.Error(), d.retry.Score })
+	e.Amend(func(r *instance.Record) { r.LastExit = "failed: " + end.Cause.Error() })
 	if !next.Again || e.Backend == instance.Detached {
 		err := cmp.Or(next.Err, end.Cause)
 		e.Close(instance.Failed, err.Error())
 		return Exit{Cause: Failed, Err: err, code: instance.NoRestartStatus(e.Backend)}
 	}
-	e.Amend(func(r *instance.Record) { r.NextTry = time.Now().Add(next.Delay) })
-	e.Close(instance.Restarting, end.Cause.Error())
+	e.CloseForRetry(end.Cause.Error(), d.retry)
 	return Exit{Cause: Failed, Err: end.Cause, code: 1}
 }

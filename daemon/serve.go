@@ -34,8 +34,12 @@ func (d *Daemon) bind() {
 // supervise runs what goes on while the daemon is ready, until it is to end.
 func (d *Daemon) supervise() policy.Outcome {
 	e, ctx, spec := d.engine, d.engine.Context(), d.spec
-	// Clients and the manager enforce the start timeout and the watchdog.
-	spec.Idle, spec.StartTimeout, spec.Watchdog = cmp.Or(d.cfg.Lifetime.Idle, spec.Idle), 0, 0
+	spec.Idle, spec.StartTimeout = cmp.Or(d.cfg.Lifetime.Idle, spec.Idle), 0 // Reload has no timeout
+	// systemd's watchdog also covers a frozen process. A malformed value turns it off.
+	external, _ := sd.SdWatchdogEnabled(false)
+	if external > 0 {
+		spec.Watchdog = 0
+	}
 	m := host.NewMonitor(spec)
 	defer context.AfterFunc(ctx, func() { m.Send(policy.Event{Kind: policy.StopRequested, Err: e.Ending()}) })()
 	m.Send(policy.Event{Kind: policy.Ready})
@@ -53,10 +57,12 @@ func (d *Daemon) supervise() policy.Outcome {
 	if d.cfg.Health != nil || spec.Health.Probe.Kind != "" {
 		d.hooks.Go(func() { m.WatchHealth(d.checkHealth) })
 	}
-	if period, _ := sd.SdWatchdogEnabled(false); period > 0 { // a malformed value turns it off
-		d.hooks.Go(func() { d.pingWatchdog(ctx, period) })
+	if external > 0 {
+		d.hooks.Go(func() { d.pingWatchdog(ctx, external, func() { e.Notify(sd.SdNotifyWatchdog) }) })
+	} else if spec.Watchdog > 0 {
+		d.hooks.Go(func() { d.pingWatchdog(ctx, spec.Watchdog, func() { m.Send(policy.Event{Kind: policy.WatchdogPing}) }) })
 	}
-	d.hooks.Go(func() { d.serveReloads(ctx) })
+	d.hooks.Go(func() { d.serveReloads(ctx, m) })
 	<-m.Context.Done()
 	end := m.Outcome()
 	if end.Kind == policy.Failed {
@@ -66,19 +72,30 @@ func (d *Daemon) supervise() policy.Outcome {
 	return end
 }
 
-func (d *Daemon) serveReloads(ctx context.Context) {
-	for d.cfg.Reload != nil {
+func (d *Daemon) serveReloads(ctx context.Context, m *host.Monitor) {
+	for {
 		select {
-		case <-d.reloads:
+		case request := <-d.reloads:
+			host.Offer(request, d.reload(ctx, m))
 		case <-ctx.Done():
-		}
-		if ctx.Err() != nil {
 			return
 		}
-		if err := d.cfg.Reload(ctx); err != nil {
-			d.cfg.Logger.Error("cannot reload", "error", err)
-		}
 	}
+}
+
+func (d *Daemon) reload(ctx context.Context, m *host.Monitor) host.Reloaded {
+	if d.cfg.Reload == nil {
+		return host.Reloaded{Warning: "it has no Reload function, so nothing has changed; restart it instead"}
+	} else if ctx.Err() != nil {
+		return host.Reloaded{Err: ErrRetry}
+	}
+	m.Send(policy.Event{Kind: policy.Reloading})
+	defer m.Send(policy.Event{Kind: policy.Reloaded})
+	err := d.cfg.Reload(ctx)
+	if err != nil {
+		d.cfg.Logger.Error("cannot reload", "error", err)
+	}
+	return host.Reloaded{Err: err}
 }
 
 // checkHealth returns when ctx ends, even if Config.Health hangs.
@@ -102,10 +119,10 @@ func (d *Daemon) checkHealth(ctx context.Context) error {
 	}
 }
 
-func (d *Daemon) pingWatchdog(ctx context.Context, period time.Duration) {
+func (d *Daemon) pingWatchdog(ctx context.Context, period time.Duration, ping func()) {
 	for ok := true; ok; ok = probe.Sleep(ctx, period/3) {
 		if d.cfg.Health == nil || d.cfg.Health(ctx) == nil {
-			d.engine.Notify(sd.SdNotifyWatchdog)
+			ping()
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -22,5 +23,77 @@ func TestNativeStartThatFailsSlowlyEndsInFailed(t *testing.T) {
 		resume()
 		w.awaitStatus("failed", func(st supervisor.Status) bool { return strings.Contains(st.Reason, "crash loop") })
 		w.expectStarts(7) // the first, and six after the kill
+	})
+}
+
+// awaitNextTry returns once the daemon has used up its quick tries, and plans another.
+func (w *world) awaitNextTry() {
+	w.Helper()
+	w.awaitStatus("failed until its next try", func(st supervisor.Status) bool {
+		return st.State == supervisor.Failed && !st.NextTry.IsZero()
+	})
+}
+
+func TestNativeDaemonThatAlwaysRestartsNeverGivesUp(t *testing.T) {
+	t.Parallel()
+	for _, fault := range []string{"fail", "refuse"} { // before daemon.Main, and in Start
+		t.Run(fault, func(t *testing.T) {
+			t.Parallel()
+			each(t, []backend{transient, job}, true, func(w *world) {
+				w.declare(`restart = "always"`)
+				pid := w.up().PID
+				repair := w.setControlFile(fault, "broken")
+				w.kill(pid)
+				w.awaitNextTry()
+				repair()
+				w.await(supervisor.Ready)
+			})
+		})
+	}
+}
+
+func TestInstalledDaemonIsRetriedWhenItsManagerStartsItTooEarly(t *testing.T) {
+	hostedAndNative(t, []backend{installed, agent}, func(w *world) {
+		w.declare()
+		unit := w.up().Unit
+		w.run("stop")
+		repair := w.setControlFile(map[bool]string{false: "fail", true: "refuse"}[w.native], "not yet")
+		if w.backend == agent {
+			w.launchctl("bootstrap", guiTarget(), filepath.Join(w.root, "home/Library/LaunchAgents", unit+".plist"))
+		} else if r := capture(w.command("systemctl", "--user", "start", unit)); r.code == 0 {
+			w.Fatalf("the start job has not failed: %s", r)
+		}
+		w.awaitNextTry()
+		repair()
+		w.await(supervisor.Ready)
+	})
+}
+
+func TestStartThatSomeoneWaitsForIsNotRetried(t *testing.T) {
+	on(t, everywhere, func(w *world) {
+		w.declare(`restart = "always"`)
+		pid := w.up().PID
+		repair := w.setControlFile("fail", "broken")
+		w.kill(pid)
+		w.awaitNextTry()
+		w.expect(w.try("start"), 1, "status 3", "broken")
+		if st := w.status(); st.State != supervisor.Failed || !st.NextTry.IsZero() || st.KeeperPID != 0 {
+			w.Fatalf("%+v", st)
+		}
+		repair()
+		w.run("start")
+	})
+}
+
+func TestRetriesBoundTheTriesOfAnInstalledDaemon(t *testing.T) {
+	hostedAndNative(t, []backend{installed}, func(w *world) {
+		w.declare(`retries = 2`)
+		pid := w.up().PID
+		w.setControlFile(map[bool]string{false: "fail", true: "refuse"}[w.native], "broken")
+		w.kill(pid)
+		st := w.awaitStatus("failed", func(st supervisor.Status) bool { return strings.Contains(st.Reason, "crash loop") })
+		if st.Restarts != 2 || !st.NextTry.IsZero() {
+			w.Fatalf("%+v", st)
+		}
 	})
 }

@@ -3,6 +3,7 @@ package supervisor
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/toolctl-dev/toolctl/internal/client/execute"
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
@@ -93,7 +94,8 @@ func (s *Supervisor) Kill(ctx context.Context) error { return public(s.daemon.St
 func (s *Supervisor) Check() error { return s.daemon.Check() }
 
 // Reload sends the daemon's program its ReloadSignal, or has a native daemon
-// run its Reload function.
+// run its Reload function. It waits for that function, and for a program that
+// answers with RELOADING=1.
 func (s *Supervisor) Reload(ctx context.Context) error {
 	seen, err := s.in.Observe(ctx, false)
 	if err != nil {
@@ -106,8 +108,16 @@ func (s *Supervisor) Reload(ctx context.Context) error {
 	case !seen.Held || !seen.Record.State.Serving():
 		return ErrNotRunning
 	}
-	if _, err = s.in.Ask(ctx, seen, wire.Request{Op: wire.OpReload}); errors.Is(err, observe.ErrUnsent) {
+	ctx, cancel := s.daemon.ReloadTimeout(ctx)
+	defer cancel()
+	resp, err := observe.Exchange(ctx, seen.Conn, wire.Request{Op: wire.OpReload, Wait: true})
+	switch {
+	case errors.Is(err, context.DeadlineExceeded):
+		return fmt.Errorf("it is still reloading; see its log, or raise start_timeout: %w", err)
+	case errors.Is(err, observe.ErrUnsent):
 		return ErrNotRunning
+	case resp.Warning != "":
+		s.opts.Logger.Warn(s.spec.Name + ": " + resp.Warning)
 	}
 	return err
 }

@@ -24,11 +24,12 @@ const (
 	Listening    State = "listening" // its sockets are armed, and no program runs
 	Starting     State = "starting"
 	Ready        State = "ready"
+	Reloading    State = "reloading"    // it serves, and has said that it is reloading
 	Degraded     State = "degraded"     // it runs, and its last health check failed
 	Unresponsive State = "unresponsive" // it lives, and does not answer
 	Restarting   State = "restarting"
 	Stopping     State = "stopping"
-	Failed       State = "failed"       // the next start tries again
+	Failed       State = "failed"       // the next start tries again, or Status.NextTry
 	Incompatible State = "incompatible" // it cannot serve this client's contract
 )
 
@@ -90,6 +91,8 @@ type Status struct {
 	NextRun  time.Time `json:"next_run,omitzero"`
 	// FailedNeeds names the needs that have failed while the daemon runs on.
 	FailedNeeds []string `json:"failed_needs,omitempty"`
+	// NextTry is when it is started again after a failure, if that is planned.
+	NextTry time.Time `json:"next_try,omitzero"`
 }
 
 func (st *Status) setStaleness(v stalekey.Verdict) {
@@ -174,6 +177,9 @@ func (s *Supervisor) describe(r instance.Record, live bool) Status {
 		if st.PID != 0 {
 			st.Port = r.Port
 		}
+		if st.PID == 0 || !r.Hosted {
+			st.NextTry = r.NextTry.Round(time.Second)
+		}
 	}
 	if found, ok := s.in.Installed(); ok {
 		st.Installed = true
@@ -207,12 +213,14 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 		} else if r.Crashed() && state.Exit != "" {
 			st.LastExit, st.Reason = state.Exit, "it "+state.Exit
 		}
-		switch {
+		switch next, pausing := s.dir.ScriptPause(s.spec); {
 		case state.LaunchError != "":
 			st.State, st.Reason = Failed, state.LaunchError
+		case pausing && state.Phase != backend.Inactive:
+			st.State, st.Reason, st.NextTry = Failed, "it is in a crash loop, or cannot be launched; its log says why", next.Round(time.Second)
 		case state.Phase == backend.Stopping:
 			st.State = Stopping
-		case state.Phase != backend.Inactive && st.State == Failed && r.Served:
+		case state.Phase != backend.Inactive && st.State == Failed && (r.Served || r.Strikes > 0):
 			st.State = Restarting
 		case state.Phase != backend.Inactive:
 			st.State, st.Reason = Starting, ""

@@ -22,7 +22,7 @@ func optional(comment string, d directive) directive {
 // cannot back off by itself. systemd's own limits would close the sockets for good,
 // and a long RestartSec= would delay the restart after every crash.
 func (s Service) pauseAfterFailedLaunch() []directive {
-	cases := `success:* | *:0 | *:69 | *:KILL | *:TERM) ;; *) sleep 2`
+	cases := `success:* | *:0 | *:69 | *:75 | *:KILL | *:TERM) ;; *) sleep 2`
 	if s.Spec.Native { // it has exit statuses of its own; these are the shell's and systemd's
 		cases = `success:*) ;; *: | *:12[67] | *:2[0-4]?) sleep 2`
 	}

@@ -33,6 +33,8 @@ type Capabilities struct {
 	// RestartsInTwoSteps says that Restart is a stop and then a start, so that a
 	// caller inside the unit would not live to make the second.
 	RestartsInTwoSteps bool
+	// FixedStopTimeout says that a process cannot ask the manager for more time to stop.
+	FixedStopTimeout bool
 }
 
 // Unit is a systemd service or a launchd job, with its sockets. The Name is

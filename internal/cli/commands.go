@@ -63,7 +63,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action: in.action(in.restart, finishOnInterrupt),
 	}, {
 		Name: "reload", ArgsUsage: "NAME...", Category: running, Usage: "Tell a daemon to reload",
-		Description: "Sends a running daemon its reload_signal, which is HUP unless the manifest says otherwise.",
+		Description: "Sends a running daemon its reload_signal, which is HUP unless the manifest says otherwise. It waits for a native daemon, and for a program that answers with RELOADING=1.",
 		UsageText:   example("toolctl reload api", "Have it read its configuration again."),
 		Action:      in.action(in.reload, finishOnInterrupt),
 	}, {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
@@ -19,6 +20,10 @@ import (
 func (in *invocation) runLaunched(args []string) (status int, ok bool) {
 	if len(args) != 2 || args[0] != "run" {
 		return 0, false
+	}
+	if args[1] == instance.FeaturesFlag {
+		in.result("%s", strings.Join(instance.Features(), " "))
+		return 0, true
 	}
 	dir, launched := keeper.Launched(args[1])
 	if !launched || dir == "" {

@@ -177,7 +177,7 @@ func (in *invocation) restartable(ctx context.Context) ([]*daemon, error) {
 
 func isServing(ctx context.Context, d *daemon) bool {
 	status, err := d.Status(ctx)
-	return err == nil && (status.State == supervisor.Ready || status.State == supervisor.Degraded)
+	return err == nil && (status.State == supervisor.Ready || status.State == supervisor.Reloading || status.State == supervisor.Degraded)
 }
 
 // runAndPrint runs a start or a restart, and prints its outcome.

@@ -114,7 +114,7 @@ func (in *invocation) status(ctx context.Context) error {
 		}
 	}
 	down := func(s observation) bool {
-		return s.State != supervisor.Ready && s.State != supervisor.Listening && (s.NextRun.IsZero() || s.State == supervisor.Failed)
+		return s.State != supervisor.Ready && s.State != supervisor.Reloading && s.State != supervisor.Listening && (s.NextRun.IsZero() || s.State == supervisor.Failed)
 	}
 	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, down) {
 		return exitNo

@@ -83,6 +83,9 @@ func (e *Engine) serveConn(conn *wire.Conn) {
 		conn.Close()
 		return
 	}
+	if e.cfg.AfterClient != nil {
+		defer e.cfg.AfterClient()
+	}
 	s := &session{Engine: e, conn: conn, pid: pid}
 	defer context.AfterFunc(e.open, func() { conn.Close() })()
 	for s.next() {

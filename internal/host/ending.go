@@ -43,11 +43,11 @@ func (c *Config) HandleSignals(ctx context.Context, stop, reload syscall.Signal)
 	ctx, cancel := context.WithCancelCause(ctx)
 	signals := make(chan os.Signal, 4)
 	signal.Notify(signals, syscall.SIGTERM, syscall.SIGINT, stop, reload)
-	c.Reloads = make(chan struct{}, 1)
+	c.Reloads = make(chan Reload, 1)
 	go func() {
 		for sig := range signals {
 			if sig == reload && sig != stop {
-				Offer(c.Reloads, struct{}{})
+				Offer(c.Reloads, nil)
 			} else {
 				cancel(&Ending{Why: Asked, Reason: c.explainSignal(sig.(syscall.Signal))})
 			}

@@ -19,7 +19,6 @@ import (
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
 
-	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/wire"
@@ -43,7 +42,9 @@ type Config struct {
 	// Serve answers the application's calls and streams. A keeper has none.
 	Serve func(ctx context.Context, conn *wire.Conn, req wire.Request) (resp wire.Response, takeOver func(release func()))
 	// Reloads yields after a request to reload. HandleSignals makes it.
-	Reloads chan struct{}
+	Reloads chan Reload
+	// AfterClient, if set, runs when a client has hung up.
+	AfterClient func()
 }
 
 // Engine holds one instance's lock. Its methods are safe for concurrent use.
@@ -78,6 +79,7 @@ type Engine struct {
 	sockets heldSockets
 	bound   []boundDir
 	record  instance.Record
+	reload  reloadLog
 	changed chan struct{} // closed and replaced at each change of state
 }
 
@@ -224,9 +226,12 @@ func (e *Engine) Amend(change func(*instance.Record)) {
 	change(&e.record)
 }
 
+// StatusLine makes text fit to be shown as a status.
+func StatusLine(line string) string { return text.Printable(line[:min(len(line), 1000)]) }
+
 // SetText publishes a line of status text.
 func (e *Engine) SetText(line string) {
-	line = text.Printable(line[:min(len(line), 1000)])
+	line = StatusLine(line)
 	e.Amend(func(r *instance.Record) { r.Text = line })
 	e.Notify("STATUS=" + line)
 }
@@ -241,6 +246,21 @@ func (e *Engine) SetKey(key stalekey.Key) {
 	}
 }
 
+// Save stores the record as Amend has left it.
+func (e *Engine) Save() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.lock.intact() {
+		e.write()
+	}
+}
+
+func (e *Engine) write() {
+	if err := e.cfg.Dir.WriteRecord(e.record); err != nil {
+		e.cfg.Logger.Warn("cannot write the record", "error", err)
+	}
+}
+
 // Set enters a state: in the record, in the history, and for those who wait.
 func (e *Engine) Set(state instance.State, reason string) {
 	e.mu.Lock()
@@ -250,17 +270,22 @@ func (e *Engine) Set(state instance.State, reason string) {
 	// A retry after a pause repeats the reason that the pause began with.
 	retry := reason != "" && strings.HasPrefix(r.Reason, reason+";")
 	isNew := state != r.State || reason != r.Reason && !retry || state == instance.Starting
-	if state != r.State {
+	if reload := state == instance.Reloading || r.State == instance.Reloading; reload && state != r.State {
+		isNew = e.noteReload(state, reason)
+	}
+	if state != r.State && state != instance.Reloading && (r.State != instance.Reloading || state != instance.Ready) {
 		r.Since = time.Now()
 	}
+	if state == instance.Stopped || state == instance.Listening {
+		r.NextTry = time.Time{}
+	}
+	r.Deadline = time.Time{}
 	if first {
 		r.ReadyAt = r.Since
 	}
 	r.State, r.Reason, r.Served = state, reason, r.Served || first
 	if e.lock.intact() {
-		if err := e.cfg.Dir.WriteRecord(*r); err != nil {
-			e.cfg.Logger.Warn("cannot write the record", "error", err)
-		}
+		e.write()
 		if event := (instance.Event{State: state, Reason: reason, PID: r.PID()}); isNew {
 			if state == instance.Restarting {
 				event.PID = 0 // the reason is about the last process, and this may be the next
@@ -277,14 +302,6 @@ func (e *Engine) Set(state instance.State, reason string) {
 		if claim, ok := e.cfg.Dir.Claim(); ok {
 			_ = notify.Send(claim.ReadySocket, sd.SdNotifyReady) // the claimant may be gone
 		}
-	}
-}
-
-// Pause waits before the next try after a failure.
-func (e *Engine) Pause(reason string, delay time.Duration) {
-	if delay > 0 {
-		e.Set(instance.Restarting, fmt.Sprintf("%s; next try in %s", reason, delay))
-		probe.Sleep(e.ctx, delay)
 	}
 }
 

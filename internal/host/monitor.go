@@ -25,6 +25,8 @@ type Monitor struct {
 	run     policy.Run
 	timer   *time.Timer
 	publish func(instance.State, string)
+	kill    context.CancelFunc
+	changed chan struct{} // if not nil, closed at the next event
 }
 
 // NewMonitor begins a run.
@@ -33,7 +35,7 @@ func NewMonitor(spec toolctl.Spec) *Monitor {
 	m.Context, m.end = context.WithCancel(context.Background())
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.timer = time.AfterFunc(time.Until(m.run.Deadline), func() { m.Send(policy.Event{Kind: policy.Timer}) })
+	m.timer = time.AfterFunc(time.Until(m.run.Deadline()), func() { m.Send(policy.Event{Kind: policy.Timer}) })
 	return m
 }
 
@@ -41,12 +43,20 @@ func NewMonitor(spec toolctl.Spec) *Monitor {
 func (m *Monitor) Send(event policy.Event) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	before := m.run.State
+	before, deadline := m.run.State, m.run.Deadline()
 	action := m.run.Apply(event, time.Now())
-	if m.timer.Stop(); !m.run.Deadline.IsZero() {
-		m.timer.Reset(time.Until(m.run.Deadline))
+	if next := m.run.Deadline(); next.IsZero() {
+		m.timer.Stop()
+	} else if !next.Equal(deadline) || event.Kind == policy.Timer {
+		m.timer.Reset(time.Until(next))
+	}
+	if m.changed != nil {
+		close(m.changed)
+		m.changed = nil
 	}
 	switch {
+	case action.Kill:
+		m.kill()
 	case action.End:
 		m.end()
 	case action.State != "" && before == instance.Starting:
@@ -64,11 +74,45 @@ func (m *Monitor) Publish(set func(state instance.State, reason string)) {
 	set(m.run.State, "")
 }
 
-// Outcome says why Context has ended.
-func (m *Monitor) Outcome() policy.Outcome {
+// Snapshot returns the run as it is now.
+func (m *Monitor) Snapshot() policy.Run {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.run.Outcome
+	return m.run
+}
+
+// Outcome says why Context has ended.
+func (m *Monitor) Outcome() policy.Outcome { return m.Snapshot().Outcome }
+
+// Await reports whether a condition came to hold before ctx ended.
+func (m *Monitor) Await(ctx context.Context, holds func(policy.Run) bool) bool {
+	for {
+		m.mu.Lock()
+		if m.changed == nil {
+			m.changed = make(chan struct{})
+		}
+		run, changed := m.run, m.changed
+		m.mu.Unlock()
+		if holds(run) {
+			return true
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return false
+		}
+	}
+}
+
+// StopTimeout starts the stop timeout of a run that has ended. The context ends
+// with it, which is later if the program asks for time.
+func (m *Monitor) StopTimeout() (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(context.Background())
+	m.mu.Lock()
+	m.kill = cancel
+	m.mu.Unlock()
+	m.Send(policy.Event{Kind: policy.Signalled})
+	return ctx, func() { m.Send(policy.Event{Kind: policy.Gone}); cancel() }
 }
 
 // WatchHealth repeats a health check until the run ends.

@@ -34,8 +34,7 @@ func (s *session) answer(req wire.Request) bool {
 		Offer(s.Wakes, struct{}{})
 		return s.send(wire.Response{})
 	case wire.OpReload:
-		Offer(s.cfg.Reloads, struct{}{})
-		return s.send(wire.Response{})
+		return s.requestReload(req)
 	case wire.OpSockets:
 		return s.shareSockets()
 	case wire.OpShutdown:

@@ -51,6 +51,7 @@ in
   names = list str;
   count = single types.ints.positive;
   keep = single types.ints.unsigned;
+  retries = single (either (enum [ "forever" ]) types.ints.unsigned);
   duration = single duration;
   durationOrNever = single (either (enum [ "never" ]) duration);
   size = single (either types.ints.positive (matching ''size such as "10MB" or "512MiB"'' patterns.size));

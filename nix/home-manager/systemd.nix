@@ -153,7 +153,7 @@ let
       signal = default: value: lib.removePrefix "SIG" (ifNative default value);
       restart = ifNative "on-failure" daemon.restart;
       earlyFailures =
-        if native then "success:*) ;; *: | *:12[67] | *:2[0-4]?" else "success:* | *:0 | *:69 | *:KILL | *:TERM) ;; *";
+        if native then "success:*) ;; *: | *:12[67] | *:2[0-4]?" else "success:* | *:0 | *:69 | *:75 | *:KILL | *:TERM) ;; *";
       unit = passThrough daemon.systemd {
         Unit = {
           Description = describe (orElse "toolctl daemon ${name}" daemon.description);

@@ -50,7 +50,7 @@ var All = []Backend{
 		Required: systemd.Required, SessionEnv: systemd.SessionEnv, SystemTimer: systemd.SystemTimer,
 	},
 	{
-		Name: instance.Launchd, Capabilities: backend.Capabilities{Units: true, LoadsAtStart: true, RestartsInTwoSteps: true},
+		Name: instance.Launchd, Capabilities: backend.Capabilities{Units: true, LoadsAtStart: true, RestartsInTwoSteps: true, FixedStopTimeout: true},
 		Connect: launchd.Connect, Installed: launchd.Installed, Defined: launchd.Defined, SessionEnv: launchd.SessionEnv, SystemTimer: launchd.SystemTimer,
 		Transients: func(_ toolctl.Spec, dir string) []string { return launchd.Labels(dir) },
 		Render: func(job backend.Job) ([]units.File, error) {

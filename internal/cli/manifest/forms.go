@@ -36,6 +36,7 @@ var (
 	asCount           = form[int]{"count", func(v value) int { return v.count(1) }}
 	asLimit           = form[uint64]{"count", func(v value) uint64 { return uint64(v.count(1)) }}
 	asKeep            = form[int]{"keep", func(v value) int { return cmp.Or(v.count(0), -1) }} // a Spec's zero selects the default
+	asRetries         = form[toolctl.Retries]{"retries", value.retries}
 	asDuration        = form[time.Duration]{"duration", parsed(parseDuration, "a duration")}
 	asDurationOrNever = form[time.Duration]{"durationOrNever", value.durationOrNever}
 	asSize            = form[int64]{"size", parsed(parseSize, "a size")}
@@ -76,6 +77,15 @@ func (v value) durationOrNever() time.Duration {
 		return 0
 	}
 	return asDuration.read(v)
+}
+
+func (v value) retries() toolctl.Retries {
+	if _, isNumber := v.raw.(int64); isNumber {
+		return cmp.Or(toolctl.Retries(v.count(0)), toolctl.RetriesNone)
+	} else if v.raw != "forever" {
+		v.wrongType(`a whole number or "forever"`)
+	}
+	return toolctl.RetriesForever
 }
 
 func shell(script string) []string { return []string{"/bin/sh", "-c", script} }

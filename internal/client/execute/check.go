@@ -15,6 +15,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/shell"
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
@@ -22,6 +23,7 @@ import (
 // program, directory or env file. It changes nothing.
 func (d *Daemon) Check() error {
 	d.warnOfMistakes()
+	d.warnOfShell()
 	l, err := d.preview(true)
 	if err == nil && l.program.Argv != nil {
 		d.warnOfMissingProbes(l.program)
@@ -62,6 +64,25 @@ func (d *Daemon) warnOfLimits(l *launch) {
 func (d *Daemon) warnOfLogout(ctx context.Context, backend string) {
 	if warning := registry.LogoutWarning(ctx, backend); warning != "" {
 		d.opts.Logger.Warn(warning)
+	}
+}
+
+// warnOfUnenforced names what a native daemon does not get from its backend.
+func (d *Daemon) warnOfUnenforced(l *launch) {
+	switch spec := d.spec; {
+	case !spec.Native:
+	case !l.Can.Units && (spec.Watchdog > 0 || spec.Retries > 0 || spec.Retries == toolctl.RetriesForever):
+		d.opts.Logger.Warn(spec.Name + " is a native daemon that runs detached, so nothing makes its retries, and its watchdog ends it without restarting it and cannot act if it is frozen; run it under systemd or launchd, or without native")
+	case spec.Watchdog > 0 && l.next.Backend != instance.Systemd:
+		d.opts.Logger.Warn(fmt.Sprintf("%s has no watchdog, so %s checks its own, which cannot act if the whole process is frozen; the next start replaces it then", l.next.Backend, spec.Name))
+	}
+}
+
+// warnOfShell points out a command string whose shell keeps the program's place.
+func (d *Daemon) warnOfShell() {
+	if text, ok := shell.String(d.spec.Command); ok && d.spec.Task == nil && shell.Exec(text).Stays {
+		d.opts.Logger.Warn(d.spec.Name + "'s command leaves the shell as its main process, so the program does not get the reload signal, LISTEN_PID or the pid in status; " +
+			"add exec before the program, and make it the last command, outside any pipeline")
 	}
 }
 

@@ -14,13 +14,18 @@ import (
 // keeperMargin is added to a keeper's deadlines, so that it can keep its own.
 const keeperMargin = 3 * time.Second
 
+// startLimit is how long a holder may take to become ready.
+func (d *Daemon) startLimit() time.Duration {
+	if d.spec.Native {
+		return d.spec.StartTimeout
+	}
+	return d.spec.StartTimeout + keeperMargin
+}
+
 // claim writes the claim for a launch that is about to be made.
 func (o *operation) claim(l *launch, unit backend.Unit, inPlace bool) (*waiter, error) {
 	old := l.seen.Record
-	limit := o.spec.StartTimeout
-	if !o.spec.Native {
-		limit += keeperMargin
-	}
+	limit := o.startLimit()
 	if inPlace {
 		limit += o.stopLimit(old)
 	}

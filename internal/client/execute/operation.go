@@ -49,7 +49,7 @@ func (d *Daemon) begin(parent context.Context, reason string, nested bool) (*ope
 }
 
 func (d *Daemon) tryBegin(parent context.Context, reason string, nested bool) (*operation, error) {
-	ctx, cancel := context.WithTimeout(parent, d.in.Timeouts.Lock)
+	ctx, cancel := d.withTimeout(parent, d.in.Timeouts.Lock)
 	defer cancel()
 	stopAllLock := instance.StopAllLock(d.dir.Base(), d.spec.App)
 	for {

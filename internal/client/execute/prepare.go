@@ -3,12 +3,9 @@ package execute
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"slices"
 	"syscall"
 
@@ -77,20 +74,6 @@ func (d *Daemon) preview(recapture bool) (*launch, error) {
 	return l, err
 }
 
-func (d *Daemon) keeper(last instance.Launch) (string, error) {
-	if d.opts.Keeper == "" && d.spec.Native && d.opts.Manifest == "" && !d.needsTask() && d.spec.OnStale != toolctl.StaleAtOnce {
-		return "", nil
-	}
-	for _, name := range []string{d.opts.Keeper, last.Keeper, "toolctl"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return filepath.Abs(path)
-		} else if name != "" && name == d.opts.Keeper {
-			return "", fmt.Errorf("its keeper cannot be run: %w", err)
-		}
-	}
-	return "", errors.New("a daemon that is not native runs inside the toolctl program, which is not in PATH; set Spec.Native if it is built on package daemon, or else install toolctl or set Options.Keeper")
-}
-
 // pickPort returns a native daemon's port. A keeper picks its own, so for it
 // this only shows that one is free.
 func (d *Daemon) pickPort(seen observe.Observation) (int, error) {
@@ -125,6 +108,10 @@ func (o *operation) prepare(ctx context.Context, seen observe.Observation, recap
 	}
 	o.warnOfLimits(l)
 	o.warnOfMistakes()
+	o.warnOfUnenforced(l)
+	if len(o.spec.Sockets) > 0 && o.spec.Activation == toolctl.ActivationFDs { // its connections would hang
+		o.warnOfShell()
+	}
 	o.warnOfMissingProbes(l.program)
 	o.warnOfEnvFiles(l.program)
 	if old := seen.Record.Unit; seen.Held && old != "" && old != l.Unit.Name && registry.InUnit(old) {
@@ -202,7 +189,7 @@ func unitOf(l instance.Launch) backend.Unit { return backend.Unit{Backend: l.Bac
 func (o *operation) findUnit(ctx context.Context, l *launch) (err error) {
 	last, next := l.last, &l.next
 	if l.Installed {
-		if _, err := os.Stat(last.Keeper); err == nil && next.Keeper != "" {
+		if _, err := os.Stat(last.Keeper); err == nil && next.Keeper != "" && o.checkKeeper(last.Keeper) == nil {
 			next.Keeper = last.Keeper // the one that was installed, not the caller's
 		}
 		l.job = o.job(*next, true)

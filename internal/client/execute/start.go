@@ -161,6 +161,9 @@ func (o *operation) converge(ctx context.Context, c *call) (Outcome, error) {
 		if !errors.Is(err, errAgain) {
 			return outcome, err
 		}
+		if extra := o.extraTime(); extra > time.Until(deadline) && extra > 0 {
+			deadline = time.Now().Add(extra)
+		}
 		if ctx.Err() != nil || time.Now().After(deadline) && seen.Record.State != instance.Unresponsive {
 			return Outcome{}, errors.Join(fmt.Errorf("it is still %s; see its log, or restart it", seen.Record.State), ctx.Err())
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
 	"github.com/toolctl-dev/toolctl/internal/client/plan"
+	"github.com/toolctl-dev/toolctl/internal/host/fdstore"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/wire"
@@ -28,8 +29,16 @@ func (o *operation) launch(ctx context.Context, l *launch, p plan.Plan, c *call)
 	if !l.Installed {
 		l.next.Unit = p.Unit.Name
 	}
+	if l.Restart && l.seen.Record.Hosted && !o.spec.Native {
+		if release, err := fdstore.Hold(o.dir); err == nil { // failing that, the program begins with an empty store
+			defer release()
+		}
+	}
 	var record instance.Record
 	for _, step := range p.Steps {
+		if step.Op == plan.NoteRestart {
+			defer o.warnIfKilled(l.seen, time.Now())
+		}
 		var err error
 		if record, err = o.step(ctx, l, p, step, c); err != nil {
 			return Outcome{}, err
@@ -188,7 +197,9 @@ func (o *operation) startUnit(ctx context.Context, l *launch, unit backend.Unit,
 	case plan.StartUnit:
 		err = o.startVacant(ctx, l.manager, unit, previous)
 	case plan.RestartUnit:
-		err = restart()
+		if err = o.stopAhead(ctx, unit, l.seen, l.cause.Reason); err == nil {
+			err = restart()
+		}
 	case plan.ExitAndWait:
 		if err = o.stopHolder(ctx, l.seen, l.cause.Reason, true); err == nil {
 			err = restart()

@@ -13,6 +13,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/backend"
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
+	"github.com/toolctl-dev/toolctl/internal/host/fdstore"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/wire"
@@ -51,6 +52,7 @@ func (o *operation) stopEverything(ctx context.Context, reason string) error {
 		return err
 	}
 	defer seen.Close()
+	defer o.warnIfKilled(seen, time.Now())
 	last, _ := o.dir.Launch()
 	for _, u := range o.in.Units(seen, last) {
 		if err := o.stopUnit(ctx, u, seen, reason); err != nil {
@@ -68,6 +70,7 @@ func (o *operation) stopEverything(ctx context.Context, reason string) error {
 		return err
 	}
 	o.forgetUnit()
+	fdstore.Tidy(o.dir)
 	if err := o.conclude(ctx, instance.Stopped, reason); err != nil {
 		return err
 	}
@@ -127,7 +130,10 @@ func (o *operation) stopUnit(ctx context.Context, u backend.Unit, seen observe.O
 	if seen.Held {
 		o.reportStopping(seen.Record)
 	}
-	ctx, cancel := context.WithTimeout(ctx, o.stopLimit(seen.Record)+o.in.Timeouts.Manager)
+	if err := o.stopAhead(ctx, u, seen, reason); err != nil {
+		return err
+	}
+	ctx, cancel := o.withTimeout(ctx, o.stopLimit(seen.Record)+o.in.Timeouts.Manager)
 	defer cancel()
 	return manager.Stop(ctx, u.Name, o.stopper(seen, reason))
 }
@@ -137,7 +143,7 @@ func (o *operation) haltUnit(ctx context.Context, u backend.Unit, reason string)
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, o.spec.StopTimeout+o.in.Timeouts.Manager)
+	ctx, cancel := o.withTimeout(ctx, o.spec.StopTimeout+o.in.Timeouts.Manager)
 	defer cancel()
 	return manager.Halt(ctx, u.Name, o.stopper(observe.Observation{}, reason))
 }
@@ -195,7 +201,7 @@ func (o *operation) stopHolder(ctx context.Context, seen observe.Observation, re
 		return nil
 	}
 	record, holder, limit := seen.Record, seen.Record.Holder, o.stopLimit(seen.Record)
-	bounded, cancel := context.WithTimeout(ctx, limit)
+	bounded, cancel := o.withTimeout(ctx, limit)
 	defer cancel()
 	if registry.Get(record.Backend).RestartsInTwoSteps && syscall.Getpgrp() == holder.PID {
 		_ = syscall.Setpgid(0, 0) // launchd signals the holder's process group once it has exited
@@ -232,7 +238,7 @@ func (o *operation) stopHolder(ctx context.Context, seen observe.Observation, re
 	grace, cancel := context.WithTimeout(ctx, o.in.Timeouts.Kill)
 	defer cancel()
 	if holder.Signal(syscall.SIGKILL) == nil {
-		o.dir.Note(instance.Event{State: instance.Stopping, PID: holder.PID, Reason: fmt.Sprintf("still running after %s, so it is killed", limit)})
+		o.dir.Note(instance.KilledEvent(instance.Stopping, holder.PID, limit))
 	}
 	if holder.Wait(grace) != nil || record.KillRemaining(grace) != nil {
 		return cmp.Or(ctx.Err(), o.ClaimError(record.Survivor(), limit))
@@ -265,7 +271,7 @@ func (o *operation) conclude(ctx context.Context, state instance.State, reason s
 		}
 	}
 	record.State, record.Reason, record.Since = state, reason, time.Now()
-	record.Ended, record.Program, record.Session = true, proc.Group{}, proc.Group{}
+	record.Ended, record.Program, record.Main, record.Session = true, proc.Group{}, proc.Group{}, proc.Group{}
 	o.dir.Note(instance.Event{State: state, Reason: reason})
 	if err := o.dir.WriteRecord(record); err != nil {
 		o.opts.Logger.Warn("cannot write the record", "error", err)

@@ -136,6 +136,15 @@ func (w *waiter) await(ctx context.Context) (instance.Record, error) {
 	}
 	deadline := time.NewTimer(time.Until(w.claim.Deadline))
 	defer deadline.Stop()
+	extend := func(by time.Duration) bool {
+		if by <= max(0, time.Until(w.claim.Deadline)) {
+			return false
+		}
+		w.claim.Deadline = time.Now().Add(by)
+		deadline.Reset(by)
+		_ = w.op.dir.WriteClaim(w.claim) // failing that, the next caller extends it too
+		return true
+	}
 	// The socket is a file that may be deleted, so there is a slow check too.
 	recheck := time.NewTicker(250 * time.Millisecond)
 	defer recheck.Stop()
@@ -147,12 +156,16 @@ func (w *waiter) await(ctx context.Context) (instance.Record, error) {
 		case <-recheck.C:
 		case <-w.oldExited:
 			tell()
+			extend(w.op.startLimit()) // the old daemon may have taken extra time
 			continue
 		case cause = <-w.job:
 			w.job, ended = nil, cause != nil
 		case <-w.exited:
 			ended = true
 		case <-deadline.C:
+			if extend(w.op.extraTime()) {
+				continue
+			}
 			return instance.Record{}, w.giveUp(fmt.Sprintf("it was not ready within %s", w.op.spec.StartTimeout), nil)
 		case <-ctx.Done():
 			return instance.Record{}, w.giveUp("its start was cancelled", ctx.Err())

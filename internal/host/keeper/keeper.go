@@ -10,10 +10,12 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
+	"sync"
 	"syscall"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/host/fdstore"
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
@@ -43,13 +45,19 @@ type keeper struct {
 	// self is the toolctl program, and needsStarted says that the next launch need not start the needs.
 	self         string
 	needsStarted bool
+	// reported yields when the program has reported something.
+	reported  chan struct{}
+	store     fdstore.Store
+	storeFull sync.Once
 }
 
 // keep runs the program until it is stopped or has failed. It owns the process:
 // it takes its signals, and adopts the program's orphans.
 func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) error {
 	cfg := host.Config{Dir: req.Dir, Launch: launch, Fresh: fresh, Launched: req.Launched, Logger: req.Logger}
-	k := &keeper{cfg: cfg, spec: launch.Spec, self: req.Self, lost: make(chan string, 1)}
+	k := &keeper{cfg: cfg, spec: launch.Spec, self: req.Self, lost: make(chan string, 1), reported: make(chan struct{}, 1)}
+	k.cfg.AfterClient = releaseMemory()
+	k.store.Limit, _ = storeLimit(k.spec)
 	if k.spec.Activation != toolctl.ActivationProxy {
 		// It mostly waits, and each processor is a thread to wake. One is too few: a
 		// fork keeps its processor until the exec, which a slow mount can hold up.
@@ -72,9 +80,17 @@ func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) 
 	if k.log, err = logfile.Open(cfg.Dir.Log(), k.spec.Log); err == nil {
 		defer k.log.Close()
 		k.OnCheck(k.check)
-		err = k.keep()
+		stop := host.Go(context.Background(), k.forwardReports)
+		k.swapStore()
+		if err = k.keep(); k.Context().Err() != nil {
+			k.swapStore()
+		}
+		stop()
 	}
-	if err != nil {
+	if errors.As(err, new(retryError)) {
+		k.CloseForRetry(err.Error(), k.retry)
+		return err
+	} else if err != nil {
 		k.Close(instance.Failed, err.Error())
 		return err
 	}
@@ -92,6 +108,7 @@ func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) 
 
 func (k *keeper) check() {
 	_ = k.log.Reopen() // output is dropped meanwhile, and the next check tries again
+	k.store.Prune()
 	if path := k.LostSocket(); path != "" {
 		host.Offer(k.lost, path)
 	}
@@ -106,7 +123,10 @@ func (k *keeper) keep() error {
 	listens := k.Backend == instance.Detached && len(k.spec.Sockets) > 0
 	// A first start that fails leaves nothing, unless clients count on the sockets.
 	relied := k.cfg.Launched && (k.cfg.Launch.Lazy || os.Getenv(instance.EnvSockets) != "")
-	reason := ""
+	state, reason := instance.Starting, ""
+	if k.retry, reason, _ = k.ResumeRetry(); reason != "" { // only a native daemon gives up there
+		state, k.needsStarted = instance.Restarting, true
+	}
 	if listens && k.cfg.Launch.Lazy {
 		if program, err := k.cfg.Launch.Resolve(0); err == nil {
 			k.recordKey(program)
@@ -115,16 +135,19 @@ func (k *keeper) keep() error {
 		reason = k.awaitDemand()
 	}
 	for k.Context().Err() == nil {
-		why, err := k.serve(reason)
+		why, err := k.serve(state, reason)
+		state = instance.Starting
 		switch {
 		case k.Context().Err() != nil:
 		case err != nil && (!listens || !relied && !k.Record().Served):
 			return err
 		case err != nil:
+			k.store.Clear()
 			k.Set(instance.Failed, err.Error())
 			host.RejectConnections(k.Context(), k.Sockets())
 			reason = k.awaitDemand()
 		case listens:
+			k.store.Clear()
 			k.Set(instance.Listening, why)
 			reason = k.awaitDemand()
 		default:
@@ -152,6 +175,7 @@ func (k *keeper) awaitDemand() (reason string) {
 		case <-k.lost:
 		}
 		if stop(); reason != "" {
+			k.retry = k.NewRetry(k.spec.Restart != toolctl.RestartAlways || !k.Sockets().Pending())
 			return reason
 		}
 		err := k.Rebind()

@@ -13,6 +13,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
@@ -78,7 +79,10 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 		err = keep(ctx, req, launch, fresh)
 	} else if backend != instance.Detached {
 		host.RejectPending(launch.Spec)
-		if launch.Spec.Native { // as its script would, since launchd sees only status 0
+		if _, awaited := req.Dir.Claim(); launch.Spec.Native && !awaited && launch.WaitsForItsFiles() {
+			probe.Sleep(ctx, req.Dir.BeginScriptPause(launch.Spec))
+			err = retryError{err}
+		} else if launch.Spec.Native { // as its script would, since launchd sees only status 0
 			_ = files.WriteFile(req.Dir.Tries(), nil, 0o600)
 		}
 	}
@@ -89,7 +93,9 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 	} else if ok {
 		return 0, err // the result is stored, and the unit is not to linger as failed
 	}
-	if err == nil || errors.Is(err, ErrRunning) || errors.Is(err, ErrUnbound) {
+	if errors.As(err, new(retryError)) {
+		return host.TryAgain, err
+	} else if err == nil || errors.Is(err, ErrRunning) || errors.Is(err, ErrUnbound) {
 		return 0, err
 	}
 	return instance.NoRestartStatus(backend), err
@@ -102,6 +108,8 @@ func (req Request) launch(backend string) (l instance.Launch, fresh bool, err er
 	switch {
 	case req.Spec == nil && !known:
 		return l, false, fmt.Errorf("%s does not say what to run; start or install the daemon again", req.Dir.LaunchPath())
+	case req.Spec == nil && stored.CheckFeatures(req.Self) != nil:
+		return l, false, stored.CheckFeatures(req.Self)
 	case req.Spec != nil && (!req.Launched || instance.Digest(req.Spec.WithDefaults()) != stored.Rejected):
 		spec, stored.Source = req.Spec.WithDefaults(), req.Source
 		stored.Needs = req.Needs

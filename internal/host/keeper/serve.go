@@ -10,6 +10,7 @@ import (
 	sd "github.com/coreos/go-systemd/v22/daemon"
 
 	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/host/fdstore"
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
@@ -18,22 +19,28 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
+// retryError says that the keeper has ended for its manager to make the next try.
+type retryError struct{ error }
+
 // serve runs the program, again after each crash, until it is idle, finished,
 // failed or stopped.
-func (k *keeper) serve(reason string) (why string, err error) {
+func (k *keeper) serve(state instance.State, reason string) (why string, err error) {
 	if err := k.startNeeds(); err != nil {
 		return "", err
 	}
 	defer k.closeProxy()
-	k.retry = policy.Retry{Restart: k.spec.Restart, Awaited: true}
-	for state := instance.Starting; k.Context().Err() == nil; state = instance.Restarting {
+	for ; k.Context().Err() == nil; state = instance.Restarting {
 		end := k.runOnce(state, reason)
 		next := k.retry.Next(end, k.Sockets().Pending())
 		if reason = end.Cause.Error(); !next.Again || k.Context().Err() != nil {
 			return reason, next.Err
 		}
+		if k.Backend == instance.Systemd && !k.Record().Served {
+			// Its start job has to fail, or whatever is ordered after it would wait without end.
+			return "", retryError{end.Cause}
+		}
 		k.Amend(func(r *instance.Record) { r.Restarts++ })
-		k.Pause(reason, next.Delay)
+		k.Pause(reason, next)
 	}
 	return "", nil
 }
@@ -47,6 +54,7 @@ func (k *keeper) runOnce(state instance.State, reason string) policy.Outcome {
 	defer context.AfterFunc(k.Context(), func() { r.Send(policy.Event{Kind: policy.StopRequested, Err: k.Ending()}) })()
 	k.Amend(func(rec *instance.Record) { rec.Program, rec.Port = r.group, r.target.Port })
 	k.Set(state, reason)
+	r.watch(k) // after Set, which clears what the program has asked for
 	select {
 	case <-r.Ready:
 	case <-r.Context.Done():
@@ -84,11 +92,11 @@ func (k *keeper) launch() (*run, error) {
 	if err := r.prepareProbe(k.Context()); err != nil {
 		return nil, err
 	}
-	if err := r.start(program, k.Sockets(), filepath.Join(filepath.Dir(k.Record().Control), "notify.sock")); err != nil {
+	notifyPath := filepath.Join(filepath.Dir(k.Record().Control), "notify.sock")
+	if err := k.store.Use(func(stored []fdstore.Entry) error { return r.start(program, k.Sockets(), stored, notifyPath) }); err != nil {
 		return nil, err
 	}
 	go r.copyOutput(k.log, k.echo)
-	r.watch(k.SetText)
 	host.Follow(r.Context, tracker, r.child.ID)
 	k.SetTracker(tracker)
 	return r, nil
@@ -114,9 +122,10 @@ func (k *keeper) supervise(r *run) {
 			if k.LostSocket() != "" {
 				r.Send(policy.Event{Kind: policy.SocketDeleted, Err: fmt.Errorf("its socket %s was deleted", path)})
 			}
-		case <-k.cfg.Reloads:
-			if r.child.ID.Signal(r.spec.ReloadSignal) == nil {
-				k.cfg.Dir.Note(instance.Event{State: k.Record().State, PID: r.child.ID.PID, Reason: "it was told to reload"})
+		case request := <-k.cfg.Reloads:
+			k.cfg.Dir.Note(instance.Event{State: k.Record().State, PID: r.main.Load().ID.PID, Reason: "it was told to reload"})
+			if wait := r.reload(); request != nil {
+				go func() { request <- wait() }()
 			}
 		}
 	}
@@ -141,7 +150,7 @@ func (k *keeper) finish(r *run) policy.Outcome {
 			k.Notify(sd.SdNotifyStopping)
 		}
 		if !r.terminate(spare) {
-			k.cfg.Dir.Note(instance.Event{State: state, PID: r.child.ID.PID, Reason: fmt.Sprintf("still running after %s, so it is killed", r.spec.StopTimeout)})
+			k.cfg.Dir.Note(instance.KilledEvent(state, r.main.Load().ID.PID, r.spec.StopTimeout))
 		}
 	}
 	// Nothing may replace the program until it is gone, however long that takes.
@@ -149,7 +158,10 @@ func (k *keeper) finish(r *run) policy.Outcome {
 		k.Set(instance.Unresponsive, "it was killed but has not exited")
 	}
 	r.close()
-	k.Amend(func(rec *instance.Record) { rec.Program, rec.LastExit = proc.Group{}, r.child.Exit().String() })
+	exit := r.main.Load().Exit()
+	k.Amend(func(rec *instance.Record) {
+		rec.Program, rec.Main, rec.LastExit = proc.Group{}, proc.Group{}, exit.String()
+	})
 	if end.Kind == policy.LostSocket {
 		if err := k.Rebind(); err != nil {
 			end.Kind, end.Cause = policy.Failed, err

@@ -43,7 +43,7 @@ func play(r *Run, events ...Event) (states string) {
 	now := epoch
 	for _, e := range events {
 		if e.Kind == Timer {
-			now = r.Deadline
+			now = r.Deadline()
 		}
 		states += " " + string(r.Apply(e, now).State)
 	}
@@ -171,9 +171,9 @@ func TestAnyEventsKeepTheRunConsistent(t *testing.T) {
 				t.Fatalf("%+v from %s to %s", action, before.State, r.State)
 			case before.State == instance.Starting && r.State != instance.Starting && e.Kind != Ready:
 				t.Fatalf("it is %s without having been ready", r.State)
-			case !over && r.Deadline.IsZero():
+			case !over && r.Deadline().IsZero():
 				t.Fatal("nothing bounds the run")
-			case e.Kind == Timer && now.Before(before.Deadline) && action != Action{}:
+			case e.Kind == Timer && now.Before(before.Deadline()) && action != Action{}:
 				t.Fatalf("an early timer gave %+v", action)
 			}
 		}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/state/logfile"
@@ -25,6 +26,16 @@ type Event struct {
 	From string `json:"from,omitempty"`
 	To   string `json:"to,omitempty"`
 }
+
+const killedSuffix = ", so it is killed"
+
+// KilledEvent says that a process has not ended within its stop timeout.
+func KilledEvent(state State, pid int, timeout time.Duration) Event {
+	return Event{State: state, PID: pid, Reason: "still running after " + timeout.String() + killedSuffix}
+}
+
+// Killed reports whether the event is a KilledEvent.
+func (e Event) Killed() bool { return strings.HasSuffix(e.Reason, killedSuffix) }
 
 const (
 	maxHistory = 128 << 10 // of each of its two files

@@ -24,6 +24,8 @@ import (
 type Launch struct {
 	Format int          `json:"format"`
 	Spec   toolctl.Spec `json:"spec"`
+	// Features are those that its keeper must have.
+	Features []string `json:"features,omitempty"`
 	// Source is the manifest that declares Spec, if one does.
 	Source string `json:"source,omitempty"`
 	// Rejected is the Digest of a Spec whose install was rolled back. While
@@ -147,7 +149,7 @@ func (d Dir) KeeperLink() string { return d.file("toolctl") }
 // WriteLaunch stores l and the files that a manager runs for it. Set durable for an installed
 // daemon, which needs them after a power cut.
 func (d Dir) WriteLaunch(l Launch, durable bool) error {
-	l.Format = Format
+	l.Format, l.Features = Format, l.UsedFeatures()
 	replace := files.Replace
 	if durable {
 		replace = files.ReplaceDurably

@@ -24,6 +24,7 @@ const (
 	Listening    State = "listening"
 	Starting     State = "starting"
 	Ready        State = "ready"
+	Reloading    State = "reloading"
 	Degraded     State = "degraded"
 	Unresponsive State = "unresponsive"
 	Restarting   State = "restarting"
@@ -35,7 +36,7 @@ const (
 )
 
 // Serving reports whether the daemon takes requests.
-func (s State) Serving() bool { return s == Ready || s == Running || s == Degraded }
+func (s State) Serving() bool { return s == Ready || s == Reloading || s == Running || s == Degraded }
 
 // The backends, as records and launches name them.
 const (
@@ -61,6 +62,10 @@ type Record struct {
 	// Hosted says that the holder is a keeper, and Program is what it runs now.
 	Hosted  bool       `json:"hosted,omitempty"`
 	Program proc.Group `json:"program,omitzero"`
+	// Notifies says that the program has sent an sd_notify message.
+	Notifies bool `json:"notifies,omitempty"`
+	// Main is the process that the program has named with MAINPID=, if any.
+	Main proc.Group `json:"main,omitzero"`
 
 	State  State  `json:"state"`
 	Reason string `json:"reason,omitempty"`
@@ -72,6 +77,8 @@ type Record struct {
 	Since   time.Time `json:"since,omitzero"`
 	ReadyAt time.Time `json:"ready_at,omitzero"` // when the holder was first ready
 	NextTry time.Time `json:"next_try,omitzero"` // the end of the pause after a failure
+	// Deadline is the time until which the program has asked for no timeout to pass.
+	Deadline time.Time `json:"deadline,omitzero"`
 
 	Port     int               `json:"port,omitempty"`
 	Sockets  map[string]string `json:"sockets,omitempty"`
@@ -143,7 +150,9 @@ func (r Record) AwaitExit(ctx context.Context, spec toolctl.Spec) {
 
 // PID returns the program's pid, which is zero while there is none.
 func (r Record) PID() int {
-	if r.Hosted {
+	if r.Main.Leader.PID != 0 && r.Program.Leader.PID != 0 {
+		return r.Main.Leader.PID
+	} else if r.Hosted {
 		return r.Program.Leader.PID
 	}
 	return r.Holder.PID
@@ -151,7 +160,7 @@ func (r Record) PID() int {
 
 // Groups returns the processes that belong to the holder.
 func (r Record) Groups() []proc.Group {
-	return slices.DeleteFunc([]proc.Group{r.Program, r.Session}, func(g proc.Group) bool { return !g.Leader.Local() })
+	return slices.DeleteFunc([]proc.Group{r.Program, r.Main, r.Session}, func(g proc.Group) bool { return !g.Leader.Local() })
 }
 
 // Survivor returns one of the holder's processes that still lives.

@@ -43,7 +43,7 @@ give_up() { case $` + EnvManager + ` in ` + Launchd + `:*) exit %d ;; esac; exit
 `
 
 // scriptClean counts the run, and drops the manager's variables. It takes the
-// Tries, the variables to keep as a pattern and as arguments of env, and a pattern
+// scriptRetry, the variables to keep as a pattern and as arguments of env, and a pattern
 // for the managers under which to try unsetting the rest.
 //
 // Unsetting them saves two execs. It takes every word of the listing that looks
@@ -62,11 +62,7 @@ const scriptClean = `unset_all() {
 	done
 }
 if [ "$1" != clean ]; then
-	set -- %[1]s 0
-	[ ! -s "$1" ] || { read -r tries <"$1"; set -- "$1" "$tries"; /bin/sleep 1 2>/dev/null || sleep 1; }
-	[ "$2" -lt 3 ] || { : >"$1"; give_up; }
-	echo $(($2 + 1)) >"$1"
-	unset_all 2>/dev/null || exec /usr/bin/env -i %[3]s /bin/sh "$0" clean
+%[1]s	unset_all 2>/dev/null || exec /usr/bin/env -i %[3]s /bin/sh "$0" clean
 fi
 `
 
@@ -86,13 +82,21 @@ func (d Dir) script(l Launch, program Program) []byte {
 	if len(l.Spec.SessionEnv) > 0 {
 		managers = "*" // their values stay out of env's arguments if they can
 	}
+	missing, retried := "give_up", l.WaitsForItsFiles()
+	if retried {
+		missing = "exit 1"
+	}
 	b := scriptStart()
-	fmt.Fprintf(b, scriptClean, text.Shell(d.Tries()), strings.Join(names, " | "), strings.Join(kept, " "), managers)
-	fmt.Fprintf(b, "echo %s\ncd %s || give_up\nunset OLDPWD\numask 022\n", text.Shell(logfile.UndatedMarker(l.Attempt)), text.Shell(l.Spec.Dir))
+	retry := fmt.Sprintf(scriptRetry, text.Shell(d.Tries()), l.scriptTries(), longestScriptPause(l.Spec))
+	fmt.Fprintf(b, scriptClean, retry, strings.Join(names, " | "), strings.Join(kept, " "), managers)
+	fmt.Fprintf(b, "echo %s\ncd %s || %s\nunset OLDPWD\numask 022\n", text.Shell(logfile.UndatedMarker(l.Attempt)), text.Shell(l.Spec.Dir), missing)
 	for _, variable := range Environ(l.Nix, program.Env, map[string]string{EnvInstance: string(d)}) {
 		if name, _, _ := strings.Cut(variable, "="); envfile.IsShellName(name) { // any other would end the script
 			b.WriteString(l.export(variable, program))
 		}
+	}
+	if path := text.Shell(program.Argv[0]); retried {
+		fmt.Fprintf(b, "[ -x %[1]s ] || { printf 'toolctl: cannot run %%s\\n' %[1]s >&2; exit 1; }\n", path)
 	}
 	fmt.Fprintf(b, "exec %s\n", text.Shell(program.Argv...))
 	return b.Bytes()

@@ -75,6 +75,8 @@ type Request struct {
 
 	// Detailed makes the answer to OpCode list the files too.
 	Detailed bool `json:"detailed,omitempty"`
+	// Wait makes a reload answer only once it is done.
+	Wait bool `json:"wait,omitempty"`
 
 	State  instance.State  `json:"state,omitempty"`
 	Method string          `json:"method,omitempty"`
@@ -86,6 +88,8 @@ type Response struct {
 	Error  *Error           `json:"error,omitempty"`
 	Hello  *Hello           `json:"hello,omitempty"`
 	Status *instance.Record `json:"status,omitempty"`
+	// Warning is for the user who asked for a reload.
+	Warning string `json:"warning,omitempty"`
 	// Busy says that another connection is in use.
 	Busy bool             `json:"busy,omitempty"`
 	Key  *stalekey.Key    `json:"key,omitempty"`

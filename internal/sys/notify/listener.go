@@ -20,15 +20,25 @@ const (
 	maxRights = 512
 )
 
+// maxBatch bounds what Drain reads, in case a sender never stops. It is more
+// than a socket's queue holds.
+const maxBatch = 1024
+
 // Listener receives the messages of a hosted program.
 type Listener struct {
 	conn     *net.UnixConn
+	raw      syscall.RawConn
 	path     string
 	node     fs.FileInfo
-	messages chan Message
 	closing  chan struct{}
 	once     sync.Once
 	receiver sync.WaitGroup
+	messages func() <-chan Message
+
+	// mu spans the reading and handling of a message, which keeps them in order.
+	mu            sync.Mutex
+	handle        func(Message)
+	data, control []byte
 }
 
 // Listen binds a socket at path, which belongs in a private directory. It
@@ -47,49 +57,78 @@ func Listen(path string) (*Listener, error) {
 		return nil, fmt.Errorf("create the notify socket: %w", err)
 	}
 	_ = conn.SetReadBuffer(256 << 10) // the default on macOS holds only 4 kB
-	l := &Listener{conn: conn, path: path, node: node, messages: make(chan Message, 16), closing: make(chan struct{})}
-	l.receiver.Go(l.receive)
+	l := &Listener{conn: conn, path: path, node: node, closing: make(chan struct{})}
+	l.raw, _ = conn.SyscallConn() // it fails only for a nil connection
+	_ = l.raw.Control(askForSender)
+	l.messages = sync.OnceValue(l.serveChannel)
 	return l, nil
 }
 
-// Messages delivers, in order, each message that says something known. It is
-// closed by Close.
-func (l *Listener) Messages() <-chan Message { return l.messages }
-
-func (l *Listener) receive() {
-	defer close(l.messages)
-	data, control := make([]byte, maxDatagram), make([]byte, syscall.CmsgSpace(4*maxRights))
-	for {
-		n, controlLen, flags, _, err := l.conn.ReadMsgUnix(data, control)
-		if errors.Is(err, net.ErrClosed) {
-			return
-		} else if err != nil {
-			time.Sleep(10 * time.Millisecond) // out of descriptors or memory
-			continue
+// Serve has handle called, in order, with each message that says something known.
+func (l *Listener) Serve(handle func(Message)) {
+	l.handle, l.data, l.control = handle, make([]byte, maxDatagram), make([]byte, syscall.CmsgSpace(4*maxRights))
+	l.receiver.Go(func() {
+		for l.raw.Read(l.receive) == nil {
 		}
-		closeRights(control[:controlLen])
-		m := parse(string(data[:min(n, len(data))]))
-		if flags&syscall.MSG_TRUNC != 0 || m == (Message{}) {
-			continue
-		}
-		select {
-		case l.messages <- m:
-		case <-l.closing:
-			return
-		}
-	}
+	})
 }
 
-// closeRights closes descriptors that were sent along. The sender of a barrier
-// waits for just that.
-func closeRights(control []byte) {
-	headers, _ := syscall.ParseSocketControlMessage(control)
+// Drain returns once the messages that were sent before it have been handled.
+func (l *Listener) Drain() {
+	_ = l.raw.Control(func(fd uintptr) { // a closed listener has none
+		for i := 0; i < maxBatch && l.receive(fd); i++ {
+		}
+	})
+}
+
+// Messages is Serve with a channel, which is closed by Close.
+func (l *Listener) Messages() <-chan Message { return l.messages() }
+
+func (l *Listener) serveChannel() <-chan Message {
+	messages := make(chan Message, 16)
+	l.Serve(func(m Message) {
+		select {
+		case messages <- m:
+		case <-l.closing:
+		}
+	})
+	go func() { l.receiver.Wait(); close(messages) }()
+	return messages
+}
+
+// receive handles one datagram. It returns false if none waits.
+func (l *Listener) receive(fd uintptr) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	n, controlLen, flags, _, err := syscall.Recvmsg(int(fd), l.data, l.control, receiveFlags)
+	if errors.Is(err, syscall.EAGAIN) {
+		return false
+	} else if err != nil {
+		time.Sleep(10 * time.Millisecond) // out of descriptors or memory
+		return true
+	}
+	m, known := parse(string(l.data[:min(n, len(l.data))]))
+	known = known && flags&syscall.MSG_TRUNC == 0
+	headers, _ := syscall.ParseSocketControlMessage(l.control[:controlLen])
 	for _, header := range headers {
+		m.Sender = max(m.Sender, senderIn(&header))
 		fds, _ := syscall.ParseUnixRights(&header)
 		for _, fd := range fds {
-			syscall.Close(fd)
+			if m.mainPIDFD {
+				m.MainPID = pidOf(fd)
+			}
+			if known && m.Store {
+				syscall.CloseOnExec(fd)
+				m.Files = append(m.Files, os.NewFile(uintptr(fd), m.Name))
+			} else {
+				syscall.Close(fd) // the sender of a barrier waits for just that
+			}
 		}
 	}
+	if known {
+		l.handle(m)
+	}
+	return true
 }
 
 // Close stops listening and removes the socket, unless a later listener has taken

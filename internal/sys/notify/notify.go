@@ -5,7 +5,6 @@ package notify
 import (
 	"errors"
 	"net"
-	"strings"
 	"syscall"
 	"time"
 )
@@ -35,35 +34,4 @@ func Send(socket, state string) error {
 		}
 		time.Sleep(5 * time.Millisecond)
 	}
-}
-
-// Message is what one datagram said.
-type Message struct {
-	Ready           bool    // READY=1
-	Stopping        bool    // STOPPING=1
-	Watchdog        bool    // WATCHDOG=1
-	WatchdogTrigger bool    // WATCHDOG=trigger
-	Status          *string // STATUS=, which may be empty; nil if not sent
-}
-
-// parse ignores what it does not know, as the protocol asks.
-func parse(datagram string) Message {
-	var m Message
-	// Some senders count the NUL that ends a C string.
-	for line := range strings.SplitSeq(strings.TrimSuffix(datagram, "\x00"), "\n") {
-		switch line {
-		case "READY=1":
-			m.Ready = true
-		case "STOPPING=1":
-			m.Stopping = true
-		case "WATCHDOG=1":
-			m.Watchdog = true
-		case "WATCHDOG=trigger":
-			m.WatchdogTrigger = true
-		}
-		if status, ok := strings.CutPrefix(line, "STATUS="); ok {
-			m.Status = &status
-		}
-	}
-	return m
 }

@@ -31,6 +31,7 @@ func listen(t *testing.T) (*Listener, string) {
 	l, err := Listen(path)
 	must(t, err)
 	t.Cleanup(func() { l.Close() })
+	l.Messages() // it reads from here on
 	return l, path
 }
 
@@ -38,7 +39,7 @@ func expect(t *testing.T, l *Listener, want Message) {
 	t.Helper()
 	select {
 	case got := <-l.Messages():
-		if !reflect.DeepEqual(got, want) {
+		if got.Sender = 0; !reflect.DeepEqual(got, want) {
 			t.Errorf("got %+v, want %+v", got, want)
 		}
 	case <-time.After(30 * time.Second):
@@ -49,12 +50,17 @@ func expect(t *testing.T, l *Listener, want Message) {
 func TestMessages(t *testing.T) {
 	l, path := listen(t)
 	for state, want := range map[string]Message{
-		"READY=1\nSTATUS=a=b c\nMAINPID=42\n":     {Ready: true, Status: new("a=b c")},
-		"STOPPING=1\nEXTEND_TIMEOUT_USEC=1":       {Stopping: true},
-		"WATCHDOG=1\nREADY=0\nMAINPID=-1\nSTATUS": {Watchdog: true},
-		"WATCHDOG=trigger":                        {WatchdogTrigger: true},
-		"STATUS=":                                 {Status: new("")},
-		"READY=1\x00":                             {Ready: true},
+		"READY=1\nSTATUS=a=b c\nMAINPID=42\n":            {Ready: true, Status: new("a=b c"), MainPID: 42},
+		"STOPPING=1\nEXTEND_TIMEOUT_USEC=1":              {Stopping: true, Extend: new(time.Microsecond)},
+		"WATCHDOG_USEC=18446744073709551615":             {WatchdogPeriod: new(longest)},
+		"RELOADING=1\nMONOTONIC_USEC=5\nRESTART_RESET=1": {Reloading: true, RestartReset: true},
+		"ERRNO=2\nNOTIFYACCESS=main":                     {Error: "ERRNO=2, no such file or directory", Access: "main"},
+		"FDSTORE=1\nFDNAME=a:b\nFDPOLL=0":                {Store: true, NoPoll: true},
+		"FDSTOREREMOVE=1\nFDNAME=a b":                    {Remove: true, Name: "a b"},
+		"WATCHDOG=1\nREADY=0\nMAINPID=-1\nSTATUS":        {Watchdog: true},
+		"WATCHDOG=trigger":                               {WatchdogTrigger: true},
+		"STATUS=":                                        {Status: new("")},
+		"READY=1\x00":                                    {Ready: true},
 	} {
 		must(t, Send(path, state))
 		expect(t, l, want)
@@ -146,8 +152,8 @@ func FuzzParse(f *testing.F) {
 	f.Add("STATUS=x\nSTATUS")
 	f.Add("EXTEND_TIMEOUT_USEC=18446744073709551615")
 	f.Fuzz(func(t *testing.T, noise string) {
-		m := parse(noise + "\nREADY=1")
-		if !m.Ready || m.Status != nil && strings.Contains(*m.Status, "\n") {
+		m, _ := parse(noise + "\nREADY=1")
+		if !m.Ready && !strings.Contains(noise, "BARRIER=1") || m.Status != nil && strings.Contains(*m.Status, "\n") {
 			t.Errorf("got %+v", m)
 		}
 	})

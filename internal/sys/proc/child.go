@@ -76,6 +76,10 @@ func (c *Child) Frozen() <-chan bool { return c.frozen }
 // os/exec are left to their owners.
 func (c *Child) reap() {
 	c.exit = c.follow()
+	c.forget()
+}
+
+func (c *Child) forget() {
 	children.Lock()
 	if children.byPID[c.ID.PID] == c {
 		delete(children.byPID, c.ID.PID)
