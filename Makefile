@@ -1,6 +1,6 @@
 GO ?= go
 
-.PHONY: generate build demo test test-macos chaos lint bench
+.PHONY: generate build demo test test-systemd test-macos chaos lint bench
 
 # The tag leaves out a Markdown renderer that toolctl does not use, and its start-up time.
 build:
@@ -17,6 +17,14 @@ demo: build
 
 test:
 	CGO_ENABLED=1 $(GO) test -race -vet=off -timeout 12m ./...
+
+# The systemd tests in booted Debian systems with systemd 247, 252, 257 and 262. It needs root and debootstrap.
+SUITES ?= bullseye bookworm trixie sid
+SYSTEMD_TESTS = Systemctl|InstallChanges|FailedInstall|HandedToItsUnit|EnabledDaemon|Limits|Reload$$|Paced|DiesEarly|Credentials|SessionEnv|DropIn|AutostartNever|Unenforced|SpecialCharactersArrive|FirstConnection|KillsRefuse|EarlyExit|ManagerReplaces|StopEndsEvery|SpawnedProcess|UpgradeAdopts
+test-systemd: $(SUITES:%=test-systemd-%)
+test-systemd-%:
+	TOOLCTL_TEST_SUITE=$* CGO_ENABLED=0 $(GO) test -count 1 ./units ./internal/backend/systemd ./e2e/booted
+	TOOLCTL_TEST_SUITE=$* CGO_ENABLED=0 $(GO) test -count 1 -run '($(SYSTEMD_TESTS))/^(transient|installed)' ./e2e
 
 # The backend-independent suite against the machine's own launchd.
 test-macos:

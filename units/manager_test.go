@@ -58,7 +58,9 @@ func connect(t testing.TB) *units.Manager {
 
 func systemctl(t testing.TB, args ...string) string {
 	t.Helper()
-	out, err := exec.Command("systemctl", append([]string{"--user"}, args...)...).CombinedOutput()
+	cmd := exec.Command("systemctl", append([]string{"--user"}, args...)...)
+	cmd.Env = append(os.Environ(), fmt.Sprint("XDG_RUNTIME_DIR=/run/user/", os.Geteuid())) // a test may have changed it
+	out, err := cmd.CombinedOutput()
 	if err != nil {
 		t.Fatalf("systemctl %v: %v\n%s", args, err, out)
 	}

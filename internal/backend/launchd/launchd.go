@@ -27,6 +27,8 @@ const managerTimeout = 30 * time.Second
 // runAtLoadTimeout is how long RunAtLoad may take before it counts as delayed.
 const runAtLoadTimeout = time.Second
 
+const spawnFailure = "launchd could not run its program; check that toolctl is still there and that the log can be written"
+
 type manager struct {
 	client *launchd.Client
 	agents agentsDir
@@ -337,7 +339,11 @@ func (m *manager) Inspect(ctx context.Context, unit string) (backend.State, erro
 	status, err := m.status(ctx, unit)
 	phase := phaseOf(status)
 	armed := status.Listening || status.Getenv(instance.EnvSchedule) != ""
-	return backend.State{Phase: phase, PID: status.PID, Listening: armed, Failed: status.Failed && phase == backend.Inactive, Exit: status.Exit}, err
+	state := backend.State{Phase: phase, PID: status.PID, Listening: armed, Failed: status.Failed && phase == backend.Inactive, Exit: status.Exit}
+	if status.SpawnFailed && status.PID == 0 {
+		state.LaunchError = spawnFailure
+	}
+	return state, err
 }
 
 func phaseOf(status launchd.Status) backend.Phase {

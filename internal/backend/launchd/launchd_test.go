@@ -193,7 +193,7 @@ func TestLaunchdLeavesThePenaltyBox(t *testing.T) {
 	python := f.job.Argv[0]
 	f.job.Argv[0] = filepath.Join(f.dir, "python")
 	f.refused(f.Create(t.Context(), f.unit, f.job, false), "could not run")
-	f.expectState(backend.State{Listening: true, Failed: true, Exit: "exited with status 78"})
+	f.expectState(backend.State{Listening: true, Failed: true, Exit: "exited with status 78", LaunchError: spawnFailure})
 	f.must(os.Symlink(python, f.job.Argv[0]))
 	f.must(f.Start(t.Context(), f.unit, false))
 	f.expectAnswer(f.dial(), "v1")

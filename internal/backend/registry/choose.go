@@ -101,9 +101,9 @@ func LogoutWarning(ctx context.Context, name string) string {
 func logoutWarning(name string, login systemd.Login) string {
 	switch {
 	case name == instance.Systemd && login.EndsManager:
-		return `it stops when you log out, along with the user manager; to keep it running, run "loginctl enable-linger"`
+		return `the user manager and its daemons stop when you log out; to keep them running, run "loginctl enable-linger"`
 	case name == instance.Detached && login.KillsProcesses:
-		return `logind kills it when you log out (KillUserProcesses=yes); to keep it running, run "loginctl enable-linger" and start it with the systemd backend`
+		return `logind kills detached processes when you log out (KillUserProcesses=yes); to keep them running, run "loginctl enable-linger" and use the systemd backend`
 	}
 	return ""
 }

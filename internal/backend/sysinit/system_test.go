@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/toolctl-dev/toolctl/internal/backend/systemd"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
@@ -240,4 +241,34 @@ func TestScriptSparesAStranger(t *testing.T) {
 			t.Error("the process in an old pid file was signalled")
 		}
 	}, sysvInit)
+}
+
+func TestAutostartNeverStartsOnlyOnRequest(t *testing.T) {
+	onMachines(t, func(t *testing.T, init string) {
+		req := serving(t, "fine", `autostart = "never"`)
+		must(Install(t.Context(), req))(t)
+		if left := traces(t); administer(t, init, req, "status") == nil || strings.Contains(left, ".wants") || strings.Contains(left, ".d/S") || strings.Contains(left, "runlevels") {
+			t.Fatalf("it runs, or is enabled:\n%s", left)
+		}
+		check(t, administer(t, init, req, "start"))
+		pid := ask(t).PID
+		if must(Install(t.Context(), req))(t); ask(t).PID != pid {
+			t.Error("a second install restarted it")
+		}
+		if must(Uninstall(t.Context(), req))(t); traces(t) != "" {
+			t.Errorf("the uninstall left %s", traces(t))
+		}
+	}, sysvInit, openrcInit, instance.Systemd)
+}
+
+func TestOptionalDirectivesAreAddedWithoutARestart(t *testing.T) {
+	onMachines(t, func(t *testing.T, _ string) {
+		req := serving(t, "fine", atBoot)
+		service := must(Install(t.Context(), req))(t).Paths[0]
+		check(t, os.WriteFile(service, systemd.Required(must(os.ReadFile(service))(t)), 0o644))
+		pid := ask(t).PID
+		if again := must(Install(t.Context(), req))(t); !slices.Equal(again.Paths, []string{service}) || ask(t).PID != pid {
+			t.Errorf("the install changed %q, or restarted it", again.Paths)
+		}
+	}, instance.Systemd)
 }

@@ -125,7 +125,7 @@ func (e *examination) backend(ctx context.Context) {
 	e.nextBackend = choice.Backend
 	switch {
 	case choice.Warning != "" && !systemd.InService():
-		e.found("logout", Warning, "loginctl enable-linger", "a daemon that is started here does not outlive this login: %s", choice.Warning)
+		e.found("logout", Warning, "loginctl enable-linger", "%s", choice.Warning)
 	case choice.Warning != "":
 		e.found("gate", Warning, "loginctl enable-linger", "%s", choice.Warning)
 	case systemd.InService():

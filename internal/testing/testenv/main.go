@@ -95,6 +95,8 @@ func run(m *testing.M, programs []Program, wantManager bool) (int, error) {
 		var wrapper []string
 		if wrapper, why = managerWrapper(dir); why == nil {
 			return runAsTester(dir, wrapper)
+		} else if os.Getenv(SuiteVariable) != "" {
+			return 0, why
 		}
 	}
 	os.Setenv(noManagerVariable, why.Error())

@@ -18,6 +18,10 @@ import (
 //go:embed with-user-manager
 var script []byte
 
+// SuiteVariable names a Debian suite, such as "bookworm". If it is set, Main boots
+// that system and runs the tests there.
+const SuiteVariable = "TOOLCTL_TEST_SUITE"
+
 // managerWrapper returns the command that runs its arguments beside a private
 // manager, or the reason why this machine has none to offer.
 func managerWrapper(dir string) ([]string, error) {
@@ -32,6 +36,9 @@ func managerWrapper(dir string) ([]string, error) {
 		return nil, err
 	}
 	wrapper := []string{"bash", path}
+	if suite := os.Getenv(SuiteVariable); suite != "" {
+		wrapper = []string{"bash", filepath.Join(Root(), "internal/testing/testenv/with-systemd"), suite}
+	}
 	if os.Geteuid() != 0 {
 		wrapper = append([]string{"sudo", "--non-interactive", "--preserve-env", "env", "PATH=" + os.Getenv("PATH") + ":/usr/sbin:/sbin"}, wrapper...)
 	}
