@@ -5,7 +5,6 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -133,7 +132,8 @@ var programs = []program{
 				sleep(600);
 				return f();
 			}`},
-		build: `lib 1 libf.so.1.0 -Wl,-soname,libf.so.1; ln -s libf.so.1.0 libf.so.1; lib 2 plugin.so; cp plugin.so unused.so; lib 3 other
+		build: `name=-soname,; [ "$(uname)" = Linux ] || name=-install_name,@rpath/
+			lib 1 libf.so.1.0 -Wl,${name}libf.so.1; ln -s libf.so.1.0 libf.so.1; lib 2 plugin.so; cp plugin.so unused.so; lib 3 other
 			cc serve.c -o serve libf.so.1 -Wl,-rpath,"$PWD" -ldl`,
 		changes: []change{
 			{"a library is replaced", "cp other t; mv t libf.so.1.0", "libf.so.1 changed"},
@@ -169,9 +169,6 @@ func TestEachChangeHasTheRightAnswer(t *testing.T) {
 	t.Parallel()
 	for _, p := range programs {
 		t.Run(p.name, func(t *testing.T) {
-			if p.name == "libraries" && runtime.GOOS != "linux" {
-				t.Skip("its build needs an ELF linker")
-			}
 			testenv.Need(t, "python3", "gunicorn", "node", "cc", "make")
 			backends := []backend{detached}
 			if p.everywhere {

@@ -62,6 +62,12 @@ func TestStartSucceedsWhenAUnitLosesTheInstanceLock(t *testing.T) {
 			competitor := w.identify(holder(w.await(supervisor.Ready)))
 			loser := w.startThroughManager(unit)
 			_ = loser.Signal(syscall.SIGSTOP) // on a slow machine it may have left
+			testenv.Eventually(w, "it is suspended", func() error {
+				if loser.Alive() && !loser.Stopped() {
+					return errors.New("it still runs")
+				}
+				return nil
+			})
 			if verb == "start" {
 				w.check(competitor.Signal(syscall.SIGKILL))
 				byHand()

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -25,9 +26,15 @@ func (w *world) get(address string) {
 
 func TestPythonServerIsStartedAdoptedRestartedAndStopped(t *testing.T) {
 	testenv.Need(t, "python3")
+	server := []string{"python3", "-m", "http.server", "--bind", "127.0.0.1", "{port}"}
+	if platform.MacOS { // that one looks up its own name, which can take 35 seconds on a hosted Mac
+		server = []string{"python3", "-c", `import http.server as h, socketserver as s
+s.TCPServer.allow_reuse_address = True
+s.TCPServer(("127.0.0.1", {port}), h.SimpleHTTPRequestHandler).serve_forever()`}
+	}
 	on(t, everywhere, func(w *world) {
 		w.write("toolctl.toml", `[daemon.d]
-command = ["python3", "-m", "http.server", "--bind", "127.0.0.1", "{port}"]
+command = `+quote(server)+`
 port    = "auto"
 ready   = { http = "/" }`)
 		first := w.up()

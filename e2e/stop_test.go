@@ -18,6 +18,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/supervisor"
@@ -46,7 +47,7 @@ func TestStopEndsEveryProcess(t *testing.T) {
 		w.declare(`port = "auto"`, `stop_timeout = "300ms"`)
 		st := w.up()
 		children := []string{"exec sleep 600", "trap '' TERM; exec sleep 600"}
-		if runtime.GOOS == "linux" && (!w.native || w.backend.name() == "systemd") {
+		if !platform.MacOS && (!w.native || w.backend.name() == "systemd") {
 			children = append(children, "exec setsid sleep 600")
 		}
 		for _, script := range children {

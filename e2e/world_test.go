@@ -117,7 +117,7 @@ func newWorld(t *testing.T, b backend) *world {
 	for _, dir := range []string{"p", "run", "home"} {
 		w.check(os.Mkdir(filepath.Join(root, dir), 0o700))
 	}
-	w.env = []string{"PATH=/usr/local/bin:/usr/bin:/bin", "TOOLCTL_STATE_DIR=" + w.state, "HOME=" + filepath.Join(root, "home"),
+	w.env = []string{"PATH=/opt/homebrew/bin:/usr/local/bin:/usr/bin:/bin", "TOOLCTL_STATE_DIR=" + w.state, "HOME=" + filepath.Join(root, "home"),
 		"XDG_RUNTIME_DIR=" + filepath.Join(root, "run")}
 	w.setenv(testenv.Patience...)
 	switch b.name() {

@@ -188,6 +188,9 @@ func (c *catalog) projects() []string {
 		dir = filepath.Dir(dir)
 		dirs = append(dirs, dir)
 	}
+	for i, dir := range dirs {
+		dirs[i] = manifest.ProjectPath(dir)
+	}
 	return dirs
 }
 

@@ -20,7 +20,7 @@ func languageOf(program string) (language, bool) {
 		return language{".sh .bash .zsh .ksh .fish", "", "-o +o -O +O --rcfile --init-file", "-c -s"}, true
 	}
 	switch strings.TrimRight(program, "0123456789.") {
-	case "python", "pypy":
+	case "python", "Python", "pypy": // on macOS, python3 becomes Python.app's program
 		return language{".py .pyc .pyz", "", "-W -X", "-c -m"}, true
 	case "uv":
 		return language{".py", "run", "-p -w", "-m --module --directory"}, true

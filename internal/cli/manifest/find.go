@@ -114,7 +114,14 @@ func find(opts Options) (sources, error) {
 			}
 		}
 	}
-	return sources{nearest: file, project: dir, user: user}, nil
+	dir = ProjectPath(dir)
+	return sources{nearest: filepath.Join(dir, filepath.Base(file)), project: dir, user: user}, nil
+}
+
+// ProjectPath returns the one path of a project's directory, however it was typed.
+func ProjectPath(dir string) string {
+	base, _ := instance.Base("") // without one, there are no instances to agree with
+	return instance.ProjectPath(base, app, dir)
 }
 
 func sameFile(a, b string) bool {

@@ -28,6 +28,7 @@ func (d *Daemon) Check() error {
 	if err == nil && l.program.Argv != nil {
 		d.warnOfMissingProbes(l.program)
 		d.warnOfEnvFiles(l.program)
+		d.warnOfLoaderVariables(l.program)
 	}
 	return err
 }

@@ -285,9 +285,14 @@ func (w *waiter) cleanUp(reason string, orderly bool) error {
 	defer cancel()
 	process := w.claim.Process
 	_ = process.Signal(syscall.SIGKILL)
-	// Whichever backend spawned it, it leads a session, and its program is in that.
-	spawned := instance.Record{Holder: process, Session: proc.Group{Leader: process, Session: true}}
-	if process.Wait(grace) != nil || spawned.KillRemaining(grace) != nil {
+	survives := process.Wait(grace) != nil
+	// It leads a session, or under launchd a process group. A program may lead a session of its own.
+	spawned := instance.Record{Holder: process, Session: proc.Group{Leader: process, Session: true}, Program: proc.Group{Leader: process}}
+	if record := w.op.dir.Record(); record.Holder == process && record.Hosted {
+		record.Session = spawned.Session
+		spawned = record
+	}
+	if survives || spawned.KillRemaining(grace) != nil {
 		w.claim.Process = spawned.Survivor()
 		w.applyEvent(plan.TimedOut)
 		w.applyEvent(plan.TimedOut)

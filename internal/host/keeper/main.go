@@ -16,6 +16,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
@@ -188,5 +189,6 @@ func (req Request) exec(ctx context.Context, l instance.Launch) (err error) {
 			given[name] = value
 		}
 	}
-	return syscall.Exec(program.Argv[0], program.Argv, instance.Environ(l.Nix, program.Env, given))
+	argv, env := proc.KeepLoaderVariables(program.Argv[0], program.Argv, instance.Environ(l.Nix, program.Env, given))
+	return syscall.Exec(argv[0], argv, env)
 }

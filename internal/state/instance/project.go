@@ -1,6 +1,7 @@
 package instance
 
 import (
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -24,7 +25,12 @@ func ProjectPath(base, app, typed string) string {
 			return project
 		}
 	}
+	id := toolctl.Spec{Project: onDisk}.ID()
+	slug := id[:strings.LastIndex(id, "-")+1]
 	for _, dir := range dirs {
+		if !strings.Contains(filepath.Base(string(dir)), slug) {
+			continue
+		}
 		// Only a project of this name is examined: another may be on a disk that hangs.
 		if launch, _ := dir.Launch(); strings.EqualFold(launch.Spec.Project, onDisk) && files.Spelling(launch.Spec.Project) == onDisk {
 			return launch.Spec.Project

@@ -8,6 +8,7 @@ import (
 
 	"github.com/toolctl-dev/toolctl/internal/state/envfile"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
@@ -90,7 +91,8 @@ func (d Dir) script(l Launch, program Program) []byte {
 	retry := fmt.Sprintf(scriptRetry, text.Shell(d.Tries()), l.scriptTries(), longestScriptPause(l.Spec))
 	fmt.Fprintf(b, scriptClean, retry, strings.Join(names, " | "), strings.Join(kept, " "), managers)
 	fmt.Fprintf(b, "echo %s\ncd %s || %s\nunset OLDPWD\numask 022\n", text.Shell(logfile.UndatedMarker(l.Attempt)), text.Shell(l.Spec.Dir), missing)
-	for _, variable := range Environ(l.Nix, program.Env, map[string]string{EnvInstance: string(d)}) {
+	argv, env := proc.KeepLoaderVariables(program.Argv[0], program.Argv, Environ(l.Nix, program.Env, map[string]string{EnvInstance: string(d)}))
+	for _, variable := range env {
 		if name, _, _ := strings.Cut(variable, "="); envfile.IsShellName(name) { // any other would end the script
 			b.WriteString(l.export(variable, program))
 		}
@@ -98,7 +100,7 @@ func (d Dir) script(l Launch, program Program) []byte {
 	if path := text.Shell(program.Argv[0]); retried {
 		fmt.Fprintf(b, "[ -x %[1]s ] || { printf 'toolctl: cannot run %%s\\n' %[1]s >&2; exit 1; }\n", path)
 	}
-	fmt.Fprintf(b, "exec %s\n", text.Shell(program.Argv...))
+	fmt.Fprintf(b, "exec %s\n", text.Shell(argv...))
 	return b.Bytes()
 }
 

@@ -113,3 +113,19 @@ func TestScriptDropsTheManagersEnvironment(t *testing.T) {
 		}
 	})
 }
+
+// macOS would remove the variable from the shell that runs a string command.
+func TestScriptCarriesLoaderVariablesPastAShell(t *testing.T) {
+	d, l := Dir(t.TempDir()), nativeLaunch(Launchd, "/bin/sh", "-c", `echo "$DYLD_A"`)
+	l.Spec.Env = map[string]string{"DYLD_A": "a b"}
+	if err := d.WriteLaunch(l, false); err != nil {
+		t.Fatal(err)
+	}
+	script, _ := os.ReadFile(d.Script())
+	if strings.Contains(string(script), "export 'DYLD_A") {
+		t.Errorf("the script leaves it to the environment:\n%s", script)
+	}
+	if _, out := runScript(t, d, []string{"/bin/sh"}, EnvManager+"=launchd:u"); out != "a b\n" {
+		t.Errorf("got %q", out)
+	}
+}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -51,11 +52,19 @@ func (id ID) Images() []Image {
 	for n, next := 0, uint64(0); n < maxRegions && pidInfo(id.PID, flavorFileRegion, next, region[:]) == 1; n++ {
 		r := &region[0]
 		next = r.address + r.size
-		if r.protection&unix.PROT_EXEC != 0 && !slices.ContainsFunc(images, func(i Image) bool { return i.Inode == r.inode }) {
-			images = append(images, Image{Path: unix.ByteSliceToString(r.path[:]), Inode: r.inode, Deleted: r.links == 0})
+		path := unix.ByteSliceToString(r.path[:])
+		if r.protection&unix.PROT_EXEC != 0 && !isSystemImage(path) && !slices.ContainsFunc(images, func(i Image) bool { return i.Inode == r.inode }) {
+			images = append(images, Image{Path: path, Inode: r.inode, Deleted: r.links == 0})
 		}
 	}
 	return images
+}
+
+// isSystemImage reports whether a file changes only with macOS itself, is Rosetta's
+// translation of another, or has no path that the kernel knows.
+func isSystemImage(path string) bool {
+	return path == "" || slices.ContainsFunc([]string{"/usr/lib/", "/usr/libexec/rosetta/", "/System/Library/", "/System/Volumes/Preboot/", "/Library/Apple/", "/private/var/db/oah/"},
+		func(dir string) bool { return strings.HasPrefix(path, dir) })
 }
 
 // Matches always fails on macOS, where reading another process's memory needs

@@ -17,6 +17,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
@@ -93,6 +94,9 @@ func adopter() any {
 }
 
 func TestAdopt(t *testing.T) {
+	if platform.MacOS {
+		t.Skip("macOS has no subreaper")
+	}
 	cmd := play(t, "adopter")
 	cmd.Session = true
 	orphan := launch(t, cmd).named()

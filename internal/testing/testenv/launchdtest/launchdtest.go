@@ -10,6 +10,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
@@ -48,6 +49,7 @@ func Start(t testing.TB, binary, home string) (env []string) {
 	var systemLog bytes.Buffer
 	server := exec.Command(binary, "--serve", filepath.Join(dir, "socket"))
 	server.Env, server.Dir, server.Stderr = append(os.Environ(), env...), "/", &systemLog
+	server.SysProcAttr = &syscall.SysProcAttr{Setsid: true} // its jobs share its session
 	lifeline, err := server.StdinPipe()
 	check(err)
 	ready, err := server.StdoutPipe()
