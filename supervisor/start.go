@@ -70,7 +70,7 @@ func (s *Supervisor) reach(ctx context.Context, goal execute.Goal) (Result, erro
 
 func (s *Supervisor) result(ctx context.Context, outcome execute.Outcome, err error) (Result, error) {
 	if err != nil {
-		return Result{}, public(err)
+		return Result{}, s.nameHolder(ctx, public(err))
 	}
 	result := Result{Action: Action(outcome.Action), Reason: outcome.Reason}
 	if result.Action == Skipped || s.spec.Task != nil {

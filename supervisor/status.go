@@ -67,6 +67,11 @@ type Status struct {
 
 	Port    int               `json:"port,omitempty"`
 	Sockets map[string]string `json:"sockets,omitempty"`
+	// Address is where Port accepts TCP connections, such as "[::1]:8080", if it does.
+	Address string `json:"address,omitempty"`
+	// URL is set where the daemon is known to speak HTTP: by an HTTP probe, or by a
+	// socket named "http".
+	URL string `json:"url,omitempty"`
 
 	// Stale is empty when no process runs.
 	Stale        Staleness `json:"stale,omitempty"`
@@ -181,6 +186,7 @@ func (s *Supervisor) describe(r instance.Record, live bool) Status {
 			st.NextTry = r.NextTry.Round(time.Second)
 		}
 	}
+	s.findAddress(&st)
 	if found, ok := s.in.Installed(); ok {
 		st.Installed = true
 		if st.Backend == "" {
@@ -234,6 +240,7 @@ func (s *Supervisor) describeAbsent(ctx context.Context, r instance.Record) Stat
 		st.Backend, st.Unit = spawn.Backend(u.Backend), u.Name
 		if state.Listening {
 			st.Sockets = s.in.Addresses()
+			s.findAddress(&st)
 		}
 		break
 	}

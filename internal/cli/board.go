@@ -12,12 +12,12 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/journal"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile/tail"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
-	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
 
 // board is the output of "up": each daemon's lines and changes of state, after its
@@ -102,7 +102,7 @@ func (b *board) catchUp(ctx context.Context, f *feed, status supervisor.Status) 
 }
 
 func isLaunching(status supervisor.Status) bool {
-	return status.State == supervisor.Starting || status.State == supervisor.Restarting
+	return status.State == supervisor.Starting || status.State == supervisor.Restarting || status.State == supervisor.Running
 }
 
 // Write passes whole lines to stdout. If nobody reads them any more, "up" ends.
@@ -138,7 +138,7 @@ func (b *board) watch(ctx context.Context, f *feed, watching func()) error {
 			return err
 		}
 		watching()
-		if f.Spec().Native && status.Backend == spawn.Systemd && !inJournal {
+		if f.Spec().Native && registry.Get(string(status.Backend)).Journal && !inJournal {
 			inJournal = true
 			b.work.Go(func() { b.followJournal(ctx, f) })
 		}
@@ -180,6 +180,12 @@ func (b *board) printState(f *feed, status supervisor.Status, remark string) {
 		details = ": " + status.Reason
 	}
 	b.print(f.prefix, colourOf(status.State), string(status.State), details+remark)
+}
+
+// printUpToDate shows a task that did not have to run.
+func (b *board) printUpToDate(d *daemon) {
+	f := b.feeds[slices.IndexFunc(b.feeds, func(f *feed) bool { return f.daemon == d })]
+	b.work.Go(func() { b.print(f.prefix, green, string(supervisor.Done), " (up to date)") })
 }
 
 // print writes a line of toolctl's own. The arrow tells it from a daemon's in a pipe.

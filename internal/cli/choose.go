@@ -125,8 +125,10 @@ func (c *catalog) chosenOrRemoved() ([]*daemon, error) {
 		}
 	}
 	others, err := c.undeclaredHere()
-	if err != nil {
+	if err != nil && len(daemons) == 0 {
 		return nil, err
+	} else if err != nil {
+		c.warn("%v", err) // it may be another project's
 	}
 	if len(daemons) > 0 && !c.flags.kill {
 		others = slices.DeleteFunc(others, (*daemon).removedAndStopped)
@@ -155,7 +157,7 @@ func (d *daemon) removedAndStopped() bool {
 		return false
 	}
 	status, err := d.Status(context.Background())
-	return err == nil && status.State == supervisor.Stopped && !status.Installed
+	return err == nil && !status.Installed && status.State != supervisor.Failed && isDown(status)
 }
 
 // withNeeds adds the daemons that these need.
@@ -182,17 +184,10 @@ func (c *catalog) withNeeds(daemons []*daemon) ([]*daemon, error) {
 }
 
 // allInstances returns the instances of every project, each with the Spec that its
-// manifest declares now.
+// manifest declares now. With an error it still returns those that can be read.
 func (c *catalog) allInstances() ([]*daemon, error) {
-	all, err := supervisor.List(app, c.options(c.command.Name, ""))
-	if err != nil {
-		return nil, err
-	}
-	type loaded struct {
-		set *manifest.Set
-		err error
-	}
-	manifests := map[string]loaded{}
+	all, listErr := supervisor.List(app, c.options(c.command.Name, ""))
+	catalogs := map[string]*catalog{}
 	daemons := make([]*daemon, len(all))
 	for i, s := range all {
 		spec, file := s.Spec(), s.Manifest()
@@ -204,22 +199,23 @@ func (c *catalog) allInstances() ([]*daemon, error) {
 		if daemons[i] = d; file == "" {
 			continue
 		}
-		m, ok := manifests[file]
 		if near.File == file && near.Spec.Project == spec.Project {
-			m = loaded{set: c.set} // it has been read already
-		} else if !ok {
-			m.set, m.err = manifest.Load(manifest.Options{Config: file})
-			manifests[file] = m
+			catalogs[file] = c // it has been read already
+		} else if catalogs[file] == nil {
+			set, err := manifest.Load(manifest.Options{Config: file})
+			catalogs[file] = &catalog{invocation: c.invocation, set: set, broken: err}
 		}
-		if m.err != nil {
-			d.manifestErr = m.err
-		} else if now, ok := m.set.Lookup(spec.Name); !ok || now.Spec.Project != spec.Project {
+		if own := catalogs[file]; own.set == nil {
+			d.manifestErr = own.broken
+		} else if now, ok := own.set.Lookup(spec.Name); !ok || now.Spec.Project != spec.Project {
 			d.manifestErr = undeclared(d)
-		} else if daemons[i], err = c.open(now, d.label); err != nil {
-			return nil, err
+		} else if opened, err := own.open(now, d.label); err != nil {
+			d.manifestErr = err
+		} else {
+			daemons[i] = opened
 		}
 	}
-	return daemons, nil
+	return daemons, listErr
 }
 
 // tilde shortens a path in the user's home.
@@ -231,16 +227,14 @@ func tilde(path string) string {
 }
 
 // visible returns the daemons of this project and the user, or of all projects,
-// whether they are declared or have left an instance.
+// whether they are declared or have left an instance. With an error it still
+// returns those that can be read.
 func (c *catalog) visible(all bool) ([]*daemon, error) {
 	list := c.undeclaredHere
 	if all {
 		list = c.allInstances
 	}
-	daemons, err := list()
-	if err != nil {
-		return nil, err
-	}
+	daemons, listErr := list()
 	have := make(map[toolctl.Need]bool, len(daemons))
 	for _, d := range daemons {
 		have[identity(d.Spec())] = true
@@ -251,5 +245,8 @@ func (c *catalog) visible(all bool) ([]*daemon, error) {
 			return cmp.Or(cmp.Compare(a.Spec().Project, b.Spec().Project), cmp.Compare(a.Spec().Name, b.Spec().Name))
 		})
 	}
-	return daemons, err
+	if err != nil {
+		return nil, err
+	}
+	return daemons, listErr
 }

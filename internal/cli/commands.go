@@ -26,6 +26,7 @@ func (in *invocation) commands() []*cli.Command {
 		Name: "start", Aliases: []string{"ensure"}, ArgsUsage: "[NAME...]\nNAME [--port P] [--ready R] -- CMD...", Category: running,
 		Usage: "Start daemons, and wait until they are ready",
 		Description: "Starts each daemon that is not running, after those that it needs, and returns once all are ready. A running daemon is left as it is; if it is stale, its on_stale setting decides." + withoutName + "\n" +
+			"A task runs if it is due, and start waits for it. If it fails, what needs it is not started, and what is running is left alone.\n" +
 			"With a command there is no manifest: the daemon is a user daemon that runs in the current directory, and later commands know it by name.",
 		UsageText: example("toolctl start", "Start all that the nearest manifest declares.") +
 			example("toolctl start api --lazy", "Hold its sockets, and start it at the first connection.") +
@@ -45,7 +46,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action:    in.action(in.up, cancelOnInterrupt),
 	}, {
 		Name: "stop", Aliases: []string{"down"}, ArgsUsage: "[NAME...]", Category: running, Usage: "Stop daemons and close their sockets",
-		Description: "Stops each daemon before those that it needs, and returns once its processes are gone. Stopping twice is fine. It also stops a daemon whose manifest is broken or no longer declares it." + withoutName,
+		Description: "Stops each daemon before those that it needs, and returns once its processes are gone. Stopping twice is fine. A task that is running is ended, and counts as failed. It also stops a daemon whose manifest is broken or no longer declares it." + withoutName,
 		UsageText:   example("toolctl stop web", "Stop one daemon.") + example("toolctl stop --all --kill", "Leave nothing running, in any project."),
 		Flags: []cli.Flag{
 			toggle(&v.all, "all a", "Stop the daemons of every project. New starts wait meanwhile."),
@@ -54,7 +55,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action: in.action(in.stop, finishOnInterrupt),
 	}, {
 		Name: "restart", ArgsUsage: "[NAME...]", Category: running, Usage: "Replace daemons, while their sockets stay open",
-		Description: "Replaces each daemon, or starts it, and captures PATH and pass_env again. What it needs is started, not restarted. A daemon whose replacement cannot launch is left running." + withoutName,
+		Description: "Replaces each daemon, or starts it, and captures PATH and pass_env again. What it needs is started, not restarted. A daemon whose replacement cannot launch is left running. A task that is named runs, due or not." + withoutName,
 		UsageText:   example("toolctl restart web", "Replace one daemon.") + example("toolctl restart --all --if-stale", "After an upgrade, replace only those that have changed."),
 		Flags: []cli.Flag{
 			toggle(&v.all, "all a", "Restart the running daemons of every project."),
@@ -67,10 +68,19 @@ func (in *invocation) commands() []*cli.Command {
 		UsageText:   example("toolctl reload api", "Have it read its configuration again."),
 		Action:      in.action(in.reload, finishOnInterrupt),
 	}, {
-		Name: "run", ArgsUsage: "NAME", Category: running, Usage: "Run a daemon in the foreground",
-		Description: "Starts what the daemon needs, and runs it with its output on stdout until it is stopped or interrupted. This is what units run. If the daemon is already running, it says so and exits with 0.",
-		UsageText:   example("toolctl run web", "Watch it start; Ctrl-C stops it."),
-		Action:      in.action(in.run, defaultSignals),
+		Name: "run", ArgsUsage: "NAME", Category: running, Usage: "Run a daemon or a task in the foreground",
+		Description: "Starts what the daemon needs, and runs it with its output on stdout until it is stopped or interrupted. This is what units run. If the daemon is already running, it says so and exits with 0. A task runs whether it is due or not, and run exits with its status.\n" +
+			"On a terminal the program also gets the input, so a debugger works. Its output is still a pipe, it has no /dev/tty, and Ctrl-Z is ignored.",
+		UsageText: example("toolctl run web", "Watch it start; Ctrl-C stops it.") + example("toolctl run migrate", "Run a task now."),
+		Action:    in.action(in.run, defaultSignals),
+	}, {
+		Name: "exec", ArgsUsage: "[NAME...] -- CMD...\n--as NAME -- CMD...", Category: running, Usage: "Start daemons, and run a command with their exports",
+		Description: "Starts the daemons, and then becomes CMD, in the current directory and with the caller's environment plus their exports. The daemons keep running afterwards." + withoutName + "\n" +
+			"No shell reads CMD, so a variable in it needs sh -c. The exit status is that of CMD, 127 if it is not found, or 126 if it cannot be run.",
+		UsageText: example(`toolctl exec db -- sh -c 'psql "$DATABASE_URL"'`, "Reach this checkout's database.") +
+			example("toolctl exec --as api -- go test ./...", "Run tests with the variables that api gets."),
+		Flags:  []cli.Flag{option(&v.as, "as", "NAME", "Start only what NAME needs, and add the variables that NAME would get: its env_file, its needs' exports, its env, and PORT once that is known."), backend},
+		Action: in.action(in.exec, finishOnInterrupt),
 	}, {
 		Name: "stdio", ArgsUsage: "NAME", Category: running, Usage: "Relay stdin and stdout to a daemon's socket",
 		Description: "Starts the daemon if it is not running, and relays until it closes the connection. Stdout gets nothing but the daemon's bytes.",
@@ -85,7 +95,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action:      in.action(in.spawn, finishOnInterrupt),
 	}, {
 		Name: "status", Aliases: []string{"ps", "ls", "list"}, ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Show the state of daemons",
-		Description: "Without a name it shows this project's daemons and the user's. It starts nothing. With names it exits with 3 if one is neither ready nor listening.\n" +
+		Description: "Without a name it shows this project's daemons and the user's. It starts nothing. With names it exits with 3 if one is neither ready nor listening, or is a task that is not done.\n" +
 			`On a terminal, empty columns are left out. In a pipe each daemon is one line, with "-" for an empty field.`,
 		UsageText: example("toolctl status --all", "Show every project's daemons.") + example("toolctl status web --json | jq '.[0].port'", "Find the port that was picked."),
 		Flags: []cli.Flag{
@@ -100,6 +110,12 @@ func (in *invocation) commands() []*cli.Command {
 		Flags:       []cli.Flag{toggle(&v.follow, "follow f", "Keep printing new lines."), option(&v.lines, "lines n tail", "N", "Show the last N lines, or all. The default is 200.")},
 		Action:      in.action(in.logs, cancelOnInterrupt),
 	}, {
+		Name: "env", ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Print daemons' exports for a shell",
+		Description: "Prints the exports as quoted assignments for a POSIX shell, and starts nothing. A variable whose port has not been picked yet is left out; env then names the daemon, and exits with 1." + withoutName,
+		UsageText:   example(`eval "$(toolctl env)"`, "Set them in this shell, or in direnv's .envrc."),
+		Flags:       []cli.Flag{toggle(&v.json, "json", "Print one JSON object, from name to value.")},
+		Action:      in.action(in.env, defaultSignals),
+	}, {
 		Name: "history", ArgsUsage: "NAME", Category: inspecting, Usage: "Show a daemon's starts, exits and restarts",
 		Description: "Shows each change of state with its reason, oldest first. For a group, each line also has a name.",
 		UsageText:   example("toolctl history web -n 10", "See why it was last restarted."),
@@ -107,7 +123,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action:      in.action(in.history, defaultSignals),
 	}, {
 		Name: "stale", ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Show what a restart would change",
-		Description: "Compares each running daemon with what a launch would use now, part by part, and lists what its key covers. It changes nothing. With names it exits with 3 if one is stale.",
+		Description: "Compares each running daemon with what a launch would use now, part by part, and lists what its key covers. It changes nothing. For a task it says why it is due. With names it exits with 3 if one is stale or due.",
 		UsageText:   example("toolctl stale web", "See what has changed since it was launched."),
 		Flags:       []cli.Flag{all, json},
 		Action:      in.action(in.stale, defaultSignals),

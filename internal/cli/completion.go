@@ -53,6 +53,8 @@ func (in *invocation) candidates(before []string, current string) (candidates []
 		}
 	}
 	switch kind, _, most := operands(in.command); {
+	case w.incomplete != nil && w.incomplete.Name == "as":
+		return in.known().names(), false
 	case w.incomplete != nil:
 		return w.incomplete.choices, w.incomplete.placeholder == "FILE" || w.incomplete.placeholder == "DIR"
 	case strings.HasPrefix(current, "-"):

@@ -92,13 +92,17 @@ func (c *console) result(format string, args ...any) {
 
 // printJSON prints a slice, on one line if compact.
 func printJSON[T any](c *console, values []T, compact bool) error {
+	return printJSONValue(c, append([]T{}, values...), compact)
+}
+
+func printJSONValue[T any](c *console, value T, compact bool) error {
 	var encoded, safe strings.Builder
 	encoder := json.NewEncoder(&encoded)
 	encoder.SetEscapeHTML(false)
 	if !compact {
 		encoder.SetIndent("", "  ")
 	}
-	if err := encoder.Encode(append([]T{}, values...)); err != nil {
+	if err := encoder.Encode(value); err != nil {
 		return err
 	}
 	// The encoder lets through some characters that control a terminal.

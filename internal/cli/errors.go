@@ -60,6 +60,7 @@ func (in *invocation) cannot(verb string, d *daemon, err error) error {
 	}
 	p := &problem{status: statusFor(err), err: fmt.Errorf("cannot %s %s: %w", verb, d.label, err)}
 	if failed, ok := errors.AsType[*supervisor.StartError](err); ok {
+		d = cmp.Or(d.findNeed(failed.Name), d) // the output is that of whichever failed
 		switch p.log = failed.Log; {
 		case in.flags.system: // its log is in that account's state directory
 			p.hint = `watch it in the foreground with "` + text.Shell("sudo", "-Hu", cmp.Or(in.flags.user, "root")) + " " + d.commandLine("run") + `"`
@@ -89,6 +90,9 @@ func interruptedError(d *daemon) error {
 	status, err := d.Status(ctx)
 	if err != nil {
 		return fmt.Errorf("interrupted, and its state cannot be read: %w", err)
+	}
+	if status.State == supervisor.Running {
+		return fmt.Errorf(`interrupted; the task is still running, and "%s" ends it`, d.commandLine("stop"))
 	}
 	return fmt.Errorf("interrupted; it is now %s", status.State)
 }

@@ -15,7 +15,7 @@ type flagValues struct {
 
 	all, dryRun, entry, follow, goPackage, help, ifStale, json, kill, lazy, spawn, system, usage, version, watch bool
 
-	backend, config, lines, log, out, port, ready, socket, target, user string
+	as, backend, config, lines, log, out, port, ready, socket, target, user string
 }
 
 // optionFlag is a flag with a value, and what the help and the completions say of it.

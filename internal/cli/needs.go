@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -29,6 +30,7 @@ func (c *catalog) open(declared manifest.Daemon, label string) (*daemon, error) 
 	d := &daemon{label: label}
 	opts := c.options(label, declared.File)
 	opts.AsNeed = func(result supervisor.Result) {
+		c.waited(label)
 		if result.Action == supervisor.Ran && c.printsNeeds { // the command has not visited it itself
 			c.printResult(d, result)
 		}
@@ -52,6 +54,19 @@ func (c *catalog) open(declared manifest.Daemon, label string) (*daemon, error) 
 	}
 	c.opened[id] = d
 	return d, nil
+}
+
+// findNeed returns what d needs of that name, directly or not, or nil.
+func (d *daemon) findNeed(name string) *daemon {
+	seen := map[*daemon]bool{}
+	for queue := slices.Clone(d.needs); len(queue) > 0; queue = queue[1:] {
+		if need := queue[0]; need.Spec().Name == name {
+			return need
+		} else if !seen[need] {
+			seen[need], queue = true, append(queue, need.needs...)
+		}
+	}
+	return nil
 }
 
 // describeNeeds returns what d's needs give it, for a keeper that has read the manifest.

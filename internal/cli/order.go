@@ -32,7 +32,11 @@ func (in *invocation) each(verb string, daemons []*daemon, o order, operate func
 	g.Walk(maxParallel, func(i, failedNeed int) bool {
 		var err error
 		if failedNeed >= 0 && o == needsFirst {
-			err = fmt.Errorf("it needs %s, which is not ready", daemons[failedNeed].label)
+			problem := "is not ready"
+			if daemons[failedNeed].Spec().Task != nil {
+				problem = "is not done"
+			}
+			err = fmt.Errorf("it needs %s, which %s", daemons[failedNeed].label, problem)
 		} else {
 			err = operate(daemons[i])
 			in.waited(daemons[i].label)

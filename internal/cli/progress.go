@@ -53,6 +53,14 @@ func (c *console) waited(label string) {
 	}
 }
 
+// endProgress ends every report, also those of needs that the library has started.
+func (c *console) endProgress() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.waits = nil // their timers find them gone
+	c.clearLive()
+}
+
 func (c *console) showWait(w *wait) {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -6,8 +6,13 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"os/signal"
 	"strings"
+	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
+	"golang.org/x/term"
 
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/host/keeper"
@@ -56,11 +61,21 @@ func (in *invocation) run(ctx context.Context) error {
 		req.Dir = instance.Dir(d.Dir())
 	}
 	if req.NeedsStarted = !launched; req.NeedsStarted {
-		if err := d.StartNeeds(ctx); err != nil {
+		err := d.StartNeeds(ctx)
+		if in.endProgress(); err != nil {
 			return in.cannot("run", d, err)
 		}
+		req.Terminal = foregroundTerminal()
 	}
 	return in.runKeeper(ctx, name, req)
+}
+
+// foregroundTerminal returns stdin if it is a terminal that this process may read.
+func foregroundTerminal() *os.File {
+	if group, err := unix.IoctlGetInt(0, unix.TIOCGPGRP); err != nil || int32(group) != int32(syscall.Getpgrp()) {
+		return nil
+	}
+	return os.Stdin
 }
 
 // runKeeper turns this process into the daemon. From here on the keeper owns its
@@ -68,6 +83,11 @@ func (in *invocation) run(ctx context.Context) error {
 func (in *invocation) runKeeper(ctx context.Context, name string, req keeper.Request) error {
 	req.Self, req.Stdout, req.SessionEnv = self(), os.Stdout, registry.SessionEnv
 	req.Logger = slog.New(warnings{to: func(format string, args ...any) { in.note("warning: "+format, args...) }})
+	if modes, err := term.GetState(0); err == nil && req.Terminal != nil {
+		defer func() { _ = term.Restore(0, modes) }() // a debugger that is killed leaves it raw
+		// Ctrl-Z would suspend only the keeper, and the program would read the shell's input.
+		signal.Notify(make(chan os.Signal, 1), syscall.SIGTSTP)
+	}
 	status, err := keeper.Main(ctx, req)
 	_, taskFailed := errors.AsType[*keeper.TaskError](err)
 	switch {

@@ -25,7 +25,7 @@ func (in *invocation) stale(ctx context.Context) error {
 			in.explainStaleness(ctx, s)
 		}
 	}
-	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, func(s observation) bool { return s.Stale == supervisor.Stale }) {
+	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, func(s observation) bool { return s.Stale == supervisor.Stale || s.State == supervisor.Due }) {
 		return exitNo
 	}
 	return failure
@@ -37,6 +37,14 @@ func (in *invocation) explainStaleness(ctx context.Context, s observation) {
 	coverage, _ := s.daemon.Coverage(ctx)
 	verdict := screen.paint(yellow, string(s.Stale))
 	switch {
+	case s.Kind == supervisor.KindTask:
+		verdict = screen.paint(colourOf(s.State), string(s.State))
+		if s.Reason != "" {
+			s.StaleReasons = []string{s.Reason}
+		}
+		if len(s.daemon.Spec().Watch) == 0 || s.daemon.Spec().Task.Creates != "" { // its key decides nothing
+			coverage = supervisor.Coverage{}
+		}
 	case s.Stale == "" && s.State == supervisor.Listening:
 		verdict = "listening; no program runs, so a restart would gain nothing"
 	case s.Stale == "":

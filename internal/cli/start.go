@@ -4,15 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
-	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
@@ -52,12 +48,7 @@ func (in *invocation) start(ctx context.Context) error {
 // statuses, those of the failed ones too.
 func (in *invocation) launchEach(ctx context.Context, verb string, daemons []*daemon, launch func(*daemon) error) error {
 	in.printsNeeds = true
-	failure := in.each(verb, daemons, needsFirst, func(d *daemon) error {
-		if d.needed && (d.Spec().RunsAtEachLaunch() || d.Spec().Scheduled()) {
-			return nil // the launch of what needs it runs it
-		}
-		return launch(d)
-	})
+	failure := in.launchInOrder(verb, daemons, launch)
 	if !in.flags.json {
 		return failure
 	}
@@ -70,6 +61,23 @@ func (in *invocation) launchEach(ctx context.Context, verb string, daemons []*da
 		}
 	}
 	return errors.Join(failure, printJSON(in.console, all, false))
+}
+
+// launchInOrder is each for a start.
+func (in *invocation) launchInOrder(verb string, daemons []*daemon, launch func(*daemon) error) error {
+	defer in.endProgress()
+	return in.each(verb, daemons, needsFirst, func(d *daemon) error {
+		if d.runsWithDependant() {
+			return nil
+		}
+		return launch(d)
+	})
+}
+
+// runsWithDependant reports whether d is a needed task that a command must not start
+// itself: that would run one that is always due, or arm a schedule.
+func (d *daemon) runsWithDependant() bool {
+	return d.needed && (d.Spec().RunsAtEachLaunch() || d.Spec().Scheduled())
 }
 
 // withSockets returns the daemons that have sockets. One that was named must.
@@ -101,6 +109,9 @@ func (c *catalog) adHoc() ([]*daemon, error) {
 	if d, taken := c.set.Lookup(name); taken {
 		return nil, &problem{status: exitUsage, err: fmt.Errorf("cannot start %s with another command: %s declares it", name, d.File),
 			hint: fmt.Sprintf(`pick another name, or start that one with "toolctl start %s"`, name)}
+	}
+	if _, taken := c.set.Group(name); taken {
+		return nil, &problem{status: exitUsage, err: fmt.Errorf("cannot start %s with a command: it is a group", name), hint: "pick another name"}
 	}
 	dir, err := os.Getwd()
 	if err != nil {
@@ -140,7 +151,7 @@ func (in *invocation) restart(ctx context.Context) error {
 			return nil
 		case d.manifestErr != nil:
 			return fmt.Errorf("it is left alone: %w", d.manifestErr)
-		case d.needed:
+		case d.Spec().Task != nil && !slices.Contains(in.args, d.label) && !in.flags.ifStale, d.needed: // only its own name forces a task
 			return in.runAndPrint(ctx, d, d.Start)
 		case in.flags.ifStale:
 			return in.runAndPrint(ctx, d, d.RestartIfStale)
@@ -152,11 +163,15 @@ func (in *invocation) restart(ctx context.Context) error {
 func (in *invocation) restartable(ctx context.Context) ([]*daemon, error) {
 	if in.flags.all {
 		all, err := in.known().allInstances()
-		if err != nil {
+		if err != nil && len(all) == 0 {
 			return nil, err
 		}
+		in.failure = in.report(err)
 		var running []*daemon
 		for _, l := range observe(ctx, all) {
+			if l.daemon.Spec().Task != nil {
+				continue
+			}
 			// A daemon that only listens is restarted only for new settings.
 			if l.err != nil || l.State != supervisor.Stopped && l.State != supervisor.Failed && (l.State != supervisor.Listening || in.flags.ifStale) {
 				running = append(running, l.daemon)
@@ -187,132 +202,4 @@ func (in *invocation) runAndPrint(ctx context.Context, d *daemon, operate func(c
 		in.printResult(d, result)
 	}
 	return err
-}
-
-func (in *invocation) printResult(d *daemon, result supervisor.Result) {
-	status := result.Status
-	rest := facts(d.Spec(), status)
-	switch result.Action {
-	case supervisor.Adopted:
-		if !status.NextRun.IsZero() {
-			rest += " (already scheduled)"
-		} else if status.State == supervisor.Listening {
-			rest += " (already armed)"
-		} else {
-			rest += " (already running)"
-		}
-	case supervisor.Skipped:
-		if in.command.Name == "install" {
-			rest += ` (installed; "` + d.commandLine("start") + `" starts it)`
-		} else {
-			rest += " (left alone)"
-		}
-	case supervisor.Restarted:
-		if in.command.Name == "restart" && !in.flags.ifStale {
-			rest += " (restarted)"
-		} else {
-			rest += " (restarted: " + result.Reason + ")"
-		}
-	case supervisor.Reported:
-		rest += " (stale, and kept: " + result.Reason + ")"
-	}
-	if d.result = &status; !in.flags.json {
-		in.printState(d, status.State, rest)
-	}
-	if result.Action == supervisor.Reported && len(status.StaleReasons) > 0 {
-		in.warn(`%s is stale: %s; "%s" replaces it`, d.label, strings.Join(status.StaleReasons, "; "), d.commandLine("restart"))
-	}
-	if result.Action == supervisor.Adopted && status.Stale == supervisor.StaleUnknown {
-		in.warn("%s is kept, and may be stale: %s", d.label, strings.Join(status.StaleReasons, "; "))
-	}
-	for _, note := range status.StaleNotes {
-		in.warn("%s: %s", d.label, note)
-	}
-}
-
-// facts lists a daemon's pid and addresses, each after a comma.
-func facts(spec toolctl.Spec, status supervisor.Status) (list string) {
-	if status.PID != 0 {
-		list = ", pid " + strconv.Itoa(status.PID)
-	}
-	if !status.NextRun.IsZero() {
-		list += ", next run " + status.NextRun.Format(runTimeLayout)
-	}
-	if where := addresses(spec, status); len(where) > 0 {
-		list += ", " + strings.Join(where, " ")
-	}
-	return list
-}
-
-// printState prints the line that ends an operation on d.
-func (in *invocation) printState(d *daemon, state supervisor.State, rest string) {
-	in.print(text.Printable(d.label) + ": " + in.stdout().paint(colourOf(state), text.Printable(string(state))) + text.Printable(rest) + "\n")
-}
-
-// addresses returns where a daemon's clients reach it.
-func addresses(spec toolctl.Spec, status supervisor.Status) []string {
-	var all []string
-	if status.Port != 0 && spec.Activation != toolctl.ActivationProxy {
-		address := "127.0.0.1:" + strconv.Itoa(status.Port)
-		if spec.Ready.Kind == toolctl.ProbeHTTP {
-			address = "http://" + address
-		}
-		all = append(all, address)
-	}
-	for _, name := range slices.Sorted(maps.Keys(status.Sockets)) {
-		all = append(all, status.Sockets[name])
-	}
-	return all
-}
-
-func (in *invocation) stop(ctx context.Context) error {
-	if in.flags.all {
-		return in.stopAll(ctx)
-	}
-	daemons, err := in.known().chosenOrRemoved()
-	if err != nil {
-		return err
-	}
-	return in.each("stop", daemons, needsLast, func(d *daemon) error {
-		stop := d.Stop
-		if in.flags.kill {
-			stop = d.Kill
-		}
-		err := stop(ctx)
-		if err == nil {
-			in.printState(d, supervisor.Stopped, "")
-		}
-		return err
-	})
-}
-
-func (in *invocation) stopAll(ctx context.Context) error {
-	const label = "all daemons"
-	stop := supervisor.StopAll
-	if in.flags.kill {
-		stop = supervisor.KillAll
-	}
-	err := stop(ctx, app, in.options(label, ""))
-	in.waited(label)
-	if errors.Is(err, context.Canceled) {
-		return &problem{status: exitFailed, err: errors.New("cannot stop all daemons: interrupted"), hint: `"toolctl status --all" shows which still run`}
-	} else if err == nil {
-		in.printState(&daemon{label: label}, supervisor.Stopped, "")
-	}
-	return err
-}
-
-func (in *invocation) reload(ctx context.Context) error {
-	c := in.known()
-	daemons, err := c.named(c.lookupOrStored)
-	if err != nil {
-		return err
-	}
-	return in.each("reload", daemons, needsFirst, func(d *daemon) error {
-		err := d.Reload(ctx)
-		if err == nil {
-			in.result("%s: told to reload", d.label)
-		}
-		return err
-	})
 }

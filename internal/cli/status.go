@@ -44,6 +44,9 @@ func (in *invocation) shown() ([]*daemon, error) {
 		return c.named(c.lookupOrStored)
 	}
 	daemons, err := c.visible(in.flags.all)
+	if err != nil && len(daemons) > 0 {
+		in.failure, err = in.report(err), nil
+	}
 	if !in.flags.all {
 		daemons = slices.DeleteFunc(daemons, (*daemon).removedAndStopped)
 	}
@@ -114,7 +117,7 @@ func (in *invocation) status(ctx context.Context) error {
 		}
 	}
 	down := func(s observation) bool {
-		return s.State != supervisor.Ready && s.State != supervisor.Reloading && s.State != supervisor.Listening && (s.NextRun.IsZero() || s.State == supervisor.Failed)
+		return s.State != supervisor.Ready && s.State != supervisor.Reloading && s.State != supervisor.Listening && s.State != supervisor.Done && (s.NextRun.IsZero() || s.State == supervisor.Failed)
 	}
 	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, down) {
 		return exitNo
@@ -173,7 +176,7 @@ func statusRow(s observation) row {
 		staleness, {text: strings.Join(addresses(s.daemon.Spec(), s.Status), ",")},
 	}}
 	exitedByItself := s.State == supervisor.Stopped && s.LastExit != "" && strings.Contains(s.Reason, s.LastExit)
-	if colourOf(s.State) == red || s.State == supervisor.Degraded || exitedByItself {
+	if colourOf(s.State) == red || s.State == supervisor.Degraded || s.State == supervisor.Due || len(s.FailedNeeds) > 0 || exitedByItself {
 		r.notes = append(r.notes, s.Reason)
 	}
 	if s.Restarts > 0 && s.PID != 0 {
@@ -206,7 +209,7 @@ func usageCells(u *supervisor.Usage) []cell {
 
 func colourOf(state supervisor.State) colour {
 	switch state {
-	case supervisor.Ready:
+	case supervisor.Ready, supervisor.Done:
 		return green
 	case supervisor.Listening, supervisor.Scheduled:
 		return cyan

@@ -3,11 +3,10 @@ package cli
 import (
 	"context"
 	"os"
-
-	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
 func (in *invocation) stdio(ctx context.Context) error {
+	in.noProgress = true // a live line would go on for as long as the relay does
 	c, err := in.declared()
 	if err != nil {
 		return err
@@ -16,14 +15,8 @@ func (in *invocation) stdio(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	// A live line would go on for as long as the relay does.
-	opts := in.options(d.label, d.Manifest())
-	opts.Progress = nil
-	for _, need := range d.needs {
-		opts.Needs = append(opts.Needs, need.Supervisor)
-	}
-	if d.Supervisor, err = supervisor.New(d.Spec(), opts); err != nil {
-		return err
+	if d.Spec().Task != nil {
+		return in.misuse("%s is a task, and has no socket to relay to", d.label)
 	}
 	if err := d.Stdio(ctx, in.flags.socket, os.Stdin, os.Stdout); ctx.Err() == nil {
 		return in.cannot("relay to", d, err)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -38,7 +39,8 @@ func (in *invocation) up(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	failure := in.each("start", daemons, needsFirst, func(d *daemon) error { return in.startGuarded(ctx, d, g, board) })
+	batch := supervisor.Batch(ctx)
+	failure := in.each("start", daemons, needsFirst, func(d *daemon) error { return in.startGuarded(batch, d, g, board) })
 	if ctx.Err() != nil {
 		failure = nil
 	} else if failure == nil {
@@ -83,9 +85,15 @@ func (in *invocation) startGuarded(ctx context.Context, d *daemon, g *guard, boa
 	if ours {
 		g.tell(note)
 	}
+	if d.runsWithDependant() {
+		return nil
+	}
 	result, err := d.Start(ctx)
-	if err == nil && ours && !note.Listening && result.Action != supervisor.Spawned {
-		note.Withdrawn = true // another caller was first
+	if err == nil && result.Action == supervisor.Skipped && result.Status.State == supervisor.Done {
+		board.printUpToDate(d)
+	}
+	if err == nil && ours && !note.Listening && (result.Action == supervisor.Adopted || result.Status.State == supervisor.Done) {
+		note.Withdrawn = true // another caller was first, or a task has ended
 		g.tell(note)
 	}
 	if failed, ok := errors.AsType[*supervisor.StartError](err); ok && ctx.Err() == nil {
@@ -105,5 +113,6 @@ func withoutInterrupt(ctx context.Context, err error) error {
 
 // isDown reports whether nothing of a daemon runs, or is going to without a command.
 func isDown(status supervisor.Status) bool {
-	return status.PID == 0 && status.KeeperPID == 0 && (status.State == supervisor.Stopped || status.State == supervisor.Failed)
+	ended := []supervisor.State{supervisor.Stopped, supervisor.Failed, supervisor.Done, supervisor.Due}
+	return status.PID == 0 && status.KeeperPID == 0 && status.NextTry.IsZero() && status.NextRun.IsZero() && slices.Contains(ended, status.State)
 }

@@ -32,11 +32,12 @@ var ErrUnbound = errors.New("it has lost its directory")
 
 type keeper struct {
 	*host.Engine
-	cfg   host.Config
-	echo  io.Writer // nil if there is no copy of the output to make
-	spec  toolctl.Spec
-	log   *logfile.Writer
-	retry policy.Retry
+	terminal *os.File // see Request
+	cfg      host.Config
+	echo     io.Writer // nil if there is no copy of the output to make
+	spec     toolctl.Spec
+	log      *logfile.Writer
+	retry    policy.Retry
 	// lost yields the path of a socket that has been deleted.
 	lost  chan string
 	proxy *proxy
@@ -55,7 +56,7 @@ type keeper struct {
 // it takes its signals, and adopts the program's orphans.
 func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) error {
 	cfg := host.Config{Dir: req.Dir, Launch: launch, Fresh: fresh, Launched: req.Launched, Logger: req.Logger}
-	k := &keeper{cfg: cfg, spec: launch.Spec, self: req.Self, lost: make(chan string, 1), reported: make(chan struct{}, 1)}
+	k := &keeper{cfg: cfg, spec: launch.Spec, self: req.Self, terminal: req.Terminal, lost: make(chan string, 1), reported: make(chan struct{}, 1)}
 	k.cfg.AfterClient = releaseMemory()
 	k.store.Limit, _ = storeLimit(k.spec)
 	if k.spec.Activation != toolctl.ActivationProxy {

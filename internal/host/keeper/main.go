@@ -37,7 +37,10 @@ type Request struct {
 	Scheduled bool
 	// Stdout gets a copy of the program's output, unless it is the log itself.
 	Stdout io.Writer
-	Logger *slog.Logger
+	// Terminal, if set, is the program's input. The program gets a session of its own,
+	// so that it may read there while Ctrl-C still reaches the keeper.
+	Terminal *os.File
+	Logger   *slog.Logger
 	// SessionEnv asks the service manager for its current values of variables.
 	SessionEnv func(ctx context.Context, names []string) []string
 }

@@ -46,6 +46,7 @@ type run struct {
 	probeErr error
 	// ownSession has the program lead a session.
 	ownSession bool
+	terminal   *os.File // its input, if set
 }
 
 // start runs the program. Its output is in r.output.
@@ -65,7 +66,7 @@ func (r *run) start(program instance.Program, set sockets.Set, stored []fdstore.
 	if r.messages, err = notify.Listen(notifyPath); err != nil {
 		return err
 	}
-	if r.spec.Stdin == toolctl.StdinOpen {
+	if files[0] = r.terminal; r.terminal == nil && r.spec.Stdin == toolctl.StdinOpen {
 		files[0], r.input, err = os.Pipe()
 		defer files[0].Close()
 	}

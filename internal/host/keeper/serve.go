@@ -88,7 +88,7 @@ func (k *keeper) launch() (*run, error) {
 	// Before the exec: a program that changes in between then looks stale, where
 	// the other order would leave old code running that looks fresh.
 	tracker := k.Track(k.cfg.Launch, k.recordKey(program), program)
-	r := &run{spec: program.Spec, ownSession: k.programLeadsSession(), target: probe.For(program.Spec, port, instance.Environ(program.Env))}
+	r := &run{spec: program.Spec, terminal: k.terminal, ownSession: k.programLeadsSession() || k.terminal != nil, target: probe.For(program.Spec, port, instance.Environ(program.Env))}
 	if err := r.prepareProbe(k.Context()); err != nil {
 		return nil, err
 	}

@@ -1,0 +1,111 @@
+package supervisor
+
+import (
+	"context"
+	"errors"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
+)
+
+// findAddress sets Address and URL, from the Port and Sockets that st has.
+func (s *Supervisor) findAddress(st *Status) {
+	probedByHTTP := s.spec.Ready.Kind == toolctl.ProbeHTTP || s.spec.Health.Probe.Kind == toolctl.ProbeHTTP
+	if st.Port != 0 && s.spec.Activation != toolctl.ActivationProxy {
+		if at, ok := sockets.Listening(st.Port); ok {
+			st.Address = at.String()
+		}
+		if probedByHTTP && st.Address != "" {
+			st.URL = "http://" + st.Address
+			return
+		}
+		probedByHTTP = false // that says nothing of its sockets
+	}
+	socket := toolctl.Address(st.Sockets["http"])
+	if names := s.spec.SocketNames(); socket == "" && probedByHTTP && len(names) > 0 {
+		socket = toolctl.Address(st.Sockets[names[0]]) // as the probe chooses
+	}
+	if at, err := socket.AddrPort(); err == nil && socket.Network() == "tcp" && st.State != Failed {
+		st.URL = "http://" + onLoopback(at).String()
+	}
+}
+
+// onLoopback replaces a wildcard, which a browser may refuse.
+func onLoopback(at netip.AddrPort) netip.AddrPort {
+	switch at.Addr() {
+	case netip.IPv4Unspecified():
+		return netip.AddrPortFrom(netip.AddrFrom4([4]byte{127, 0, 0, 1}), at.Port())
+	case netip.IPv6Unspecified():
+		return netip.AddrPortFrom(netip.IPv6Loopback(), at.Port())
+	}
+	return at
+}
+
+// anotherProgram is how every error about a taken address names its holder. Some
+// of them reach a client only as text, from the keeper's record.
+const anotherProgram = "another program"
+
+// nameHolder says in an error about a taken address which daemon has it, if one does.
+func (s *Supervisor) nameHolder(ctx context.Context, err error) error {
+	if !strings.Contains(err.Error(), anotherProgram) {
+		return err
+	}
+	words := strings.FieldsFunc(err.Error(), func(r rune) bool { return r < '0' || r > '9' })
+	disputed := slices.DeleteFunc(endpoints(s.spec, s.spec.Port.Min), func(e string) bool {
+		if strings.HasPrefix(e, "/") {
+			return !strings.Contains(err.Error(), e)
+		}
+		_, port, _ := strings.Cut(e, " ")
+		return !slices.Contains(words, port)
+	})
+	for _, app := range slices.Compact([]string{s.spec.App, "toolctl"}) {
+		others, _ := List(app, Options{StateDir: s.dir.Base()}) // without them the error stays as it is
+		for _, other := range others {
+			held := endpoints(other.spec, other.dir.Record().Port)
+			if other.dir == s.dir || !slices.ContainsFunc(held, func(e string) bool { return slices.Contains(disputed, e) }) {
+				continue
+			}
+			if st, _ := other.Status(ctx); st.Port == 0 && len(st.Sockets) == 0 {
+				continue
+			}
+			name := "the user daemon " + other.spec.Name
+			if other.spec.Project != "" {
+				name = "the daemon " + other.spec.Name + " of the project " + other.spec.Project
+			}
+			if failed, ok := errors.AsType[*StartError](err); ok {
+				failed.Reason = strings.Replace(failed.Reason, anotherProgram, name, 1)
+			}
+			return reworded{err, strings.Replace(err.Error(), anotherProgram, name, 1)}
+		}
+	}
+	return err
+}
+
+// endpoints lists a port and a Spec's sockets, each as a path or as "tcp 8080".
+func endpoints(spec toolctl.Spec, port int) []string {
+	all := []string{"tcp " + strconv.Itoa(port)}
+	if port == 0 {
+		all = nil
+	}
+	for _, address := range spec.Sockets {
+		if at, err := address.AddrPort(); err == nil {
+			all = append(all, address.Network()+" "+strconv.Itoa(int(at.Port())))
+		} else {
+			all = append(all, address.String())
+		}
+	}
+	return all
+}
+
+// reworded is an error with another text.
+type reworded struct {
+	err  error
+	text string
+}
+
+func (r reworded) Error() string { return r.text }
+func (r reworded) Unwrap() error { return r.err }
