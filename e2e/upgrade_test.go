@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -91,6 +92,9 @@ func TestUpgradeAdoptsRestartsAndUninstalls(t *testing.T) {
 			w.Fatalf("after a restart: %+v", after)
 		}
 		w.expectStarts(2)
+		if !slices.Contains(w.list(address, "env"), "REFERENCE=1") {
+			w.Error("after a restart its env file is not expanded")
+		}
 		w.ask(address, "say after the upgrade")
 		w.awaitLog("after the upgrade")
 		w.expect(w.try("history", "d"), 0, strconv.Itoa(before.PID), strconv.Itoa(after.PID))

@@ -2,6 +2,7 @@ package stalekey
 
 import (
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
@@ -22,4 +23,10 @@ func (in Input) expandedEnv() map[string]string {
 		}
 	}
 	return env
+}
+
+// HasSum reports whether a daemon that has recorded this sum is known to have the
+// same key. A sum does not cover expansions, so for those only [Compare] can tell.
+func (k Key) HasSum(sum string) bool {
+	return k.Sum != "" && k.Sum == sum && !slices.ContainsFunc(k.Parts, func(p Part) bool { return p.Expanded != "" })
 }

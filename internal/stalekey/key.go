@@ -23,7 +23,7 @@ import (
 const formatVersion = 1
 
 // revision counts the additions to the format. A daemon is compared only on
-// what its own revision has recorded. Revision 1 adds Masked.
+// what its own revision has recorded. Revision 1 adds Masked and Expanded.
 const revision = 1
 
 // Key describes one launch. It is sent in the wire protocol, and holds enough
@@ -55,6 +55,8 @@ type Part struct {
 	// Masked replaces Sum if store paths in the part hold build IDs or signatures,
 	// which it leaves out. Sum stays as older clients and daemons compute it.
 	Masked string `json:"masked,omitempty"`
+	// Expanded replaces Sum for a variable whose env file refers to others.
+	Expanded string `json:"expanded,omitempty"`
 	// Entry says that only part of the program's own package counts.
 	Entry bool `json:"entry,omitempty"`
 	// Shape is the Sum of a text without the store paths that it names.
@@ -105,7 +107,7 @@ func (k Key) asOf(revision int) Key {
 	k.Parts = slices.DeleteFunc(slices.Clone(k.Parts), func(p Part) bool { return p.Kind == KindVariable && isExpansion(p.Name) })
 	for i, p := range k.Parts {
 		if revision >= 1 {
-			k.Parts[i].Sum, k.Parts[i].Members = cmp.Or(p.Masked, p.Sum), maskedMembers(p.Members)
+			k.Parts[i].Sum, k.Parts[i].Members = cmp.Or(p.Expanded, p.Masked, p.Sum), maskedMembers(p.Members)
 		}
 	}
 	k.Sum = sumOfParts(k.Parts)

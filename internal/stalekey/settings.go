@@ -1,6 +1,7 @@
 package stalekey
 
 import (
+	"cmp"
 	"encoding/json"
 	"maps"
 	"path/filepath"
@@ -56,9 +57,15 @@ func optionOf(argv []string, i int) string {
 func (h *hasher) variables(env map[string]string) []Part {
 	var parts []Part
 	for _, name := range slices.Sorted(maps.Keys(env)) {
-		if !isExpansion(name) {
-			parts = append(parts, h.textPart(Part{Kind: KindVariable, Name: name}, env[name]))
+		if isExpansion(name) {
+			continue
 		}
+		p := h.textPart(Part{Kind: KindVariable, Name: name}, env[name])
+		if value, ok := env["${"+name+"}"]; ok {
+			expanded := h.textPart(Part{}, value)
+			p.Expanded = cmp.Or(expanded.Masked, expanded.Sum)
+		}
+		parts = append(parts, p)
 	}
 	return parts
 }

@@ -15,8 +15,8 @@ import (
 type Staleness struct {
 	stalekey.Verdict
 	Key stalekey.Key
-	// CodeChanged says that an import or a loaded file has changed, which the
-	// key's sum does not show.
+	// CodeChanged says that an import, a loaded file or an expanded variable has
+	// changed, which the key's sum does not show.
 	CodeChanged bool
 	// NewShell says that the launch is to take the caller's PATH.
 	NewShell bool
@@ -47,14 +47,15 @@ func (in *Instance) Staleness(ctx context.Context, seen Observation) Staleness {
 		code.Errors = []string{silent}
 	}
 	notes := s.Notes
-	if s.State = stalekey.Fresh; s.Key.Sum == "" || s.Key.Sum != seen.Record.Key {
+	if s.State = stalekey.Fresh; !s.Key.HasSum(seen.Record.Key) {
 		resp, err := in.Ask(ctx, seen, wire.Request{Op: wire.OpKey})
 		if err != nil || resp.Key == nil || resp.Key.Version == 0 {
 			return unknown(silent)
 		}
 		s.Verdict = stalekey.Compare(*resp.Key, s.Key)
 	}
-	s.Verdict, s.CodeChanged = s.With(code, s.Key), len(code.Changes) > 0
+	s.CodeChanged = len(code.Changes) > 0 || s.State == stalekey.Stale && s.Key.Sum == seen.Record.Key
+	s.Verdict = s.With(code, s.Key)
 	if !s.NewShell {
 		s.Notes = notes
 	}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"slices"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
@@ -66,6 +67,13 @@ func (f Files) Declared(env map[string]string) (map[string]string, error) {
 	}
 	maps.Copy(declared, env)
 	return declared, nil
+}
+
+// HasReferences reports whether the files can be read and use "${" outside single
+// quotes, which older versions of toolctl pass on as text.
+func HasReferences(paths []string) bool {
+	files, _ := Read(paths...) // a launch reports the error
+	return slices.ContainsFunc(files, func(a assignment) bool { return strings.Contains(a.template, "${") })
 }
 
 // IsShellName reports whether every shell passes on a variable of that name.

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/state/envfile"
 )
 
 // FeaturesFlag makes "toolctl run" print its Features.
@@ -25,6 +26,7 @@ var features = []struct {
 	}},
 	{"ignore", func(l Launch) bool { return len(l.Spec.Ignore) > 0 }},
 	{"on_stale=at-once", func(l Launch) bool { return l.Spec.OnStale == toolctl.StaleAtOnce }},
+	{"env_file-references", func(l Launch) bool { return envfile.HasReferences(l.Spec.EnvFiles) }},
 	{"stdin", func(l Launch) bool { return l.Spec.Stdin == toolctl.StdinOpen }},
 	{"stop_mode", func(l Launch) bool { return l.Spec.StopMode == toolctl.StopMain }},
 }
