@@ -60,7 +60,7 @@ func TestAMistakeLeavesOutOnlyItsOwnFile(t *testing.T) {
 }
 
 func TestWarnings(t *testing.T) {
-	const others = "\n[daemon.db]\ncommand = 'x'\nport = 'auto'\n[daemon.idle]\ncommand = 'x'\n[group]\nall = ['db']"
+	const others = "\n[daemon.db]\ncommand = 'x'\nport = 'auto'\n[daemon.idle]\ncommand = 'x'\n[daemon.held]\ncommand = 'x'\nsockets.a = 80\n[group]\nall = ['db']"
 	for keys, want := range map[string]string{
 		`command = "x {db.port} {db.port}"`:          `daemon.a.command: {db.port} is not expanded; add "db" to needs`,
 		`env.A = "{db.port}"`:                        `daemon.a.env: {db.port} is not expanded`,
@@ -70,6 +70,8 @@ func TestWarnings(t *testing.T) {
 		"command = 'x {db.port}'\nneeds = 'db'":      "",
 		"command = 'x {db.port}'\nneeds = 'all'":     "",
 		`command = "python -c 'f\"{args.port}\"'"`:   "",
+		"command = 'x {held.port}'\nneeds = 'held'":  "",
+		`exports.A = "{db.port}"`:                    "daemon.a.exports: {db.port} is not expanded",
 		`dir = "$HOME/x"`:                            `the $ in "$HOME/x" is not expanded`,
 		`watch = ["a", "$XDG_RUNTIME_DIRS/a"]`:       "is not expanded",
 		`sockets.a = "$XDG_RUNTIME_DIR/$USER.sock"`:  "is not expanded",

@@ -104,6 +104,7 @@ func tablesOf(processes []process, envLine string, env map[string]string) string
 		if _, isSet := env["PYTHONUNBUFFERED"]; !isSet {
 			out.WriteString(`env      = { PYTHONUNBUFFERED = "1" }   # so that Python's output is logged at once` + "\n")
 		}
+		out.WriteString(`stdin    = "open"   # some watchers end when their input does` + "\n")
 		out.WriteString(portLines(p, i == main, env))
 	}
 	return out.String()

@@ -6,6 +6,9 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/toolctl-dev/toolctl"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
 
 // Warnings returns the likely mistakes in d's table that do not keep it from
@@ -55,7 +58,7 @@ func (s *Set) portWarnings(d Daemon) (warnings []*Error) {
 				fix = "write {port} for its own port"
 			case !slices.Contains(spec.Needs, other.id()):
 				fix = fmt.Sprintf("add %q to needs", name)
-			case other.Spec.Port.Min == 0:
+			case !hasPort(other.Spec):
 				fix = fmt.Sprintf(`%s has no port, so give it one, such as port = "auto"`, name)
 			default:
 				continue
@@ -64,4 +67,10 @@ func (s *Set) portWarnings(d Daemon) (warnings []*Error) {
 		}
 	}
 	return warnings
+}
+
+// hasPort reports whether {NAME.port} has a value for a daemon.
+func hasPort(spec toolctl.Spec) bool {
+	need := instance.Dir("").AsNeed(spec, func() instance.Needs { return nil })
+	return need.Picked || need.Port != 0
 }
