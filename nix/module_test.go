@@ -67,7 +67,7 @@ func sampleGeneration(t *testing.T, target string) (m *machine, generation, rend
 	m.home = filepath.Join(filepath.Dir(m.home), `o'b "5%h" $x é\&`)
 	m.check(os.Mkdir(m.home, 0o700))
 	generation = m.must(m.homeManager([]string{"nix-build", "--no-out-link"}, target == "launchd", "generation", `with import `+m.flake+`/nix/testdata/daemons.nix;
-		{ enable = true; daemons = { inherit bare hosted native manual early; }; tasks = { inherit nightly often daily; }; }`))
+		{ enable = true; daemons = { inherit bare hosted native manual early; }; tasks = { inherit prepare nightly often daily; }; }`))
 
 	keeper := m.home + "/.local/share/toolctl/home-manager/toolctl"
 	for _, path := range []string{keeper, m.home + manifestFile} {

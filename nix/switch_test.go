@@ -126,6 +126,8 @@ func testSwitches(m *machine, backend string) {
 		}
 		m.toolctl("uninstall", "kept")
 		m.env = m.env[:len(m.env)-1]
+		m.systemctl("set-environment", "LOCALE_ARCHIVE_2_27=/locales")
+		t.Cleanup(func() { m.systemctl("unset-environment", "LOCALE_ARCHIVE_2_27") })
 	}
 
 	t.Log("new daemons listen or start, beside a hand-written manifest with a mistake")
@@ -135,6 +137,9 @@ func testSwitches(m *machine, backend string) {
 	keptPID := m.ready("kept").PID
 	if got := m.ask("status", "api"); got.State != "listening" || !got.Installed || got.Backend != backend {
 		t.Fatalf("api is %+v, want it installed and listening", got)
+	}
+	if backend == "systemd" && !strings.Contains(m.read(fmt.Sprintf("/proc/%d/environ", keptPID)), "LOCALE_ARCHIVE_2_27=/locales") {
+		t.Error("kept lacks the manager's locale archive")
 	}
 	m.wantGreeting(api, "hello")
 	apiPID := m.ready("api").PID

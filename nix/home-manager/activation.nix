@@ -66,8 +66,8 @@ in
     toolctlRemoved=()
     if [[ -r ${escapeShellArg fixedPartsPath} ]]; then
       while read -r -u 3 toolctlName toolctlHash; do
-        [[ ${escapeShellArg " ${toString fixedParts} "} != *" $toolctlName $toolctlHash "* ]] || continue
-        [[ ${escapeShellArg " ${toString names} "} == *" $toolctlName "* ]] || toolctlRemoved+=("$toolctlName")
+        [[ ${escapeShellArg " ${toString (lib.mapAttrsToList (name: hash: "${name} ${hash}") fixedParts)} "} != *" $toolctlName $toolctlHash "* ]] || continue
+        [[ ${escapeShellArg " ${toString (builtins.attrNames fixedParts)} "} == *" $toolctlName "* ]] || toolctlRemoved+=("$toolctlName")
         if toolctlIsUp "$toolctlName"; then
           toolctlStopped+="$toolctlName "
         fi

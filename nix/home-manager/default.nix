@@ -143,9 +143,10 @@ let
 
   # What a manager cannot change under a running daemon.
   fixedPart = job: if isDarwin then agent job else systemd.sockets job // systemd.timers job;
-  fixedParts = lib.mapAttrsToList (
-    name: job: "${name} ${builtins.hashString "sha256" (builtins.toJSON (fixedPart job))}"
-  ) jobs;
+  # A task without a job is listed too, so that its removal is noticed.
+  fixedParts = lib.mapAttrs (_: part: builtins.hashString "sha256" (builtins.toJSON part)) (
+    lib.mapAttrs (_: _: null) tasks // lib.mapAttrs (_: fixedPart) jobs
+  );
 
   manifest = import ./build.nix {
     inherit lib pkgs values;
@@ -252,7 +253,9 @@ in
       xdg.configFile.${files.manifest}.source = "${manifest}/manifest.toml";
       xdg.dataFile = {
         ${files.keeper}.source = lib.getExe cfg.package;
-        ${files.fixedParts}.text = lib.concatMapStrings (line: line + "\n") fixedParts;
+        ${files.fixedParts}.text = lib.concatStringsSep "" (
+          lib.mapAttrsToList (name: hash: "${name} ${hash}\n") fixedParts
+        );
       };
 
       systemd.user = lib.mkIf (!isDarwin) {

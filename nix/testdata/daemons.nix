@@ -20,7 +20,7 @@
     on_stale = "when-idle";
     watch = [ "~/site/**/*.py" ];
     key.value = "v1";
-    needs = [ "bare" "native" "bare" ];
+    needs = [ "bare" "native" "bare" "prepare" ];
     start_timeout = "1.5s";
     stop_timeout = "2m05s";
     stop_signal = "INT";
@@ -82,6 +82,7 @@
     limits = { memory = "1G"; open_files = 100; };
     systemd = { Timer.RandomizedDelaySec = "5m"; Service.ProtectHome = "read-only"; };
   };
+  prepare = { command = [ "init" ]; creates = "~/data"; timeout = "1m"; needs = [ "early" ]; };
   often = { command = [ "fetch" ]; schedule = "every 15m"; };
   daily = { command = [ "clean" ]; schedule = "every 1d"; description = "Clean up"; };
 }

@@ -30,7 +30,7 @@ linkGeneration() {
 reloadSystemd() {
 	local units=files/.config/systemd/user file now again=()
 	local systemctl=(env XDG_RUNTIME_DIR="/run/user/$UID" systemctl --user)
-	for file in ${old:+"$old/$units"/*.{service,socket}}; do
+	for file in ${old:+"$old/$units"/*.{service,socket,timer}}; do
 		now=$new/$units/${file##*/}
 		if ! cmp -s "$file" "$now" && ! grep -qsx X-SwitchMethod=keep-old "$now" && "${systemctl[@]}" -q is-active "${file##*/}"; then
 			run "${systemctl[@]}" stop "${file##*/}"
@@ -39,16 +39,18 @@ reloadSystemd() {
 	done
 	run "${systemctl[@]}" daemon-reload
 	[[ ! -v KEEP_STOPPED ]] || return 0
-	for file in "${again[@]}" "$new/$units"/{sockets,default}.target.wants/*; do
+	for file in "${again[@]}" "$new/$units"/{sockets,timers,default}.target.wants/*; do
 		run "${systemctl[@]}" start "${file##*/}" || echo "failed to start ${file##*/}"
 	done
 }
 
+# It loads an agent that has changed or is not loaded, and ends the switch if one
+# cannot be loaded.
 setupLaunchAgents() {
-	local agents=$HOME/Library/LaunchAgents launchctl=$HOME/.nix-profile/bin/launchctl file name
+	local agents=$HOME/Library/LaunchAgents launchctl=$HOME/.nix-profile/bin/launchctl file name status=0
 	for file in "$agents"/*.plist; do
 		name=${file##*/}
-		cmp -s "$file" "$new/agents/$name" && continue
+		cmp -s "$file" "$new/agents/$name" && "$launchctl" print "gui/$UID/${name%.plist}" &>/dev/null && continue
 		run "$launchctl" bootout "gui/$UID/${name%.plist}" || true
 		run rm -f "$file"
 	done
@@ -56,7 +58,7 @@ setupLaunchAgents() {
 		name=${file##*/}
 		[[ ! -e $agents/$name ]] || continue
 		run install -D -m 444 "$file" "$agents/$name"
-		run "$launchctl" bootstrap "gui/$UID" "$agents/$name" || echo "failed to start $name"
+		run "$launchctl" bootstrap "gui/$UID" "$agents/$name" || status=1
 	done
+	((status == 0)) || exit 1
 }
-

@@ -217,6 +217,10 @@ func (o *operation) findUnit(ctx context.Context, l *launch) (err error) {
 // there are files to read, or needs to see to, at each launch.
 func (d *Daemon) job(l instance.Launch, installed bool) backend.Job {
 	job := backend.Job{Spec: d.spec, Instance: string(d.dir), Log: d.dir.Log()}
+	// The keeper runs a needed task. The task's own unit, if it has one, is its schedule's.
+	job.Spec.Needs = slices.DeleteFunc(slices.Clone(d.spec.Needs), func(need toolctl.Need) bool {
+		return slices.ContainsFunc(l.Needs, func(n instance.Need) bool { return n.Task && n.Name == need.Name })
+	})
 	if d.spec.Scheduled() { // this job is one run, and not the timer
 		job.Spec.Task, job.Spec.Systemd = &toolctl.Task{Creates: d.spec.Task.Creates, Timeout: d.spec.Task.Timeout}, maps.Clone(d.spec.Systemd)
 		delete(job.Spec.Systemd, "Timer")
