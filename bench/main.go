@@ -36,6 +36,9 @@ var benchmarks = []benchmark{
 	{"proxy", proxy, []peer{socketProxyd}},
 	{"key-warm", warmKey, nil},
 	{"key-first", firstKey, []peer{openssl}},
+	{"imports-warm", warmImports, []peer{python, gcc}},
+	{"imports-cold", coldImports, []peer{python, gcc}},
+	{"at-once", atOnce, []peer{python, gcc}},
 	{"store", store, nil},
 }
 

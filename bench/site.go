@@ -36,6 +36,8 @@ var (
 	startStopDaemon = peer{"/sbin/start-stop-daemon", "dpkg"}
 	supervisord     = peer{"/usr/bin/supervisord", "supervisor"}
 	s6              = peer{"/usr/bin/s6-supervise", "s6"}
+	python          = peer{"/usr/bin/python3", "python3"}
+	gcc             = peer{"/usr/bin/gcc", "gcc"}
 	openssl         = peer{"/usr/bin/openssl", "openssl"}
 )
 

@@ -58,6 +58,7 @@ func (e *Engine) watchFiles(ctx context.Context) {
 		case <-e.lock.backup.Notified():
 			e.stored = nil
 		}
+		e.tracker.Load().Look()
 		e.mu.Lock()
 		bound, onCheck := e.bound, e.onCheck
 		e.mu.Unlock()

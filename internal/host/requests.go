@@ -63,6 +63,7 @@ func (s *session) hello(req wire.Request) bool {
 	if resp.Busy = busy; !admitted && resp.Status.State.Serving() {
 		resp.Status.State = instance.Stopping // it has just found itself idle
 	}
+	resp.Status.Tracks = resp.Status.Tracks && !s.tracker.Load().Empty() // which saves the client a request
 	resp.Hello = &wire.Hello{Protocol: wire.Protocol, Contract: resp.Status.Contract, Version: resp.Status.Version, Key: resp.Status.Key}
 	return s.send(resp)
 }

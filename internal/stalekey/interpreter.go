@@ -31,7 +31,7 @@ func languageOf(program string) (language, bool) {
 	case "ruby", "jruby":
 		return language{".rb", "", "-I -r -E", "-e -S -C"}, true
 	case "perl":
-		return language{".pl", "", "-I", "-e -E -S"}, true
+		return language{".pl .pm", "", "-I", "-e -E -S"}, true
 	case "php":
 		return language{".php .phar", "", "-c -d -S -t -z", "-r"}, true
 	case "lua", "luajit":

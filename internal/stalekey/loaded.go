@@ -45,7 +45,11 @@ type image struct {
 // sample brings the list of processes up to date. Unless forced, it reads the
 // mappings only of those whose footprint has changed.
 func (t *Tracker) sample(force bool) {
-	members := t.family.Members()
+	members, active := t.family.Members()
+	if !active && !force && !t.unsampled {
+		return
+	}
+	t.unsampled = false
 	processes := make(map[proc.ID]*process, len(members))
 	names := map[string]string{}
 	for _, id := range members[:min(len(members), maxProcesses)] {

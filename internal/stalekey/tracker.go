@@ -27,7 +27,7 @@ type Tracker struct {
 	// inKey holds the files that the Key's program parts cover, by path and by inode.
 	inKey    map[string]bool
 	inKeyIDs map[uint64]bool
-	sampled  chan struct{}
+	looks    chan struct{}
 
 	mu     sync.Mutex
 	hasher *hasher
@@ -36,6 +36,9 @@ type Tracker struct {
 	family    proc.Family
 	ended     <-chan struct{}
 	processes map[proc.ID]*process
+	// unsampled says that the family has changed since processes was filled in.
+	unsampled bool
+	emptyAt   time.Time
 	// sums holds the hashes of loaded files, and unhashed those still to be read.
 	sums     map[stamp.Stamp]string
 	unhashed map[stamp.Stamp]string
@@ -79,7 +82,7 @@ func Track(ctx context.Context, in Input, key Key, env map[string]string) *Track
 	}
 	t := &Tracker{
 		in: in, ignore: NewPatterns(in.Spec.Ignore), launched: time.Now(), inKey: map[string]bool{}, inKeyIDs: map[uint64]bool{},
-		sampled: make(chan struct{}, 1), hasher: newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache),
+		looks: make(chan struct{}, 1), hasher: newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache),
 		sums: map[stamp.Stamp]string{}, unhashed: map[stamp.Stamp]string{},
 	}
 	for _, path := range key.Programs() {
@@ -96,8 +99,11 @@ func Track(ctx context.Context, in Input, key Key, env map[string]string) *Track
 	return t
 }
 
+// A Tracker looks at a new program by itself, from firstLook until startPeriod.
+const firstLook, startPeriod = 25 * time.Millisecond, time.Second
+
 // Follow watches the processes of a family until ctx ends. It looks often at
-// first and rarely later, since each Report looks as well.
+// first, and then at each [Tracker.Look] and each Report.
 func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
 	if t == nil {
 		return
@@ -107,19 +113,58 @@ func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
 	t.mu.Unlock()
 	go func() {
 		background := newHasher(ctx, string(t.hasher.store), t.in.Cache)
-		for {
+		for began := time.Now(); ; {
+			var timer <-chan time.Time
+			if age := time.Since(began); age < startPeriod {
+				timer = time.After(max(age/2, firstLook))
+			}
 			select {
 			case <-ctx.Done():
 				return
-			case <-time.After(min(max(time.Since(t.launched)/2, 25*time.Millisecond), time.Minute)):
-				t.mu.Lock()
-				t.sample(false)
-				t.mu.Unlock()
-			case <-t.sampled:
+			case <-timer:
+			case <-t.looks:
 			}
+			t.mu.Lock()
+			t.sample(false)
+			t.mu.Unlock()
 			t.hashLoaded(background)
 		}
 	}()
+}
+
+// Look has the Tracker look at the processes soon. It does not wait.
+func (t *Tracker) Look() {
+	if t != nil {
+		select {
+		case t.looks <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// Empty reports whether a Report would have no file to check, as for a static
+// program. It touches none of the daemon's files, so it cannot block.
+func (t *Tracker) Empty() bool {
+	if t == nil || !t.mu.TryLock() {
+		return t == nil
+	}
+	defer t.mu.Unlock()
+	if len(t.declared.programs) > 0 || len(t.declared.scans) > 0 || len(t.declared.gaps) > 0 || len(t.processes) != 1 {
+		return false
+	}
+	for id, p := range t.processes {
+		if p.code != nil || slices.ContainsFunc(slices.Collect(maps.Values(p.images)), func(img *image) bool { return img != nil }) {
+			return false
+		}
+		if time.Since(t.emptyAt) < firstLook {
+			break // too short a time for a file to be loaded and then replaced
+		}
+		t.emptyAt = time.Now()
+		if members, active := t.family.Members(); active && (len(members) != 1 || members[0] != id || id.Footprint() != p.footprint) {
+			t.unsampled = true
+		}
+	}
+	return !t.unsampled
 }
 
 // Report compares what the daemon runs with the files as they are now. While
@@ -142,10 +187,7 @@ func (t *Tracker) Report(detailed bool) Report {
 		r = t.compare(detailed)
 	}
 	if len(t.unhashed) > 0 {
-		select {
-		case t.sampled <- struct{}{}:
-		default:
-		}
+		t.Look()
 	}
 	return r
 }

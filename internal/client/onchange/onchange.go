@@ -249,7 +249,8 @@ func (l *loop) loops(path string) bool {
 func (l *loop) processes() []proc.ID {
 	record := l.daemon.Dir().Record()
 	family := proc.Family{Root: cmp.Or(record.Program.Leader, record.Holder), Foreign: func(id proc.ID) bool { return id == proc.Self() }}
-	return family.Members()
+	members, _ := family.Members()
+	return members
 }
 
 // countWrites returns nil if the daemon's write calls cannot be counted.

@@ -95,7 +95,17 @@ type input struct {
 
 // Current reports whether another scan would find the same. It only calls stat.
 func (r *Result) Current() bool {
-	return !r.unsettled && !slices.ContainsFunc(r.inputs, func(in input) bool {
+	const manyInputs = 200 // a client waits, so these are worth a second thread
+	if r.unsettled || len(r.inputs) < manyInputs {
+		return !r.unsettled && unchanged(r.inputs)
+	}
+	half, second := len(r.inputs)/2, make(chan bool, 1)
+	go func() { second <- unchanged(r.inputs[half:]) }()
+	return unchanged(r.inputs[:half]) && <-second
+}
+
+func unchanged(inputs []input) bool {
+	return !slices.ContainsFunc(inputs, func(in input) bool {
 		now, _ := stamp.Of(in.path)
 		return now != in.stamp
 	})

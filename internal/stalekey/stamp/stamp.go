@@ -3,8 +3,8 @@ package stamp
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
+	"strconv"
 	"syscall"
 	"time"
 )
@@ -40,7 +40,11 @@ func from(st *syscall.Stat_t) Stamp {
 }
 
 func (s Stamp) String() string {
-	return fmt.Sprintf("%x.%x.%x.%x.%x", s.Dev, s.Inode, s.Size, s.Mtime, s.Ctime)
+	b := strconv.AppendUint(append(strconv.AppendUint(make([]byte, 0, 96), s.Dev, 16), '.'), s.Inode, 16)
+	for _, n := range [...]int64{s.Size, s.Mtime, s.Ctime} {
+		b = strconv.AppendInt(append(b, '.'), n, 16)
+	}
+	return string(b)
 }
 
 // IsFile reports whether it is a regular file.

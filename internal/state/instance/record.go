@@ -91,7 +91,7 @@ type Record struct {
 	Version  string           `json:"version,omitempty"`
 	Contract toolctl.Contract `json:"contract,omitzero"`
 	Key      string           `json:"key,omitempty"`
-	// Tracks says that the holder can report changes in imports and libraries.
+	// Tracks says that the holder has imports or libraries to report changes in.
 	Tracks bool `json:"tracks,omitempty"`
 	// Path is the captured PATH, which a comparison of keys needs.
 	Path        string         `json:"path,omitempty"`

@@ -16,7 +16,12 @@ type Family struct {
 	// Foreign, if not nil, is asked about each descendant in a new session.
 	Foreign func(ID) bool
 
-	seen map[int]relative
+	seen    map[int]relative
+	members []ID
+	// clocks and newest are the members' processor times and the system's
+	// newest pid, as they were before the members were listed.
+	clocks []uint64
+	newest string
 }
 
 // relative is what a Family remembers of a pid. The session shows when the pid
@@ -27,11 +32,30 @@ type relative struct {
 	member  bool
 }
 
-// Members returns the processes that were alive at the call.
-func (f *Family) Members() []ID {
+// Members returns the processes that were alive at the call, and whether any
+// may have run since the last one. If none has, that costs a system call each.
+func (f *Family) Members() (members []ID, active bool) {
 	if !f.Root.Local() {
-		return nil
+		return nil, false
 	}
+	clocks := make([]uint64, len(f.members))
+	for i, id := range f.members {
+		clocks[i] = processorTime(id.PID)
+	}
+	if len(clocks) > 0 && slices.Equal(clocks, f.clocks) && !slices.Contains(clocks, 0) {
+		return f.members, false
+	}
+	if newest := newestPID(); newest == "" || newest != f.newest || slices.Contains(clocks, 0) {
+		last := f.members
+		if f.members, f.newest = f.list(), newest; !slices.Equal(last, f.members) {
+			clocks = nil
+		}
+	}
+	f.clocks = clocks
+	return f.members, true
+}
+
+func (f *Family) list() []ID {
 	pids, _ := listPIDs() // without a list there are no members
 	seen := make(map[int]relative, len(pids))
 	var added []status

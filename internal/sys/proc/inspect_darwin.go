@@ -94,3 +94,9 @@ func hasTerminal(pid int) bool {
 	info, err := kinfo(pid)
 	return err == nil && info.Eproc.Tdev != -1
 }
+
+// newestPID is not known on macOS.
+func newestPID() string { return "" }
+
+// processorTime returns 0, for not known, so that a Family is listed each time.
+func processorTime(int) uint64 { return 0 }

@@ -170,3 +170,13 @@ func hasTerminal(pid int) bool {
 	fields := strings.Fields(line[strings.LastIndexByte(line, ')')+1:])
 	return len(fields) > 4 && fields[4] != "0" // tty_nr
 }
+
+// newestPID returns the pid that was given out last.
+func newestPID() string {
+	line, _ := readProc("/proc/loadavg")
+	pid := line[strings.LastIndexByte(line, ' ')+1:]
+	if pid == "0\n" { // a sandbox does not count them
+		return ""
+	}
+	return pid
+}

@@ -147,14 +147,21 @@ func awaitExit(ctx context.Context, id ID) error {
 	return pollExit(ctx, id)
 }
 
+// processorTime returns the nanoseconds that pid has run for, or 0 if it is gone.
+func processorTime(pid int) uint64 {
+	const schedClock = 2
+	var now unix.Timespec
+	if unix.ClockGettime(int32(^pid<<3|schedClock), &now) != nil { // As clock_getcpuclockid(3) numbers it.
+		return 0
+	}
+	return uint64(now.Nano())
+}
+
 // activity returns the nanoseconds of processor time that pid and its reaped
 // children have used, and whether it is runnable or waits for a disk.
 func activity(pid int) (used uint64, running bool) {
-	const schedClock, tick = 2, uint64(10 * time.Millisecond)
-	var now unix.Timespec
-	if unix.ClockGettime(int32(^pid<<3|schedClock), &now) == nil { // As clock_getcpuclockid(3) numbers it.
-		used = uint64(now.Nano())
-	}
+	const tick = uint64(10 * time.Millisecond)
+	used = processorTime(pid)
 	threads, _ := numberedEntries(procPath(pid, "task"))
 	for _, tid := range threads {
 		st, _ := readStat(procPath(pid, "task/"+strconv.Itoa(tid)+"/stat"))
