@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -97,6 +98,24 @@ func TestRemovedToolctlIsPacedNamedAndRecovers(t *testing.T) {
 		if _, err := roundTrip(waiting, "pid"); err != nil {
 			w.Fatalf("the client that waited got %v", err)
 		}
+	})
+}
+
+func TestUnusableStateDirectoryIsPacedAndNamed(t *testing.T) {
+	hostedAndNative(t, []backend{installed}, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		w.arm()
+		// As under a read-only sandbox, the unit's process cannot create its lock.
+		w.check(os.RemoveAll(w.instanceDir() + "/gate.lock"))
+		w.check(os.Chmod(w.instanceDir(), 0o500))
+		defer func() { w.check(os.Chmod(w.instanceDir(), 0o700)) }()
+		if answer, err := tell(address, "pid"); err == nil || errors.Is(err, os.ErrDeadlineExceeded) {
+			w.Fatalf("the client got %q, %v; want its connection closed", answer, err)
+		}
+		w.awaitStatus("failed", func(st supervisor.Status) bool {
+			return st.State == supervisor.Failed && strings.Contains(st.Reason, "permission denied")
+		})
 	})
 }
 

@@ -58,7 +58,7 @@ func (m *Manager) start(ctx context.Context, unit string, queue bus.Queue) error
 	case result == "failed":
 		// Signals carry no commands, and a restart may already have reset the results.
 		now, _ := m.bus.Properties(ctx, unit) // the Halt reports a failure
-		p["ExecStart"], p["ExecStartPre"] = now["ExecStart"], now["ExecStartPre"]
+		p["Id"], p["ExecStart"], p["ExecStartPre"] = unit, now["ExecStart"], now["ExecStartPre"]
 		return errors.Join(&JobError{Unit: unit, Result: result, Exit: exit(p), LaunchError: launchError(p)}, m.Halt(ctx, unit))
 	case result != "done":
 		return &JobError{Unit: unit, Result: result, Exit: exit(p)}

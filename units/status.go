@@ -107,6 +107,9 @@ func statusOf(p bus.Properties) Status {
 func launchError(p bus.Properties) string {
 	result, status := bus.Value[string](p, "Result"), bus.Value[int32](p, "ExecMainStatus")
 	started := bus.Value[uint64](p, "ExecMainStartTimestampMonotonic")
+	if text := bus.Value[string](p, "StatusText"); strings.HasPrefix(text, instance.NoStateStatus) && (result != "success" || bus.Value[uint32](p, "MainPID") != 0) {
+		return text
+	}
 	if result == "success" || result == "" || started != 0 && bus.Value[uint64](p, "ActiveEnterTimestampMonotonic") > started {
 		return "" // it has not failed, or was ready before it did
 	}
@@ -118,9 +121,10 @@ func launchError(p bus.Properties) string {
 			return fmt.Sprintf("its ExecStartPre command %s %s", c[0], describeExit(code, status))
 		}
 	}
+	seeJournal := `; see "journalctl --user -u ` + bus.Value[string](p, "Id") + `"`
 	switch start := bus.Value[[][]any](p, "ExecStart"); {
 	case result == "resources":
-		return "systemd cannot prepare its process, as when an EnvironmentFile is missing"
+		return "systemd cannot prepare its process, as when an EnvironmentFile is missing" + seeJournal
 	case result == "exit-code" && bus.Value[int32](p, "ExecMainCode") == 0:
 		return "one of its ExecStartPre commands failed"
 	case result != "exit-code" || status < 200 || status > 245: // the statuses that systemd reserves
@@ -130,7 +134,7 @@ func launchError(p bus.Properties) string {
 	case status == 203:
 		return "systemd cannot run its program, which is missing or not executable (status 203)"
 	}
-	return fmt.Sprintf("systemd cannot apply one of the unit's settings (status %d)", status)
+	return fmt.Sprintf("systemd cannot apply one of the unit's settings (status %d)", status) + seeJournal
 }
 
 func exit(p bus.Properties) string {

@@ -94,6 +94,11 @@ func Open(ctx context.Context, cfg Config) (*Engine, error) {
 	if err := e.lock.take(ctx, cfg.Dir); err != nil {
 		if errors.Is(err, ErrRunning) {
 			e.exitAsDuplicate()
+		} else if e.Backend != instance.Detached && ctx.Err() == nil {
+			ReportUnusableState(cfg.Dir, err)
+			if e.sockets.all.Pending() {
+				RejectConnections(ctx, e.sockets.all)
+			}
 		}
 		e.sockets.all.Close()
 		return nil, err

@@ -82,6 +82,7 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 	if err == nil {
 		err = keep(ctx, req, launch, fresh)
 	} else if backend != instance.Detached {
+		host.ReportUnusableState(req.Dir, err)
 		host.RejectPending(launch.Spec)
 		if _, awaited := req.Dir.Claim(); launch.Spec.Native && !awaited && launch.WaitsForItsFiles() {
 			probe.Sleep(ctx, req.Dir.BeginScriptPause(launch.Spec))

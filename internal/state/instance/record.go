@@ -203,3 +203,6 @@ func (r Record) KillRemaining(ctx context.Context) error {
 	}
 	return errors.Join(errs...)
 }
+
+// NoStateStatus starts the STATUS= message of a process that cannot write a record.
+const NoStateStatus = "it cannot use its state directory: "
