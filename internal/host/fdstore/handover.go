@@ -107,6 +107,8 @@ func (s *Store) swap(conn *net.UnixConn, sendFirst bool) (err error) {
 	return errors.Join(err, receiveErr)
 }
 
+// send waits for the receipt of each descriptor. macOS shuts down a socket that is
+// closed while it is still on its way, and fails a send into a nearly full buffer.
 func send(conn *net.UnixConn, entries []Entry) (err error) {
 	for _, entry := range entries {
 		frame := [frameSize]byte{framePolled, byte(len(entry.Name))}
@@ -114,6 +116,9 @@ func send(conn *net.UnixConn, entries []Entry) (err error) {
 			frame[0] = frameNotPolled
 		}
 		entry.control(func(fd int) { _, _, err = conn.WriteMsgUnix(frame[:], unix.UnixRights(fd), nil) })
+		if err == nil {
+			_, err = conn.Read(frame[:1])
+		}
 		if err != nil {
 			return err
 		}
@@ -139,6 +144,9 @@ func receive(conn *net.UnixConn) (entries []Entry, err error) {
 				name := string(frame[2:][:frame[1]])
 				entries = append(entries, Entry{Name: name, File: os.NewFile(uintptr(fd), name), NoPoll: frame[0] == frameNotPolled})
 			}
+		}
+		if _, err := conn.Write(frame[:1]); err != nil {
+			return entries, err
 		}
 	}
 }

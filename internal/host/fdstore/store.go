@@ -4,12 +4,15 @@ package fdstore
 
 import (
 	"cmp"
+	"fmt"
 	"os"
 	"slices"
 	"sync"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // Entry is one stored descriptor.
@@ -89,6 +92,10 @@ func (e Entry) control(f func(fd int)) {
 func (e Entry) hungUp() (gone bool) {
 	e.control(func(fd int) {
 		watched := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
+		if _, err := unix.Getsockname(fd); err == nil {
+			// To a reader, macOS reports a peer that has only finished sending as hung up.
+			watched[0].Events = unix.POLLOUT
+		}
 		_, _ = unix.Poll(watched, 0)
 		gone = !e.NoPoll && watched[0].Revents&(unix.POLLHUP|unix.POLLERR) != 0
 	})
@@ -100,12 +107,18 @@ type identity struct {
 	device, inode uint64
 	flags         int
 	offset        int64
+	addresses     string // of a TCP or UDP socket, which has no inode on macOS
 }
 
 // identity is zero for objects such as an eventfd, which all share one inode.
 func (e Entry) identity() (id identity) {
 	e.control(func(fd int) {
 		var st syscall.Stat_t
+		if platform.MacOS {
+			if id.addresses = addressesOf(fd); id.addresses != "" {
+				return
+			}
+		}
 		if syscall.Fstat(fd, &st) == nil && st.Mode&syscall.S_IFMT != 0 && st.Ino != 0 {
 			id.device, id.inode = uint64(st.Dev), st.Ino //nolint:unconvert // Dev is an int32 on macOS
 			id.flags, _ = unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0)
@@ -113,6 +126,20 @@ func (e Entry) identity() (id identity) {
 		}
 	})
 	return id
+}
+
+// addressesOf describes a TCP or UDP socket that has a port, and returns "" for all else.
+func addressesOf(fd int) string {
+	local, _ := unix.Getsockname(fd)
+	v4, _ := local.(*unix.SockaddrInet4)
+	v6, _ := local.(*unix.SockaddrInet6)
+	// With SO_REUSEPORT, several sockets can have one address.
+	if shared, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT); shared != 0 || (v4 == nil || v4.Port == 0) && (v6 == nil || v6.Port == 0) {
+		return ""
+	}
+	peer, _ := unix.Getpeername(fd)
+	kind, _ := unix.GetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_TYPE)
+	return fmt.Sprint(kind, local, peer)
 }
 
 func (e Entry) sameAs(other Entry) bool {
