@@ -1,6 +1,6 @@
 GO ?= go
 
-.PHONY: generate build demo test test-systemd test-macos chaos lint bench
+.PHONY: generate build demo test test-systemd test-macos test-like-macos chaos lint bench
 
 # The tag leaves out a Markdown renderer that toolctl does not use, and its start-up time.
 build:
@@ -26,9 +26,15 @@ test-systemd-%:
 	TOOLCTL_TEST_SUITE=$* CGO_ENABLED=0 $(GO) test -count 1 ./units ./internal/backend/systemd ./e2e/booted
 	TOOLCTL_TEST_SUITE=$* CGO_ENABLED=0 $(GO) test -count 1 -run '($(SYSTEMD_TESTS))/^(transient|installed)' ./e2e
 
-# The backend-independent suite against the machine's own launchd.
+# Every test that a Mac can run, against its own launchd. Its usual TMPDIR is too long for sockets.
 test-macos:
-	TOOLCTL_TEST_AGENTS=1 TOOLCTL_TEST_REAL_LAUNCHD=1 $(GO) test -timeout 30m ./e2e ./launchd ./internal/backend/launchd ./daemon/... ./internal/sys/proc ./internal/sys/lock ./internal/sys/sockets
+	TMPDIR=/private/tmp TOOLCTL_TEST_AGENTS=1 TOOLCTL_TEST_REAL_LAUNCHD=1 $(GO) test -p 1 -timeout 60m $$($(GO) list ./... | grep -v '/nix$$')
+
+# On Linux: the code paths and limits of macOS, with bash as /bin/sh, detached and against the launchd stand-in.
+TESTENV_SH ?= /bin/bash
+test-like-macos:
+	TESTENV_SH=$(TESTENV_SH) CGO_ENABLED=0 $(GO) test -tags likemacos -vet=off -skip '^Test(Chaos|Soak|Upgrade)' \
+		./e2e ./supervisor/spawn ./internal/sys/proc ./internal/sys/sockets ./internal/host/fdstore
 
 chaos:
 	TOOLCTL_TEST_LONG=1 $(GO) test -count 1 -timeout 2h -v -run 'Chaos|Soak' ./e2e
@@ -40,6 +46,7 @@ lint:
 	golangci-lint run ./... $(FIXTURES)
 	cd bench && golangci-lint run ./...
 	GOOS=linux $(GO) vet ./... $(FIXTURES)
+	GOOS=linux $(GO) vet -tags likemacos ./e2e ./internal/sys/...
 	GOOS=darwin GOARCH=arm64 $(GO) vet ./... $(FIXTURES)
 	GOOS=darwin GOARCH=amd64 $(GO) vet ./... $(FIXTURES)
 

@@ -131,12 +131,15 @@ func TestTemporaryAndEndedProgramsDoNotCount(t *testing.T) {
 	defer os.RemoveAll(temporary)
 	tracker := p.track()
 	tracker.launched = tracker.launched.Add(-1e9) // file times are coarse
-	p.sh(fmt.Sprintf("cp /bin/sh %s/sh; cp /bin/sh own", temporary))
+	// macOS does not run a copy of one of its own programs.
+	testenv.Need(t, "cc")
+	p.write("d.c", "#include <stdio.h>\nint main(void) { puts(\"up\"); fflush(0); return getchar(); }")
+	p.sh(fmt.Sprintf("cc d.c -o own; cp own %s/sh", temporary))
 	for program, want := range map[string][]string{temporary + "/sh": nil, p.at("own"): {"the loaded file own changed"}} {
-		id := p.run(program, "-c", "echo up; read line")
+		id := p.run(program)
 		tracker.family = proc.Family{Root: id}
 		p.expectChanges(tracker)
-		p.sh("cp /bin/cat " + program + ".new; mv " + program + ".new " + program)
+		p.sh("cp d.c " + program + ".new; mv " + program + ".new " + program)
 		p.expectChanges(tracker, want...)
 		must(t, id.Signal(9))
 		must(t, id.Wait(t.Context()))

@@ -5,6 +5,8 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 var loopback4 = netip.AddrFrom4([4]byte{127, 0, 0, 1})
@@ -14,7 +16,7 @@ var loopback4 = netip.AddrFrom4([4]byte{127, 0, 0, 1})
 // it makes no connection: some programs, such as debuggers, accept only one.
 func Listening(port int) (netip.AddrPort, bool) {
 	hosts, err := listeners(uint16(port))
-	if err != nil {
+	if err != nil || platform.MacOS {
 		return answering(port)
 	}
 	for _, loopback := range []netip.Addr{loopback4, netip.IPv6Loopback()} {

@@ -2,9 +2,10 @@ package sockets
 
 import (
 	"net"
-	"runtime"
 	"testing"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 func TestListeningFindsTheAddressThatAnswers(t *testing.T) {
@@ -12,6 +13,9 @@ func TestListeningFindsTheAddressThatAnswers(t *testing.T) {
 		{"tcp4", "127.0.0.1:0", "127.0.0.1"}, {"tcp4", "0.0.0.0:0", "127.0.0.1"}, {"tcp", ":0", "127.0.0.1"},
 		{"tcp6", "[::1]:0", "::1"}, {"tcp6", "[::]:0", "::1"}, {"tcp4", "127.0.0.2:0", "127.0.0.2"},
 	} {
+		if platform.MacOS && test.want == "127.0.0.2" {
+			continue // only loopback is tried there
+		}
 		l, err := net.Listen(test.network, test.listen)
 		if err != nil {
 			t.Logf("this machine cannot listen on %s: %v", test.listen, err)
@@ -22,7 +26,7 @@ func TestListeningFindsTheAddressThatAnswers(t *testing.T) {
 			t.Errorf("%s %s: got %v, %v", test.network, test.listen, got, ok)
 		}
 		_ = l.(*net.TCPListener).SetDeadline(time.Now().Add(10 * time.Millisecond))
-		if conn, err := l.Accept(); err == nil && runtime.GOOS == "linux" {
+		if conn, err := l.Accept(); err == nil && !platform.MacOS {
 			conn.Close()
 			t.Errorf("%s got a connection", test.listen)
 		}

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
@@ -68,7 +69,7 @@ func run(m *testing.M, programs []Program, wantManager bool) (int, error) {
 		os.Setenv(rootVariable, Root())
 		return m.Run(), nil
 	}
-	dir, err := os.MkdirTemp("/tmp", "testenv") // TMPDIR may be closed to the tester
+	dir, err := os.MkdirTemp(files.Resolve("/tmp"), "testenv") // TMPDIR may be closed to the tester
 	if err != nil {
 		return 0, err
 	}
@@ -123,7 +124,7 @@ func build(dir string, programs []Program) error {
 	for _, p := range programs {
 		path := filepath.Join(dir, p.Name)
 		cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-race=false", "-ldflags=-w", "-o", path}, p.Flags, []string{p.Package})...)
-		if LikeMacOS {
+		if LikeMacOS && p.Dir == "" {
 			cmd.Args = slices.Insert(cmd.Args, 2, "-tags=likemacos")
 		}
 		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
