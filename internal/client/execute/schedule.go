@@ -163,6 +163,11 @@ func (o *operation) armTransient(ctx context.Context, a arming) (_ Outcome, err 
 	if err := o.awaitEndOfRun(ctx, a); err != nil {
 		return Outcome{}, err
 	}
+	if _, running, _ := o.dir.Holder(); !running && !a.old.Armed { // a timer whose name was lost would fire too
+		if err := o.stopOrphanedUnits(ctx, a.last.Unit); err != nil {
+			return Outcome{}, err
+		}
+	}
 	// The unit is stored before it is made, so that a stop finds it even if this caller is killed.
 	if err := cmp.Or(o.storeTaskLaunch(ctx, a), o.stopTimer(ctx, "its schedule has changed"), o.resetSlots(a), o.dir.WriteTimer(armed)); err != nil {
 		return Outcome{}, err

@@ -24,7 +24,7 @@ import (
 
 // Stop ends the daemon and closes its sockets, and if asked ends its workers too.
 func (d *Daemon) Stop(ctx context.Context, workers bool) error {
-	if _, err := os.Stat(string(d.dir)); errors.Is(err, os.ErrNotExist) && len(d.spec.Sockets) == 0 {
+	if _, err := os.Stat(string(d.dir)); errors.Is(err, os.ErrNotExist) && len(d.spec.Sockets) == 0 && !d.spec.Scheduled() {
 		_, installed := d.in.Installed()
 		if _, alive := lock.NotifyBackup(d.dir.BackupLockKey()); !alive && !installed {
 			return nil
