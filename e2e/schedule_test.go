@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -171,6 +172,79 @@ func TestTimeoutEndsAScheduledRun(t *testing.T) {
 		w.armSchedule("every 1s", `timeout = "500ms"`)
 		w.awaitHistory("timeout")
 		w.awaitJournal("run", 2)
+	})
+}
+
+func TestScheduleSurvivesAKilledRunAndSkipsAManualOne(t *testing.T) {
+	on(t, []backend{detached, transient, job}, func(w *world) {
+		release := w.setControlFile("hold", "")
+		w.armSchedule("every 1s")
+		w.awaitJournal("run", 1)
+		killed := w.await(supervisor.Running)
+		w.check(os.Remove(filepath.Join(w.root, "running"))) // a killed script cannot
+		w.kill(killed.KeeperPID)
+		w.awaitJournal("run", 2)
+		release()
+
+		w.run("stop")
+		release = w.setControlFile("hold", "")
+		before := len(w.journal("run"))
+		_, wait := w.background("run", "d")
+		w.awaitJournal("run", before+1)
+		skips := strings.Count(w.run("history", "d").stdout, "was skipped")
+		w.run("start")
+		testenv.Eventually(w, "a slot is skipped", func() error {
+			if history := w.run("history", "d").stdout; strings.Count(history, "was skipped") == skips {
+				return errors.New(history)
+			}
+			return nil
+		})
+		release()
+		w.expect(wait(), 0)
+	})
+}
+
+func TestScheduledTaskRunsAsANeedAndKeepsItsTimer(t *testing.T) {
+	on(t, everyTimer, func(w *world) {
+		armed := w.armSchedule("every 100h", w.witness("user", []string{testenv.Bin("witness")}, `needs = "d"`))
+		w.run("start", "user")
+		if st := w.status(); len(w.journal("run")) != 1 || st.Unit != armed.Unit || st.State != supervisor.Scheduled || st.LastResult != "succeeded" {
+			w.Errorf("after %d runs: %+v", len(w.journal("run")), st)
+		}
+		w.run("stop", "--all")
+		w.awaitNoProcess()
+		if st := w.status(); st.State != supervisor.Stopped {
+			w.Errorf("after a stop of all: %+v", st)
+		}
+	})
+}
+
+func TestTimerIsNotDoubledWhenItsStateIsDeleted(t *testing.T) {
+	on(t, []backend{transient}, func(w *world) {
+		w.armSchedule("@yearly")
+		w.check(os.RemoveAll(w.instanceDir()))
+		timers := func() string {
+			return w.systemctl("list-timers", "--no-legend", "*"+filepath.Base(w.instanceDir())+"*")
+		}
+		if w.run("start"); strings.Count(timers(), ".timer") != 1 {
+			w.Errorf("the timers are\n%s", timers())
+		}
+		w.check(os.RemoveAll(w.instanceDir()))
+		if w.run("stop"); timers() != "" {
+			w.Errorf("after a stop the timers are\n%s", timers())
+		}
+	})
+}
+
+func TestDoctorReportsAResidentProcessThatWasKilled(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.armSchedule("@yearly")
+		timer, _ := instance.Dir(w.instanceDir()).Timer()
+		w.kill(timer.Resident.PID)
+		if out := w.try("doctor").stdout; w.status().State != supervisor.Stopped || !strings.Contains(out, "its timer has ended") {
+			w.Errorf("doctor says\n%s", out)
+		}
+		w.expect(w.try("start"), 0, "scheduled")
 	})
 }
 

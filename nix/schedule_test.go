@@ -2,12 +2,17 @@ package nix
 
 import (
 	"encoding/json"
+	"fmt"
 	"maps"
+	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/sys/schedule"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
 func TestSchedulesAreTranslatedAsByToolctl(t *testing.T) {
@@ -38,5 +43,38 @@ func TestSchedulesAreTranslatedAsByToolctl(t *testing.T) {
 			(got.OnCalendar != want.OnCalendar() || !slices.EqualFunc(got.CalendarEntries, want.CalendarEntries(), maps.Equal)) {
 			t.Errorf("%q: the module gives %v, and toolctl %q or %v", text, got, want.OnCalendar(), want.Every)
 		}
+	}
+}
+
+func TestScheduleUnderSystemd(t *testing.T) {
+	m := newMachine(t)
+	m.useSystemd()
+	s, runs := &switcher{machine: m, backend: "systemd"}, m.home+"/runs"
+	switchTo := func(tasks string) {
+		t.Helper()
+		next := m.must(m.homeManager([]string{"nix-build", "--no-out-link"}, false, "generation", "{ enable = true; tasks = {"+tasks+"}; }"))
+		if out := s.activate(next); strings.Contains(out, "warning: toolctl") || strings.Contains(out, "failed to start") {
+			t.Fatal("the switch complained")
+		}
+	}
+	task := func(schedule string) string {
+		return fmt.Sprintf(`tick = { command = [ "/bin/sh" "-c" "echo >>$0" %s ]; schedule = %q; };`, quote(runs), schedule)
+	}
+
+	switchTo(task("0 0 29 2 *"))
+	if status := m.toolctl("status", "--json", "tick"); !strings.Contains(status, "-02-29T00:00:00") || strings.Contains(status, "last_run") {
+		t.Fatalf("the status is %s", status)
+	}
+	switchTo(task("every 1s"))
+	testenv.Eventually(t, "it has run twice", func() error {
+		if lines, _ := os.ReadFile(runs); len(lines) < 2 {
+			return fmt.Errorf("it has run %d times", len(lines))
+		}
+		return nil
+	})
+	switchTo("")
+	stamps, _ := filepath.Glob(m.home + "/.local/share/systemd/timers/*tick*")
+	if timers := m.systemctl("list-timers", "--all", "--no-legend", "toolctl-tick*"); timers != "" || len(stamps) > 0 {
+		t.Errorf("left behind: %s %q", timers, stamps)
 	}
 }

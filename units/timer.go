@@ -91,7 +91,7 @@ func (s Service) scheduled(name string, installed bool) (service, timer *definit
 	timer = &definition{name: TimerName(name)}
 	timer.add("Unit", describe("Schedule of "+identifier(spec)))
 	timer.add("Timer", s.triggers(installed)...)
-	timer.add("Timer", duration("Accuracy", 100*time.Millisecond)) // the default is a minute
+	timer.add("Timer", duration("Accuracy", time.Millisecond)) // the default is a minute, and an interval would drift by it
 	timer.passThrough(spec, "Timer")
 	return service, timer
 }

@@ -121,7 +121,7 @@ let
       unit = passThrough { inherit (job.daemon.systemd) Timer Install; } {
         Unit.Description = "Schedule of toolctl-${job.name}";
         Timer = {
-          AccuracySec = "100ms";
+          AccuracySec = "1ms";
         }
         // (
           if job.schedule ? seconds then

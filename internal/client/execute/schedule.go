@@ -144,7 +144,7 @@ func (a arming) unchanged() bool {
 }
 
 func (a arming) outcome() Outcome {
-	if a.old.Armed {
+	if a.old.Armed && a.slots.Schedule != "" {
 		return Outcome{Action: Restarted, Reason: "its timer has changed"}
 	}
 	return Outcome{Action: Spawned}

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strings"
 	"syscall"
 	"time"
 
@@ -79,6 +80,7 @@ func (t Timer) Wake(ctx context.Context, run func() error) (next time.Time, err 
 	// The slot is stored first, so that a crash does not run it twice. A task has to run on a full
 	// disk too, since it may be what makes room.
 	slots.Handled, slots.Woken = decision.Handled, now
+	slots.CountsFromWake = strings.HasPrefix(os.Getenv(instance.EnvManager), instance.Systemd+":")
 	_ = t.Dir.WriteSlots(slots)
 	if !decision.Run {
 		return slots.NextRun(now, false), nil

@@ -53,6 +53,8 @@ type Slots struct {
 	// Armed is when the schedule was armed, and Woken when its timer last fired.
 	Armed time.Time `json:"armed"`
 	Woken time.Time `json:"woken,omitzero"`
+	// CountsFromWake says that the timer counts an interval from each wake-up, as systemd does.
+	CountsFromWake bool `json:"counts_from_wake,omitempty"`
 	// System says that it was armed by an install for the whole machine.
 	System bool `json:"system,omitempty"`
 }
@@ -82,8 +84,8 @@ func (s Slots) NextRun(now time.Time, running bool) time.Time {
 		handled, _ = parsed.Skip(handled, now.In(zone))
 	}
 	next := parsed.Next(handled.In(zone))
-	// A manager may count an interval from its last wake-up, as after a reboot.
-	if later := s.Woken.Add(parsed.Every); parsed.Every > 0 && next.Before(now) && later.After(next) {
+	// launchd counts from a wake-up only if that was at a load, which shows once the slot has passed.
+	if later := s.Woken.Add(parsed.Every); parsed.Every > 0 && (s.CountsFromWake || next.Before(now)) && later.After(next) {
 		return later.In(zone)
 	}
 	return next
