@@ -26,7 +26,7 @@ func (s *Supervisor) describeSchedule(ctx context.Context, st *Status) {
 	if !timer.Armed {
 		if s.spec.Scheduled() && !running && (st.State != Failed || s.stoppedSince(st.LastRun)) {
 			st.State, st.Reason = Stopped, ""
-			if known {
+			if known && !slots.System { // only root removes that timer, and leaves the account's files alone
 				st.Reason = "its timer has ended, as at a reboot or a logout"
 			}
 		}

@@ -117,6 +117,9 @@ func (m *Manager) Stop(ctx context.Context, unit string) error {
 					return err
 				}
 			}
+			if slices.ContainsFunc(names, isTimer) { // so that the times after a stop do not count as missed
+				return m.RemoveTimerStamp(ctx, unit)
+			}
 			return m.DisarmLost(ctx, unit)
 		}
 		if err := m.Disarm(ctx, names...); err != nil {

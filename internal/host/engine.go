@@ -173,7 +173,7 @@ func (e *Engine) prepare() error {
 		e.Previous.AwaitExit(e.ctx, spec)
 	}
 	if e.cfg.Fresh {
-		if err := dir.WriteLaunch(e.cfg.Launch, false); err != nil {
+		if err := dir.WriteLaunch(e.cfg.Launch, spec.Scheduled()); err != nil { // a timer needs it after a power cut
 			return err
 		}
 	}

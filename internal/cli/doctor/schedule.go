@@ -19,7 +19,7 @@ func (e *examination) schedule(d Daemon) {
 		e.found("stale", Warning, d.Command("start"), "%s is stale: %s", d.Label, strings.Join(st.StaleReasons, "; "))
 	}
 	slots, armed := instance.Dir(d.Dir()).Slots()
-	if !armed {
+	if !armed || slots.System && st.NextRun.IsZero() { // the system service was uninstalled
 		return
 	}
 	due := slots.NextRun(time.Now(), false)

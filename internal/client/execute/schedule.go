@@ -195,7 +195,7 @@ func (o *operation) armInstalled(ctx context.Context, a arming, name string, ins
 	writes := installing || found.Ours
 	if !writes {
 		a.job.TimeZone = ""
-	} else if !installing && a.last.Keeper != "" {
+	} else if !installing && a.last.Keeper != "" && o.checkKeeper(a.last.Keeper) == nil {
 		a.next.Keeper = a.last.Keeper // the one that was installed, not the caller's
 	}
 	a.Installed, a.job = true, o.timerJob(a.next, true, name, a.job.TimeZone)

@@ -77,8 +77,8 @@ func (t Timer) Wake(ctx context.Context, run func() error) (next time.Time, err 
 	if err := observe.Sleep(ctx, decision.Wait); err != nil {
 		return next, err
 	}
-	// The slot is stored first, so that a crash does not run it twice. A task has to run on a full
-	// disk too, since it may be what makes room.
+	// The slot is stored first, so that a crash does not run it twice. If the disk is full, the run
+	// reports that.
 	slots.Handled, slots.Woken = decision.Handled, now
 	slots.CountsFromWake = strings.HasPrefix(os.Getenv(instance.EnvManager), instance.Systemd+":")
 	_ = t.Dir.WriteSlots(slots)

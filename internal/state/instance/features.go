@@ -20,6 +20,7 @@ var features = []struct {
 	{"retries", func(l Launch) bool { return l.Spec.Retries != 0 }},
 	{"session_env", func(l Launch) bool { return len(l.Spec.SessionEnv) > 0 }},
 	{"tasks", func(l Launch) bool { return l.Spec.Task != nil }},
+	{"schedule", func(l Launch) bool { return l.Spec.Scheduled() }},
 	{"needs", func(l Launch) bool { return l.Needs.Change(l.Spec) }},
 	{"udp", func(l Launch) bool {
 		return slices.ContainsFunc(l.Spec.SocketNames(), func(name string) bool { return l.Spec.Sockets[name].Network() == "udp" })
