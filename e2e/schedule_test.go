@@ -317,6 +317,17 @@ func TestInstalledScheduleCatchesUpOnceAtLogin(t *testing.T) {
 	}
 }
 
+func TestTimerThatToolctlDidNotArmCatchesUp(t *testing.T) {
+	on(t, []backend{installed}, func(w *world) {
+		timer, longAgo := timerOf(w.armSchedule("@yearly")), time.Now().AddDate(-2, 0, 0)
+		w.run("stop")
+		stamp := filepath.Join(w.getenv("HOME"), ".local/share/systemd/timers/stamp-"+timer)
+		w.check(errors.Join(os.WriteFile(stamp, nil, 0o600), os.Chtimes(stamp, longAgo, longAgo)))
+		w.systemctl("start", timer)
+		w.awaitJournal("run", 1)
+	})
+}
+
 // A cron expression waits for the next minute, so only a long run does.
 func TestSoakCronExpressionFires(t *testing.T) {
 	on(t, everyTimer, func(w *world) {

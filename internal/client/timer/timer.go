@@ -74,6 +74,9 @@ func (t Timer) Wake(ctx context.Context, run func() error) (next time.Time, err 
 	now := t.now()
 	slots := t.slots(now)
 	decision := t.schedule.Wake(slots.Handled, now)
+	if slots.Armed.Equal(now) && t.schedule.Every == 0 && os.Getenv("TRIGGER_UNIT") != "" {
+		decision = schedule.Decision{Run: true, Handled: now} // with nothing stored, trust a systemd timer that fires late
+	}
 	if err := observe.Sleep(ctx, decision.Wait); err != nil {
 		return next, err
 	}
