@@ -89,9 +89,10 @@ func TestUDPPortInUseIsRefused(t *testing.T) {
 		port := udpPort()
 		w.declare(fmt.Sprintf(`sockets = { udp = "udp://%d" }`, port))
 		w.up()
+		w.expect(w.try("stdio", "d"), 1, "carries no stream")
 		// systemd would let a second unit share the port.
 		w.write("toolctl.toml", w.witness("e", []string{"true"}, fmt.Sprintf(`sockets = { udp = "udp://0.0.0.0:%d" }`, port)))
-		w.expect(w.try(w.backend.firstCommand(), "e"), 1, "another program", fmt.Sprint("udp://0.0.0.0:", port))
+		w.expect(w.try(w.backend.firstCommand(), "e"), 1, "already listens", fmt.Sprint("udp://0.0.0.0:", port))
 	})
 }
 

@@ -26,7 +26,8 @@ func (s *Supervisor) findAddress(st *Status) {
 		probedByHTTP = false // that says nothing of its sockets
 	}
 	socket := toolctl.Address(st.Sockets["http"])
-	if names := s.spec.SocketNames(); socket == "" && probedByHTTP && len(names) > 0 {
+	names := slices.DeleteFunc(s.spec.SocketNames(), func(name string) bool { return s.spec.Sockets[name].Network() == "udp" })
+	if socket == "" && probedByHTTP && len(names) > 0 {
 		socket = toolctl.Address(st.Sockets[names[0]]) // as the probe chooses
 	}
 	if at, err := socket.AddrPort(); err == nil && socket.Network() == "tcp" && st.State != Failed {

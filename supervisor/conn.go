@@ -198,7 +198,8 @@ func (c *Conn) current(ctx context.Context) (*wire.Conn, error) {
 // Dial starts the daemon if need be, and opens a byte stream to the socket of
 // the given name. With no name it goes to a native daemon's Listener, or to a
 // hosted program's only socket or its port. Dial tries again across a restart
-// that drops the socket, so it suits an HTTP or gRPC transport.
+// that drops the socket, so it suits an HTTP or gRPC transport. For a UDP socket,
+// each Read and Write is one datagram.
 func (s *Supervisor) Dial(ctx context.Context, socket string) (net.Conn, error) {
 	names := s.spec.SocketNames()
 	if socket == "" && !s.spec.Native && len(names) == 1 {
@@ -257,5 +258,8 @@ func (s *Supervisor) Stdio(ctx context.Context, socket string, in io.Reader, out
 		return err
 	}
 	defer stream.Close()
+	if _, datagrams := stream.(*net.UDPConn); datagrams {
+		return errors.New("its socket is UDP, which carries no stream; name another socket")
+	}
 	return relay.Stdio(ctx, stream, in, out)
 }
