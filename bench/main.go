@@ -24,6 +24,7 @@ type benchmark struct {
 
 var benchmarks = []benchmark{
 	{"warm-start", warmStart, nil},
+	{"project", projectStart, nil},
 	{"warm-connect", warmConnect, nil},
 	{"cold-native-detached", coldNativeDetached, nil},
 	{"cold-native-transient", coldNativeTransient, nil},
