@@ -100,6 +100,10 @@ type Spec struct {
 	// OnStale says what a start does with a stale daemon.
 	OnStale StalePolicy `json:"on_stale,omitempty"`
 
+	// Overlap makes a restart start the new program first, and stop the old one
+	// only once the new one is ready. If the new one fails, the old one serves on.
+	Overlap bool `json:"overlap,omitempty"`
+
 	// StartTimeout bounds the wait for readiness. Zero selects 30 seconds.
 	StartTimeout time.Duration `json:"start_timeout,omitempty"`
 	// StopTimeout is the time between StopSignal and SIGKILL. Zero selects ten

@@ -45,6 +45,7 @@ func (v *validator) task(s Spec) {
 	v.refuse("timeout", s.Task.Timeout < 0, "cannot be negative; give a value above zero, or leave it out")
 	const onlyDaemons = "is for a daemon, and a task is a command that ends; remove it"
 	v.refuse("native", s.Native, onlyDaemons)
+	v.refuse("overlap", s.Overlap, onlyDaemons)
 	v.refuse("port", s.Port != Port{}, onlyDaemons)
 	v.refuse("sockets", len(s.Sockets) > 0, onlyDaemons)
 	v.refuse("ready", s.Ready.Kind != ProbeStarted, onlyDaemons)

@@ -43,6 +43,7 @@ func (s Spec) Validate() error {
 	v.network(s)
 	v.probes(s)
 	v.policies(s)
+	v.overlap(s)
 	v.bounds(s)
 	v.schedule(s)
 	return v.first

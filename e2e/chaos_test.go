@@ -35,33 +35,42 @@ const (
 // but it must return. After them, the first start or stop must work.
 func TestChaos(t *testing.T) {
 	hostedAndNative(t, []backend{detached, transient, installed}, func(w *world) {
-		c := newChaos(w)
-		rounds := scaled(3, 10_000/2/(chaosClients*chaosMoves)) // hosted and native make 10,000
-		for round := range rounds {
-			c.trace = nil
-			var clients sync.WaitGroup
-			for client := range chaosClients {
-				r := rand.New(rand.NewPCG(seed(t), uint64(round*chaosClients+client)))
-				clients.Go(func() {
-					for range chaosMoves {
-						c.move(r)
-					}
-				})
-			}
-			clients.Wait()
-			c.expectInvariants()
-			if round%3 != 1 {
-				c.expectRecovery()
-			}
-			if round%3 != 0 || round == rounds-1 {
-				c.redeclare(true) // with the state deleted, nothing else leads to a socket's file
-				c.run("stop", "d")
-				c.expectNothingLeft(c.address, c.socket)
-			}
-			c.expectInvariants()
-		}
-		w.Logf("%d operations, %d launches: %v", rounds*chaosClients*chaosMoves, len(w.journal("start")), c.tally)
+		newChaos(w, false).play(scaled(3, 10_000/2/(chaosClients*chaosMoves))) // hosted and native make 10,000
 	})
+}
+
+// With overlap, a third program is a duplicate at any time, and a second one after a recovery.
+func TestChaosWithOverlap(t *testing.T) {
+	on(t, []backend{detached, transient, installed, job}[:scaled(2, 4)], func(w *world) {
+		newChaos(w, true).play(scaled(3, 2_000/(chaosClients*chaosMoves)))
+	})
+}
+
+func (c *chaos) play(rounds int) {
+	for round := range rounds {
+		c.trace = nil
+		var clients sync.WaitGroup
+		for client := range chaosClients {
+			r := rand.New(rand.NewPCG(seed(c.T), uint64(round*chaosClients+client)))
+			clients.Go(func() {
+				for range chaosMoves {
+					c.move(r)
+				}
+			})
+		}
+		clients.Wait()
+		c.expectInvariants()
+		if round%3 != 1 {
+			c.expectRecovery()
+		}
+		if round%3 != 0 || round == rounds-1 {
+			c.redeclare(true) // with the state deleted, nothing else leads to a socket's file
+			c.run("stop", "d")
+			c.expectNothingLeft(c.address, c.socket)
+		}
+		c.expectInvariants()
+	}
+	c.Logf("%d operations, %d launches: %v", rounds*chaosClients*chaosMoves, len(c.journal("start")), c.tally)
 }
 
 type chaos struct {
@@ -72,6 +81,7 @@ type chaos struct {
 	// to end a process ends this one.
 	unrelated proc.ID
 	began     time.Time
+	overlap   bool
 
 	project sync.Mutex // over the manifest and the program's link
 	mu      sync.Mutex
@@ -79,8 +89,8 @@ type chaos struct {
 	tally   map[string]int
 }
 
-func newChaos(w *world) *chaos {
-	c := &chaos{world: w, instance: instance.Dir(w.instanceDir()), address: tcp(), socket: filepath.Join(w.dir, "b.sock"), began: time.Now(), tally: map[string]int{}}
+func newChaos(w *world, overlap bool) *chaos {
+	c := &chaos{world: w, overlap: overlap, instance: instance.Dir(w.instanceDir()), address: tcp(), socket: filepath.Join(w.dir, "b.sock"), began: time.Now(), tally: map[string]int{}}
 	unrelated := exec.Command("sleep", "86400")
 	unrelated.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	w.check(unrelated.Start())
@@ -118,7 +128,11 @@ func (c *chaos) redeclare(sockets bool) {
 	if sockets {
 		keys = append(keys, fmt.Sprintf(`sockets = { a = %s, b = "b.sock" }`, quote(c.address)))
 	}
-	c.write("toolctl.toml", c.witness("d", []string{"./w"}, keys...))
+	argv := []string{"./w"}
+	if c.overlap {
+		argv, keys = append(argv, "-overlap"), append(keys, "overlap = true")
+	}
+	c.write("toolctl.toml", c.witness("d", argv, keys...))
 }
 
 func (c *chaos) expectInvariants() {
@@ -140,6 +154,9 @@ func (c *chaos) expectRecovery() {
 		st := c.status()
 		if st.State != supervisor.Ready {
 			return fmt.Errorf("%+v; %s", st, c.try("start", "d"))
+		}
+		if c.overlap && len(c.programs()) != 1 {
+			return fmt.Errorf("the programs %v run: %+v", c.programs(), st)
 		}
 		for _, address := range append(slices.Collect(maps.Values(st.Sockets)), portAddress(st.Port)) {
 			if pid, err := tell(address, "pid"); err != nil || pid != fmt.Sprint(st.PID) {
@@ -251,6 +268,10 @@ func (c *chaos) upgrade(r *rand.Rand) string {
 	}
 	c.redeclare(sockets)
 	c.project.Unlock()
+	if c.overlap && r.IntN(3) == 0 {
+		defer c.setControlFile("fail", "a broken upgrade")()
+		program += ", broken"
+	}
 	return fmt.Sprintf("to %s, sockets %t, %s", program, sockets, c.ended(c.try("start", "d")))
 }
 

@@ -57,6 +57,12 @@ type Status struct {
 
 	PID       int `json:"pid,omitempty"`
 	KeeperPID int `json:"keeper_pid,omitempty"`
+	// During a restart with Spec.Overlap, NextPID is the program that is starting,
+	// and then PreviousPID the one that is finishing its connections.
+	NextPID     int `json:"next_pid,omitempty"`
+	PreviousPID int `json:"previous_pid,omitempty"`
+	// UpgradeError says why the last such restart has left the old program serving.
+	UpgradeError string `json:"upgrade_error,omitempty"`
 
 	Backend spawn.Backend `json:"backend,omitempty"`
 	// BackendReason says why that backend was taken.
@@ -104,6 +110,18 @@ func (st *Status) setStaleness(v stalekey.Verdict) {
 	st.Stale, st.StaleReasons, st.StaleNotes = Staleness(v.State), v.Reasons, v.Notes
 }
 
+func (st *Status) setUpgrade(r instance.Record) {
+	switch upgrade := r.Upgrade; {
+	case upgrade.Failure != "":
+		st.UpgradeError = instance.UpgradeFailed + upgrade.Failure
+	case len(r.Others) == 0:
+	case upgrade.Phase == instance.UpgradeStarting:
+		st.NextPID = r.Others[len(r.Others)-1].Leader.PID
+	case upgrade.Phase == instance.UpgradeDraining:
+		st.PreviousPID = r.Others[len(r.Others)-1].Leader.PID
+	}
+}
+
 // Status looks at the daemon. It starts nothing, and does not count as a use.
 func (s *Supervisor) Status(ctx context.Context) (Status, error) { return s.status(ctx, true) }
 
@@ -124,6 +142,9 @@ func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error
 	if seen.Held {
 		st = s.describe(seen.Record, true)
 		st.setStaleness(s.in.Staleness(ctx, seen).Verdict)
+		if st.Stale == Fresh && seen.Record.Upgrade.OfStale {
+			st.UpgradeError = "" // the change has been undone
+		}
 		s.describeNeeds(&st)
 	} else {
 		st = s.describeAbsent(ctx, seen.Record)
@@ -178,6 +199,7 @@ func (s *Supervisor) describe(r instance.Record, live bool) Status {
 		st.PID, st.Text, st.Version, st.Contract = r.PID(), r.Text, r.Version, r.Contract
 		if r.Hosted {
 			st.KeeperPID = r.Holder.PID
+			st.setUpgrade(r)
 		}
 		if st.PID != 0 {
 			st.Port = r.Port

@@ -53,6 +53,9 @@ func (in *invocation) printResult(d *daemon, result supervisor.Result) {
 	if result.Action == supervisor.Adopted && status.Stale == supervisor.StaleUnknown {
 		in.warn("%s is kept, and may be stale: %s", d.label, strings.Join(status.StaleReasons, "; "))
 	}
+	if status.PreviousPID != 0 && result.Action == supervisor.Restarted {
+		in.note("%s: %s", d.label, upgradeNote(status))
+	}
 	for _, note := range status.StaleNotes {
 		in.warn("%s: %s", d.label, note)
 	}

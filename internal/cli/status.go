@@ -109,10 +109,12 @@ func (in *invocation) status(ctx context.Context) error {
 	} else if len(seen) > 0 {
 		in.print(in.statusTable(seen))
 	}
-	if !in.flags.json && len(in.args) > 0 && in.stdout().width == 0 { // a pipe gets one line a daemon
+	if !in.flags.json && in.stdout().width == 0 { // a pipe gets one line a daemon
 		for _, s := range seen {
 			for _, note := range statusRow(s).notes {
-				in.note("%s: %s", s.daemon.label, note)
+				if len(in.args) > 0 || note == s.UpgradeError { // no column shows that
+					in.note("%s: %s", s.daemon.label, note)
+				}
 			}
 		}
 	}
@@ -185,11 +187,22 @@ func statusRow(s observation) row {
 	if s.Schedule != "" {
 		r.notes = scheduleNotes(s.Status)
 	}
-	r.notes = append(r.notes, s.Text)
+	r.notes = append(r.notes, upgradeNote(s.Status), s.Text)
 	r.notes = append(r.notes, s.StaleReasons[:min(3, len(s.StaleReasons))]...)
 	r.notes = append(r.notes, s.StaleNotes...)
 	r.notes = slices.DeleteFunc(r.notes, func(note string) bool { return note == "" })
 	return r
+}
+
+// upgradeNote describes a restart with overlap that is under way, or has failed.
+func upgradeNote(s supervisor.Status) string {
+	switch {
+	case s.NextPID != 0:
+		return fmt.Sprintf("a new program (pid %d) is starting", s.NextPID)
+	case s.PreviousPID != 0:
+		return fmt.Sprintf("the old program (pid %d) is still finishing its connections", s.PreviousPID)
+	}
+	return s.UpgradeError
 }
 
 func usageCells(u *supervisor.Usage) []cell {

@@ -43,6 +43,8 @@ type Config struct {
 	Serve func(ctx context.Context, conn *wire.Conn, req wire.Request) (resp wire.Response, takeOver func(release func()))
 	// Reloads yields after a request to reload. HandleSignals makes it.
 	Reloads chan Reload
+	// Upgrades yields a keeper's requests to overlap. It is nil for a native daemon.
+	Upgrades chan Upgrade
 	// AfterClient, if set, runs when a client has hung up.
 	AfterClient func()
 }
@@ -81,6 +83,8 @@ type Engine struct {
 	record  instance.Record
 	reload  reloadLog
 	changed chan struct{} // closed and replaced at each change of state
+	// failedOutput is that of the program of the last upgrade, if it has failed.
+	failedOutput []string
 }
 
 // Open takes the lock and then the sockets. If another process has the lock it
@@ -146,6 +150,8 @@ func (e *Engine) begin() {
 	}
 	if launch.Spec.Native {
 		e.record.StopSignal = launch.Spec.StopSignal
+	} else {
+		e.record.Features = instance.Features()
 	}
 	if launch.Spec.Port.Min == 0 {
 		e.record.Port = 0

@@ -35,6 +35,8 @@ func (s *session) answer(req wire.Request) bool {
 		return s.send(wire.Response{})
 	case wire.OpReload:
 		return s.requestReload(req)
+	case wire.OpUpgrade:
+		return s.upgrade(req)
 	case wire.OpSockets:
 		return s.shareSockets()
 	case wire.OpShutdown:

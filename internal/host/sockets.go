@@ -110,8 +110,10 @@ func (e *Engine) Sockets() sockets.Set {
 // LostSocket returns the address of a socket that clients can no longer reach,
 // or that Rebind has failed to bind. If there is none it returns "".
 func (e *Engine) LostSocket() string {
-	all := e.Sockets()
-	for name, address := range e.cfg.Launch.Spec.Sockets {
+	e.mu.Lock()
+	all, declared := e.sockets.all, e.cfg.Launch.Spec.Sockets
+	e.mu.Unlock()
+	for name, address := range declared {
 		if !slices.ContainsFunc(all, func(s sockets.Socket) bool { return s.Name == name && s.Intact() }) {
 			return address.Canonical()
 		}

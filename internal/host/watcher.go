@@ -17,7 +17,9 @@ const maxWatcherPause = time.Minute
 // after a start by the manager and after that process has died. It is a client,
 // so toolctl runs it and no daemon links it.
 func (e *Engine) keepWatcher(ctx context.Context) {
+	e.mu.Lock()
 	launch := e.cfg.Launch
+	e.mu.Unlock()
 	if launch.Spec.OnStale != toolctl.StaleAtOnce || !e.cfg.Launched || launch.Keeper == "" {
 		return
 	}

@@ -31,6 +31,7 @@ func TestEverySpecFieldHasADecision(t *testing.T) {
 		"Task":        {func(s *spec) { s.Task = &toolctl.Task{Timeout: time.Hour} }, ignored},
 		"Version":     {func(s *spec) { s.Version = "2.0.0" }, ignored},
 		"Contract":    {func(s *spec) { s.Contract.Major = 2 }, ignored},
+		"Overlap":     {func(s *spec) { s.Overlap = true }, ignored},
 		"OnStale":     {func(s *spec) { s.OnStale = toolctl.StaleReport }, ignored},
 		// These count by the values they yield, which arrive as Input.Env.
 		"Env":      {func(s *spec) { s.Env = map[string]string{"A": "1"} }, ignored},

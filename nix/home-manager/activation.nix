@@ -26,6 +26,7 @@ let
   );
   config = "--config ${escapeShellArg manifestPath}";
   names = builtins.attrNames jobs;
+  overlapping = builtins.filter (name: jobs.${name}.daemon.overlap == true) names;
   eachJob = script: lib.concatMapStrings script (builtins.attrValues jobs);
 
   # home-manager always loads a changed agent, but starts a unit only if
@@ -70,6 +71,8 @@ in
         [[ ${escapeShellArg " ${toString (builtins.attrNames fixedParts)} "} == *" $toolctlName "* ]] || toolctlRemoved+=("$toolctlName")
         if toolctlIsUp "$toolctlName"; then
           toolctlStopped+="$toolctlName "
+          [[ ${escapeShellArg " ${toString overlapping} "} != *" $toolctlName "* ]] ||
+            warnEcho "toolctl cannot overlap the restart of $toolctlName, since the change needs a new unit"
         fi
         run "''${toolctlCli[@]}" stop ${config} "$toolctlName" ||
           warnEcho "toolctl could not stop $toolctlName; see \"toolctl status --all\""

@@ -5,6 +5,7 @@
 // It answers lines on each of its sockets, or else on $PORT. A socket named "udp" is one:
 //
 //	pid, argv, env, cwd, fds, umask, build   facts about the process
+//	mode                                     whether its first socket is "blocking"
 //	name                                     the socket that the line came on
 //	do ID                                    journals "did ID", and answers its pid
 //	count                                    reads to the end, and answers how much
@@ -49,13 +50,15 @@ var build = "1"
 var (
 	dir      = flag.String("dir", ".", "where its lock, journal and steering files are")
 	native   = flag.Bool("native", false, "run on the daemon package")
+	overlap  = flag.Bool("overlap", false, "only a third copy is a duplicate")
 	version  = flag.String("version", "", "a native daemon's version")
 	contract = flag.Int("contract", 0, "a native daemon's major contract")
 
-	hung      atomic.Bool
-	inherited = descriptors()
-	lockFile  *os.File // kept from the collector
-	serving   sync.WaitGroup
+	hung        atomic.Bool
+	inherited   = descriptors()
+	lockFile    *os.File // kept from the collector
+	serving     sync.WaitGroup
+	firstSocket syscall.RawConn
 )
 
 func main() {
@@ -89,7 +92,10 @@ func journal(event string) {
 // begin takes a POSIX lock, which no child shares even between fork and exec.
 func begin() {
 	lockFile = must(os.OpenFile(filepath.Join(*dir, "lock"), os.O_RDWR|os.O_CREATE, 0o600))
-	if syscall.FcntlFlock(lockFile.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK}) != nil {
+	take := func(place int64) bool {
+		return syscall.FcntlFlock(lockFile.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK, Start: place, Len: 1}) == nil
+	}
+	if !take(0) && (!*overlap || !take(1)) {
 		journal("duplicate")
 	}
 	journal("start")
@@ -127,6 +133,9 @@ func runHosted() {
 				serving.Go(func() { receive(packets) })
 			} else {
 				listeners[name] = must(net.FileListener(f))
+				if i == 0 {
+					firstSocket = must(listeners[name].(syscall.Conn).SyscallConn())
+				}
 			}
 			f.Close()
 		}
@@ -136,6 +145,9 @@ func runHosted() {
 		serving.Go(func() { accept(name, listener) })
 	}
 	notify("READY=1")
+	if *overlap {
+		fmt.Println("witness", os.Getpid(), "is serving")
+	}
 	if usec, _ := strconv.Atoi(os.Getenv("WATCHDOG_USEC")); usec > 0 {
 		go func() {
 			for ; !hung.Load(); time.Sleep(time.Duration(usec) * time.Microsecond / 10) {
@@ -252,6 +264,10 @@ func answer(socket, line string, rest io.Reader) string {
 		mask := syscall.Umask(0o22)
 		syscall.Umask(mask)
 		return fmt.Sprintf("%03o", mask)
+	case "mode":
+		var flags uintptr
+		_ = firstSocket.Control(func(fd uintptr) { flags, _, _ = syscall.Syscall(syscall.SYS_FCNTL, fd, syscall.F_GETFL, 0) })
+		return map[bool]string{true: "blocking", false: "non-blocking"}[flags&syscall.O_NONBLOCK == 0]
 	case "build":
 		return build
 	case "name":

@@ -45,6 +45,7 @@ func keysOf(s *toolctl.Spec) []key {
 		{"retries", daemons, set(&s.Retries, asRetries), `"forever"`, "`\"forever\"` with `restart = \"always\"` or when installed, else `6`", "The number of failures in a row that are retried. See [Crashes](lifecycle.md#crashes)."},
 		{"idle", daemons, set(&s.Idle, asDurationOrNever), `"10m"`, "`\"never\"`", "End the program after this long with no connection. Needs `activation = \"proxy\"` or `native`."},
 		{"on_stale", daemons, oneOf(&s.OnStale, toolctl.StaleRestart, toolctl.StaleAtOnce, toolctl.StaleWhenIdle, toolctl.StaleReport), "", "`\"restart\"`", "When a stale daemon is restarted. See [Staleness](staleness.md#what-happens-to-a-stale-daemon)."},
+		{"overlap", daemons, set(&s.Overlap, asBoolean), "true", "`false`", "A restart starts the new program first, and stops the old one only once the new one is ready. See [Upgrades without downtime](overlap.md)."},
 		{"watch", both, set(&s.Watch, asPaths), `["config.yaml", "src/**/*.py"]`, "", "Files, directories and globs whose contents join [the staleKey](staleness.md#watched-files)."},
 		{"ignore", both, set(&s.Ignore, asPaths), `["**/*.log", "plugins"]`, "", "Files, directories and globs [left out](staleness.md#ignoring-files) of `watch`, and of the imports and libraries that toolctl finds."},
 		{"key", daemons, staleKey(&s.Key), "", "`\"closure\"`", "What stands for the program in the staleKey. See [Programs in the Nix store](staleness.md#programs-in-the-nix-store)."},

@@ -101,6 +101,9 @@ func (d *Daemon) warnOfMistakes() {
 	if len(spec.Sockets) == 1 && spec.Activation == toolctl.ActivationFDs && spec.Ready.Kind != toolctl.ProbeNotify {
 		d.opts.Logger.Warn(spec.Name + ` has a port and a socket, and nothing answers on the socket unless the program takes LISTEN_FDS; to forward it to the port, add activation = "proxy"`)
 	}
+	if spec.Overlap && len(spec.Sockets) == 0 {
+		d.opts.Logger.Warn(spec.Name + ` gets another port at each restart with overlap; for an address that stays, add sockets and activation = "proxy"`)
+	}
 	if slices.Contains(spec.Command, "$PORT") {
 		d.opts.Logger.Warn(spec.Name + " gets the argument $PORT as it is written; use {port}")
 	}

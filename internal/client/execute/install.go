@@ -55,7 +55,7 @@ func (d *Daemon) Install(ctx context.Context) ([]string, Outcome, error) {
 			return nil, Outcome{}, err
 		}
 	}
-	seen, err := o.in.Observe(ctx, false)
+	seen, err := o.observeSettled(ctx)
 	if err != nil {
 		return nil, Outcome{}, err
 	}
@@ -139,6 +139,7 @@ func (o *operation) activate(ctx context.Context, l *launch, disarmed bool, c *c
 	var j judgement
 	if l.Restart && state.Serving() {
 		j = o.judge(ctx, l.seen, &call{Goal: Goal{Renew: plan.IfStale}})
+		l.ofStale = j.State == stalekey.Stale
 	}
 	p := plan.Install(plan.Installed{Situation: l.Situation, Serving: state.Serving(), Decision: j.decision, Rewritten: rewritten, Disarmed: disarmed})
 	if p.Steps[0].Op != plan.KeepRunning {
@@ -283,7 +284,7 @@ func (o *operation) uninstall(ctx context.Context) ([]string, error) {
 	defer cancel()
 	removed, err := manager.Uninstall(ctx, o.spec)
 	if err == nil {
-		_ = stalekey.Unprotect(o.dir.Roots("keeper")) // a root too many costs only disk
+		o.unprotect()
 	}
 	return removed, err
 }

@@ -31,6 +31,9 @@ type launch struct {
 	job     backend.Job
 	// cause is a restart's entry in the history.
 	cause instance.Event
+	// ofStale says that it replaces a stale daemon, and upgraded is the record once it has overlapped one.
+	ofStale  bool
+	upgraded instance.Record
 }
 
 // resolve begins a launch, and checks its program, files and port.
@@ -128,6 +131,7 @@ func (o *operation) describeOld(l *launch) {
 	if l.Held = l.seen.Held; l.Held {
 		l.HolderUnit, l.CallerInside = record.Unit, syscall.Getpgrp() == record.PID()
 		l.HolderListens = !registry.Get(record.Backend).Units && len(record.Sockets) > 0
+		o.describeOverlap(l)
 	}
 }
 

@@ -15,6 +15,21 @@ import (
 // that comes later, at a connection, at login or after a crash, when the dev
 // shell that it came from may be gone.
 func (o *operation) hashAndProtect(ctx context.Context, l *launch) {
+	o.protect(ctx, l, "keeper")
+	_ = stalekey.Unprotect(o.dir.Roots("upgrade")) // a root too many costs only disk
+	if l.Can.Units {
+		o.warnOfTemporary(l.next.Keeper, l.program.Argv[0])
+	}
+}
+
+// unprotect removes the roots of a daemon that will not be launched again.
+func (o *operation) unprotect() {
+	for _, set := range []string{"keeper", "upgrade"} {
+		_ = stalekey.Unprotect(o.dir.Roots(set)) // a root too many costs only disk
+	}
+}
+
+func (o *operation) protect(ctx context.Context, l *launch, set string) {
 	paths := stalekey.StorePathsIn(slices.Concat(
 		l.program.Argv, o.spec.Ready.Command, o.spec.Health.Probe.Command, o.spec.EnvFiles,
 		[]string{o.spec.Dir}, slices.Collect(maps.Values(l.program.Env)),
@@ -26,10 +41,7 @@ func (o *operation) hashAndProtect(ctx context.Context, l *launch) {
 	if keeper, inStore := stalekey.StorePathOf(l.next.Keeper); inStore {
 		paths = append(paths, keeper)
 	}
-	if err := stalekey.Protect(ctx, o.dir.Roots("keeper"), paths); err != nil {
+	if err := stalekey.Protect(ctx, o.dir.Roots(set), paths); err != nil {
 		o.opts.Logger.Warn("a later launch is not protected from Nix's garbage collector", "error", err)
-	}
-	if l.Can.Units {
-		o.warnOfTemporary(l.next.Keeper, l.program.Argv[0])
 	}
 }

@@ -177,7 +177,7 @@ func (o *operation) move(ctx context.Context, seen observe.Observation, c *call,
 	switch plan.Next(plan.Progress{
 		Renew: c.Renew, Launched: c.done != "" || c.stopped != "" && !seen.Held,
 		Revive: c.Revive, Crashed: seen.Record.Crashed(),
-		Held: seen.Held, Same: seen.Record.Holder == c.found, State: seen.Record.State,
+		Held: seen.Held, Same: seen.Record.Holder == c.found && !seen.Record.UpgradedSince(c.began), State: seen.Record.State,
 	}) {
 	case plan.Skip:
 		return Outcome{Action: Skipped}, nil
@@ -231,7 +231,7 @@ func (o *operation) refresh(ctx context.Context, seen observe.Observation, j jud
 		return Outcome{}, fmt.Errorf("the running daemon is left alone, because its replacement cannot launch: %w", err)
 	}
 	l.Restart, l.IfIdle = true, o.spec.OnStale == toolctl.StaleWhenIdle
-	l.cause.Reason = "it was stale: " + summary(j.Reasons)
+	l.cause.Reason, l.ofStale = "it was stale: "+summary(j.Reasons), j.State == stalekey.Stale
 	if j.State != stalekey.Stale {
 		l.cause.Reason = fmt.Sprintf("it spoke contract %s, and a client needed %s", seen.Record.Contract, o.spec.Contract)
 	}

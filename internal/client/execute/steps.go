@@ -29,10 +29,13 @@ func (o *operation) launch(ctx context.Context, l *launch, p plan.Plan, c *call)
 	if !l.Installed {
 		l.next.Unit = p.Unit.Name
 	}
-	if l.Restart && l.seen.Record.Hosted && !o.spec.Native {
+	if l.Restart && l.seen.Record.Hosted && !o.spec.Native && p.Steps[0].Op != plan.StartBeside {
 		if release, err := fdstore.Hold(o.dir); err == nil { // failing that, the program begins with an empty store
 			defer release()
 		}
+	}
+	if p.CannotOverlap != "" {
+		o.opts.Logger.Warn(fmt.Sprintf("the restart of %s cannot overlap, so the old program stops first: %s", o.spec.Name, p.CannotOverlap))
 	}
 	var record instance.Record
 	for _, step := range p.Steps {
@@ -40,7 +43,10 @@ func (o *operation) launch(ctx context.Context, l *launch, p plan.Plan, c *call)
 			defer o.warnIfKilled(l.seen, time.Now())
 		}
 		var err error
-		if record, err = o.step(ctx, l, p, step, c); err != nil {
+		if record, err = o.step(ctx, l, p, step, c); errors.As(err, new(keeperRefusal)) {
+			l.Overlap.KeeperObstacle = err.Error()
+			return o.launch(ctx, l, plan.Launch(l.Situation), c)
+		} else if err != nil {
 			return Outcome{}, err
 		}
 	}
@@ -86,6 +92,10 @@ func (o *operation) step(ctx context.Context, l *launch, p plan.Plan, step plan.
 		err = o.stopUnit(ctx, step.Unit, l.seen, l.cause.Reason)
 	case plan.StopHolder:
 		err = o.stopHolder(ctx, l.seen, l.cause.Reason, handingOver)
+	case plan.StartBeside:
+		err = o.startBeside(ctx, l, c)
+	case plan.AwaitOldExit:
+		return o.awaitOldExit(ctx, l)
 	case plan.StoreLaunch:
 		err = o.storeLaunch(l)
 	default:

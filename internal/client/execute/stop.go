@@ -80,7 +80,7 @@ func (o *operation) stopEverything(ctx context.Context, reason string) error {
 	removeSocketFiles(last.Spec)
 	removeSocketFiles(o.spec) // the launch may have been deleted
 	if _, installed := o.in.Installed(); !installed {
-		_ = stalekey.Unprotect(o.dir.Roots("keeper")) // a root too many costs only disk
+		o.unprotect()
 	}
 	return nil
 }
@@ -271,7 +271,7 @@ func (o *operation) conclude(ctx context.Context, state instance.State, reason s
 		}
 	}
 	record.State, record.Reason, record.Since = state, reason, time.Now()
-	record.Ended, record.Program, record.Main, record.Session = true, proc.Group{}, proc.Group{}, proc.Group{}
+	record.Ended, record.Program, record.Main, record.Session, record.Others = true, proc.Group{}, proc.Group{}, proc.Group{}, nil
 	o.dir.Note(instance.Event{State: state, Reason: reason})
 	if err := o.dir.WriteRecord(record); err != nil {
 		o.opts.Logger.Warn("cannot write the record", "error", err)

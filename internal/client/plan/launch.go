@@ -30,7 +30,8 @@ type Situation struct {
 	// while it is in use.
 	Restart, IfIdle bool
 	// Lazy leaves the start of the program to the first connection.
-	Lazy bool
+	Lazy    bool
+	Overlap Overlap
 }
 
 // Op is the kind of a Step.
@@ -38,21 +39,23 @@ type Op string
 
 // The steps up to TakeSockets leave the old daemon as it is.
 const (
-	Capture     Op = "capture"      // a native daemon's state, for the next one
-	Prepare     Op = "prepare"      // the first hash, and Nix's roots
-	TakeSockets Op = "take sockets" // copies, which listen during the replacement
-	StopIfIdle  Op = "stop if idle" // the holder may refuse, which ends the plan
-	NoteRestart Op = "note restart" // in the history
-	WriteUnits  Op = "write units"
-	StopUnit    Op = "stop unit"
-	StopHolder  Op = "stop holder"
-	StoreLaunch Op = "store launch"
-	Arm         Op = "arm"             // the manager listens; there is no process to wait for
-	CreateUnit  Op = "create unit"     // this and the next three wait for readiness
-	StartUnit   Op = "start unit"      // which runs no holder
-	RestartUnit Op = "restart unit"    // behind its sockets
-	ExitAndWait Op = "exit to restart" // the holder exits so that its manager starts it again
-	KeepRunning Op = "keep running"    // store the launch for the daemon that runs
+	Capture      Op = "capture"      // a native daemon's state, for the next one
+	Prepare      Op = "prepare"      // the first hash, and Nix's roots
+	TakeSockets  Op = "take sockets" // copies, which listen during the replacement
+	StopIfIdle   Op = "stop if idle" // the holder may refuse, which ends the plan
+	NoteRestart  Op = "note restart" // in the history
+	WriteUnits   Op = "write units"
+	StopUnit     Op = "stop unit"
+	StopHolder   Op = "stop holder"
+	StoreLaunch  Op = "store launch"
+	Arm          Op = "arm"             // the manager listens; there is no process to wait for
+	CreateUnit   Op = "create unit"     // this and the next three wait for readiness
+	StartUnit    Op = "start unit"      // which runs no holder
+	RestartUnit  Op = "restart unit"    // behind its sockets
+	ExitAndWait  Op = "exit to restart" // the holder exits so that its manager starts it again
+	KeepRunning  Op = "keep running"    // store the launch for the daemon that runs
+	StartBeside  Op = "start beside"    // the keeper runs both programs until the new one is ready
+	AwaitOldExit Op = "await old exit"  // the keeper stops the old one
 )
 
 // Step is one action of the executor.
@@ -68,6 +71,8 @@ type Plan struct {
 	// Create says that the unit has yet to be made.
 	Create bool
 	Steps  []Step
+	// CannotOverlap says why the old program stops first, although overlap is wanted.
+	CannotOverlap string
 }
 
 func (p *Plan) add(op Op, wanted bool) {
@@ -76,9 +81,9 @@ func (p *Plan) add(op Op, wanted bool) {
 	}
 }
 
-// Launch returns the one order of a start and a restart. Whatever can fail
-// without harm comes before the old daemon is told to stop.
-func Launch(s Situation) Plan {
+// stopThenStart is the order without overlap. Whatever can fail without harm
+// comes before the old daemon is told to stop.
+func stopThenStart(s Situation) Plan {
 	p := Plan{Unit: s.Unit}
 	// A transient unit with no sockets ends with its process, and only a socket
 	// unit that starts anew makes a lost path again.
@@ -136,5 +141,6 @@ func Install(i Installed) Plan {
 	if inUnit && i.Decision != Replace && (!i.Rewritten || i.Decision == Report) {
 		return Plan{Unit: i.Unit, Steps: []Step{{Op: KeepRunning}}}
 	}
+	i.Overlap.UnitChanged = i.Overlap.UnitChanged || i.Rewritten || i.Disarmed
 	return Launch(i.Situation)
 }

@@ -50,6 +50,9 @@ type keeper struct {
 	reported  chan struct{}
 	store     fdstore.Store
 	storeFull sync.Once
+	runs      runs
+	// retiring ends the run that an upgrade has left over.
+	retiring sync.WaitGroup
 }
 
 // keep runs the program until it is stopped or has failed. It owns the process:
@@ -57,7 +60,7 @@ type keeper struct {
 func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) error {
 	cfg := host.Config{Dir: req.Dir, Launch: launch, Fresh: fresh, Launched: req.Launched, Logger: req.Logger}
 	k := &keeper{cfg: cfg, spec: launch.Spec, self: req.Self, terminal: req.Terminal, lost: make(chan string, 1), reported: make(chan struct{}, 1)}
-	k.cfg.AfterClient = releaseMemory()
+	k.cfg.AfterClient, k.cfg.Upgrades = releaseMemory(), make(chan host.Upgrade)
 	k.store.Limit, _ = storeLimit(k.spec)
 	if k.spec.Activation != toolctl.ActivationProxy {
 		// It mostly waits, and each processor is a thread to wake. One is too few: a

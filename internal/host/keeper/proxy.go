@@ -35,6 +35,13 @@ type proxyBackend struct {
 	up      bool
 	port    int
 	changed chan struct{}
+	open    host.Activity // its connections
+}
+
+func newProxyBackend(up bool, port int) *proxyBackend {
+	b := &proxyBackend{up: up, port: port, changed: make(chan struct{})}
+	b.open.SetClosed(!up)
+	return b
 }
 
 func (k *keeper) openProxy() error {
@@ -46,7 +53,7 @@ func (k *keeper) openProxy() error {
 		return err
 	}
 	p := &proxy{spec: k.spec, listener: listener}
-	p.backend.Store(&proxyBackend{changed: make(chan struct{})})
+	p.backend.Store(newProxyBackend(false, 0))
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	p.relays.Go(p.accept)
 	k.proxy = p
@@ -83,7 +90,8 @@ func (p *proxy) accept() {
 			return
 		}
 		p.relays.Go(func() {
-			if program := p.dial(); program != nil {
+			if program, release := p.dial(); program != nil {
+				defer release()
 				relay.Join(conn, program)
 			} else {
 				conn.Close()
@@ -93,23 +101,24 @@ func (p *proxy) accept() {
 }
 
 // dial connects to the program, or after a crash to the next one.
-func (p *proxy) dial() net.Conn {
+func (p *proxy) dial() (_ net.Conn, release func()) {
 	ctx, cancel := context.WithTimeout(p.ctx, p.spec.StopTimeout+p.spec.StartTimeout)
 	defer cancel()
 	for {
 		to := p.backend.Load()
 		var retry <-chan time.Time
-		if to.up {
+		if release, admitted := to.open.Admit(); admitted {
 			if conn, err := p.connect(ctx, to.port); err == nil {
-				return conn
+				return conn, release
 			}
+			release()
 			retry = time.After(20 * time.Millisecond) // its backlog is full, or its exit is yet to be seen
 		}
 		select {
 		case <-to.changed:
 		case <-retry:
 		case <-ctx.Done():
-			return nil
+			return nil, nil
 		}
 	}
 }
@@ -121,8 +130,16 @@ func (p *proxy) connect(ctx context.Context, port int) (net.Conn, error) {
 	return sockets.DialPort(ctx, port)
 }
 
-func (p *proxy) set(up bool, port int) {
-	if p != nil {
-		close(p.backend.Swap(&proxyBackend{up, port, make(chan struct{})}).changed)
+// set says where new connections go. The function waits for those that went to
+// the backend before.
+func (p *proxy) set(up bool, port int) (drain func(context.Context)) {
+	if p == nil {
+		return func(context.Context) {}
+	} else if now := p.backend.Load(); now.up == up && now.port == port {
+		return func(context.Context) {}
 	}
+	old := p.backend.Swap(newProxyBackend(up, port))
+	old.open.SetClosed(true)
+	close(old.changed)
+	return old.open.Drain
 }

@@ -59,8 +59,15 @@ func (r *run) probeReady(ctx context.Context) error {
 // second at most. A program that fails at once is then reported on a slow
 // machine too, and one that waits for work is ready without delay.
 func (r *run) settle(ctx context.Context) error {
-	const step, quietSteps = 10 * time.Millisecond, 5
-	ctx, cancel := context.WithTimeout(ctx, min(time.Second, r.spec.StartTimeout*9/10))
+	r.awaitQuiet(ctx, 50*time.Millisecond, min(time.Second, r.spec.StartTimeout*9/10))
+	return nil
+}
+
+// awaitQuiet returns once the program has used no processor for some time, or after limit.
+func (r *run) awaitQuiet(ctx context.Context, quietTime, limit time.Duration) {
+	const step = 10 * time.Millisecond
+	quietSteps := int(quietTime / step)
+	ctx, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	var last uint64
 	for quiet := 0; quiet < quietSteps && probe.Sleep(ctx, step); {
@@ -69,5 +76,4 @@ func (r *run) settle(ctx context.Context) error {
 			quiet, last = 0, ticks
 		}
 	}
-	return nil
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/host/fdstore"
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
+	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile"
 	"github.com/toolctl-dev/toolctl/internal/sys/notify"
@@ -24,10 +25,13 @@ import (
 )
 
 // run is one launch of the program, with its processes, notify socket, probes
-// and deadline. It knows nothing of the keeper or of other runs.
+// and deadline.
 type run struct {
 	*host.Monitor
 	spec    toolctl.Spec
+	program instance.Program
+	key     stalekey.Key
+	tracker *stalekey.Tracker
 	target  probe.Target
 	matcher *logfile.Matcher // for a log probe
 	child   *proc.Child
@@ -47,23 +51,29 @@ type run struct {
 	// ownSession has the program lead a session.
 	ownSession bool
 	terminal   *os.File // its input, if set
+	all        *runs
+	notifyPath string
+	reports    *reports
+	tail       *logfile.Tail // of a run that starts beside another
 }
 
 // start runs the program. Its output is in r.output.
-func (r *run) start(program instance.Program, set sockets.Set, stored []fdstore.Entry, notifyPath string) (err error) {
+func (r *run) start(set sockets.Set, stored []fdstore.Entry, alone bool) (err error) {
 	if r.spec.Activation != toolctl.ActivationFDs {
 		set = nil
 	}
-	if err := set.SetBlocking(); err != nil {
-		return err
+	if alone { // the mode is shared, and another program may count on its own
+		if err := set.SetBlocking(); err != nil {
+			return err
+		}
 	}
 	names, files := set.Names(), append([]*os.File{nil, nil, nil}, set.Files()...)
 	for _, entry := range stored {
 		names, files = append(names, entry.Name), append(files, entry.File)
 	}
 	given, pidVariables := r.protocol(names)
-	given["NOTIFY_SOCKET"] = notifyPath
-	if r.messages, err = notify.Listen(notifyPath); err != nil {
+	given["NOTIFY_SOCKET"] = r.notifyPath
+	if r.messages, err = notify.Listen(r.notifyPath); err != nil {
 		return err
 	}
 	if files[0] = r.terminal; r.terminal == nil && r.spec.Stdin == toolctl.StdinOpen {
@@ -76,7 +86,7 @@ func (r *run) start(program instance.Program, set sockets.Set, stored []fdstore.
 	}
 	if files[2] = files[1]; err == nil {
 		r.child, err = proc.Start(proc.Command{
-			Path: program.Argv[0], Args: program.Argv, Env: instance.Environ(program.Env, given), Dir: r.spec.Dir, Files: files, DieWithParent: true,
+			Path: r.program.Argv[0], Args: r.program.Argv, Env: instance.Environ(r.program.Env, given), Dir: r.spec.Dir, Files: files, DieWithParent: true,
 			PIDVariables: pidVariables, Session: r.ownSession,
 		})
 	}
@@ -115,18 +125,23 @@ func (r *run) protocol(names []string) (given map[string]string, ownPID []string
 func (r *run) copyOutput(log *logfile.Writer, echo io.Writer) {
 	defer close(r.copied)
 	defer r.output.Close()
-	if r.matcher != nil && echo != nil {
-		echo = io.MultiWriter(r.matcher, echo)
-	} else if r.matcher != nil {
-		echo = r.matcher
+	var copies []io.Writer
+	if r.matcher != nil {
+		copies = append(copies, r.matcher)
 	}
-	log.Pump(r.output, echo)
+	if r.tail != nil {
+		copies = append(copies, r.tail)
+	}
+	if echo != nil { // last, since it may fail
+		copies = append(copies, echo)
+	}
+	log.Pump(r.output, io.MultiWriter(copies...))
 }
 
 // watch turns what the program does into events, until its notify socket is closed.
-func (r *run) watch(to reporter) {
+func (r *run) watch() {
 	r.followed.Store(r.child, true)
-	r.messages.Serve(func(m notify.Message) { r.receive(m, to) })
+	r.messages.Serve(func(m notify.Message) { r.receive(m, r.reports) })
 	r.watchers.Go(func() {
 		if r.probeErr = r.probeReady(r.Context); r.probeErr != nil {
 			return
@@ -151,7 +166,7 @@ func (r *run) watchProcess(process *proc.Child) {
 			// Its last message may say that it was ready, or name the next main process.
 			if r.messages.Drain(); r.main.Load() == process {
 				exit := process.Exit()
-				left := exit.Success() && (len(r.group.Members()) > 0 || len(orphans(proc.ID{})) > 0)
+				left := exit.Success() && (len(r.group.Members()) > 0 || len(r.orphans(proc.ID{})) > 0)
 				r.Send(policy.Event{Kind: policy.Exited, Exit: exit, Orphans: left})
 			}
 			return

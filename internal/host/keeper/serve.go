@@ -4,13 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"time"
 
 	sd "github.com/coreos/go-systemd/v22/daemon"
 
-	"github.com/toolctl-dev/toolctl/internal/host"
-	"github.com/toolctl-dev/toolctl/internal/host/fdstore"
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
@@ -28,6 +25,7 @@ func (k *keeper) serve(state instance.State, reason string) (why string, err err
 	if err := k.startNeeds(); err != nil {
 		return "", err
 	}
+	defer k.retiring.Wait()
 	defer k.closeProxy()
 	for ; k.Context().Err() == nil; state = instance.Restarting {
 		end := k.runOnce(state, reason)
@@ -51,16 +49,17 @@ func (k *keeper) runOnce(state instance.State, reason string) policy.Outcome {
 	if err != nil {
 		return policy.Outcome{Kind: policy.Failed, Cause: err}
 	}
-	defer context.AfterFunc(k.Context(), func() { r.Send(policy.Event{Kind: policy.StopRequested, Err: k.Ending()}) })()
 	k.Amend(func(rec *instance.Record) { rec.Program, rec.Port = r.group, r.target.Port })
 	k.Set(state, reason)
-	r.watch(k) // after Set, which clears what the program has asked for
+	r.watch() // after Set, which clears what the program has asked for
 	select {
 	case <-r.Ready:
 	case <-r.Context.Done():
 	}
 	if end := r.Outcome(); k.spec.Task == nil && (end.Kind == policy.Running || end.WasReady) {
-		k.supervise(r)
+		for next := r; next != nil; next = k.supervise(r) {
+			r = next
+		}
 	}
 	return k.finish(r)
 }
@@ -79,34 +78,24 @@ func (k *keeper) launch() (*run, error) {
 	if err != nil {
 		return nil, err
 	}
-	launch := k.cfg.Launch.Inherit(k.environ())
-	launch.Needs = launch.Needs.Current()
-	program, err := launch.Resolve(port)
+	r, err := k.newRun(k.cfg.Launch, port)
 	if err != nil {
 		return nil, err
 	}
-	// Before the exec: a program that changes in between then looks stale, where
-	// the other order would leave old code running that looks fresh.
-	tracker := k.Track(k.cfg.Launch, k.recordKey(program), program)
-	r := &run{spec: program.Spec, terminal: k.terminal, ownSession: k.programLeadsSession() || k.terminal != nil, target: probe.For(program.Spec, port, instance.Environ(program.Env))}
-	if err := r.prepareProbe(k.Context()); err != nil {
+	k.SetKey(r.key)
+	if err := k.start(r); err != nil {
 		return nil, err
 	}
-	notifyPath := filepath.Join(filepath.Dir(k.Record().Control), "notify.sock")
-	if err := k.store.Use(func(stored []fdstore.Entry) error { return r.start(program, k.Sockets(), stored, notifyPath) }); err != nil {
-		return nil, err
-	}
-	go r.copyOutput(k.log, k.echo)
-	host.Follow(r.Context, tracker, r.child.ID)
-	k.SetTracker(tracker)
+	k.SetTracker(r.tracker)
 	return r, nil
 }
 
 // supervise makes a run that is ready the one that serves, until it is to end.
-func (k *keeper) supervise(r *run) {
+// It returns the run that has taken over from it, if one has.
+func (k *keeper) supervise(r *run) *run {
 	if err := k.openProxy(); err != nil {
 		r.Send(policy.Event{Kind: policy.Error, Err: err})
-		return
+		return nil
 	}
 	k.proxy.set(true, r.target.Port)
 	r.Publish(k.Set)
@@ -117,7 +106,11 @@ func (k *keeper) supervise(r *run) {
 	for {
 		select {
 		case <-r.Context.Done():
-			return
+			return nil
+		case request := <-k.cfg.Upgrades:
+			if next := k.upgrade(r, request); next != nil {
+				return next
+			}
 		case path := <-k.lost:
 			if k.LostSocket() != "" {
 				r.Send(policy.Event{Kind: policy.SocketDeleted, Err: fmt.Errorf("its socket %s was deleted", path)})

@@ -11,7 +11,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/toolctl-dev/toolctl"
-	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
@@ -44,7 +43,7 @@ func (r *run) terminate(spare proc.ID) bool {
 		return false
 	}
 	<-r.child.Done() // only now are its children ours
-	left := orphans(spare)
+	left := r.orphans(spare)
 	for _, orphan := range left {
 		_ = orphan.Signal(r.spec.StopSignal)
 	}
@@ -60,7 +59,7 @@ func (r *run) kill(spare proc.ID) error {
 			return err
 		}
 	}
-	for left := orphans(spare); len(left) > 0; left = orphans(spare) {
+	for left := r.orphans(spare); len(left) > 0; left = r.orphans(spare) {
 		for _, orphan := range left {
 			_ = orphan.Signal(syscall.SIGKILL)
 			if err := orphan.Wait(ctx); err != nil {
@@ -71,17 +70,9 @@ func (r *run) kill(spare proc.ID) error {
 	return nil
 }
 
-// orphans returns the program's descendants that have lost their parents.
-// Daemons and workers that toolctl detached are meant to stay.
-func orphans(spare proc.ID) []proc.ID {
-	return slices.DeleteFunc(proc.Orphans(), func(id proc.ID) bool {
-		_, detached := id.Getenv(instance.EnvSpawn)
-		return detached || id == spare
-	})
-}
-
 // close lets the last output of a program that has exited reach the log.
 func (r *run) close() {
+	defer r.all.remove(r)
 	r.messages.Drain() // it may have stored descriptors as its last act
 	r.messages.Close()
 	r.input.Close()

@@ -47,6 +47,8 @@ func (t Target) dial(ctx context.Context) (net.Conn, error) {
 	switch {
 	case t.Port != 0:
 		return sockets.DialPort(ctx, t.Port)
+	case t.Fallback != "" && t.Sharers != nil:
+		return t.dialShared(ctx)
 	case t.Fallback != "":
 		return sockets.Dial(ctx, t.Fallback)
 	}

@@ -28,6 +28,8 @@ type Target struct {
 	Port int
 	// Fallback takes the HTTP request if there is no Port.
 	Fallback toolctl.Address
+	// Sharers, if not nil, says who else accepts on Fallback.
+	Sharers Sharers
 	// Dir and Env are a command's directory and its whole environment.
 	Dir string
 	Env []string

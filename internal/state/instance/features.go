@@ -28,6 +28,7 @@ var features = []struct {
 	{"ignore", func(l Launch) bool { return len(l.Spec.Ignore) > 0 }},
 	{"on_stale=at-once", func(l Launch) bool { return l.Spec.OnStale == toolctl.StaleAtOnce }},
 	{"env_file-references", func(l Launch) bool { return envfile.HasReferences(l.Spec.EnvFiles) }},
+	{"overlap", func(l Launch) bool { return l.Spec.Overlap }},
 	{"stdin", func(l Launch) bool { return l.Spec.Stdin == toolctl.StdinOpen }},
 	{"stop_mode", func(l Launch) bool { return l.Spec.StopMode == toolctl.StopMain }},
 }

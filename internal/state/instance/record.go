@@ -66,6 +66,11 @@ type Record struct {
 	Notifies bool `json:"notifies,omitempty"`
 	// Main is the process that the program has named with MAINPID=, if any.
 	Main proc.Group `json:"main,omitzero"`
+	// Others are the groups of the second program, while an Upgrade is under way.
+	Others  []proc.Group `json:"others,omitempty"`
+	Upgrade Upgrade      `json:"upgrade,omitzero"`
+	// Features are those of a keeper. The first release has none.
+	Features []string `json:"features,omitempty"`
 
 	State  State  `json:"state"`
 	Reason string `json:"reason,omitempty"`
@@ -160,7 +165,7 @@ func (r Record) PID() int {
 
 // Groups returns the processes that belong to the holder.
 func (r Record) Groups() []proc.Group {
-	return slices.DeleteFunc([]proc.Group{r.Program, r.Main, r.Session}, func(g proc.Group) bool { return !g.Leader.Local() })
+	return slices.DeleteFunc(append([]proc.Group{r.Program, r.Main, r.Session}, r.Others...), func(g proc.Group) bool { return !g.Leader.Local() })
 }
 
 // Survivor returns one of the holder's processes that still lives.

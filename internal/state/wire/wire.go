@@ -44,6 +44,7 @@ const (
 	OpWake     Op = "wake"    // a listening keeper starts its program
 	OpReload   Op = "reload"  // answers once the daemon has been told
 	OpSockets  Op = "sockets" // after the answer and one byte from the client, the sockets
+	OpUpgrade  Op = "upgrade" // a keeper starts Request.Upgrade, or without one waits for Request.Phase to end
 	OpCall     Op = "call"    // one of the application's own requests
 	OpStream   Op = "stream"  // after the answer, the application's own bytes
 )
@@ -78,9 +79,20 @@ type Request struct {
 	// Wait makes a reload answer only once it is done.
 	Wait bool `json:"wait,omitempty"`
 
+	Upgrade *Upgrade              `json:"upgrade,omitempty"`
+	Phase   instance.UpgradePhase `json:"phase,omitempty"`
+
 	State  instance.State  `json:"state,omitempty"`
 	Method string          `json:"method,omitempty"`
 	Body   json.RawMessage `json:"body,omitempty"`
+}
+
+// Upgrade is a launch for a keeper to start beside its program.
+type Upgrade struct {
+	Launch instance.Launch `json:"launch"`
+	// Cause is its entry in the history.
+	Cause   instance.Event `json:"cause"`
+	OfStale bool           `json:"of_stale,omitempty"`
 }
 
 // Response is a frame from a daemon.
@@ -90,6 +102,8 @@ type Response struct {
 	Status *instance.Record `json:"status,omitempty"`
 	// Warning is for the user who asked for a reload.
 	Warning string `json:"warning,omitempty"`
+	// Output is that of a program whose upgrade has failed.
+	Output []string `json:"output,omitempty"`
 	// Busy says that another connection is in use.
 	Busy bool             `json:"busy,omitempty"`
 	Key  *stalekey.Key    `json:"key,omitempty"`

@@ -21,19 +21,24 @@ const answerTimeout = time.Second
 // PickPort returns a free port in r: prefer if it is one, or else one at random.
 // It returns 0 if r asks for none.
 func PickPort(r toolctl.Port, prefer int) (int, error) {
+	if r.Min <= prefer && prefer <= r.Max && prefer > 0 && PortFree(prefer) {
+		return prefer, nil
+	}
+	return PickOtherPort(r, prefer)
+}
+
+// PickOtherPort is PickPort for any port but one.
+func PickOtherPort(r toolctl.Port, except int) (int, error) {
 	if r == (toolctl.Port{}) {
 		return 0, nil
 	}
 	if r.Min < 1 || r.Min > r.Max || r.Max > math.MaxUint16 {
 		return 0, fmt.Errorf("%d-%d is not a range of ports from 1 to 65535", r.Min, r.Max)
 	}
-	if r.Min <= prefer && prefer <= r.Max && PortFree(prefer) {
-		return prefer, nil
-	}
 	count := r.Max - r.Min + 1
 	first := rand.IntN(count)
 	for i := range count {
-		if port := r.Min + (first+i)%count; port != prefer && PortFree(port) {
+		if port := r.Min + (first+i)%count; port != except && PortFree(port) {
 			return port, nil
 		}
 	}

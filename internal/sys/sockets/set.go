@@ -64,6 +64,24 @@ func (set Set) SetBlocking() error {
 	return nil
 }
 
+// SaveModes returns a function that puts each socket's O_NONBLOCK back as it is
+// now. All processes that have a socket share that flag.
+func (set Set) SaveModes() (restore func()) {
+	nonblocking := make([]bool, len(set))
+	for i, s := range set {
+		_ = files.WithFD(s.File, func(fd int) error { // a closed socket has no mode
+			flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0)
+			nonblocking[i] = flags&unix.O_NONBLOCK != 0
+			return err
+		})
+	}
+	return func() {
+		for i, s := range set {
+			_ = files.WithFD(s.File, func(fd int) error { return unix.SetNonblock(fd, nonblocking[i]) })
+		}
+	}
+}
+
 // Pending reports whether a connection or a datagram waits.
 func (set Set) Pending() bool {
 	return slices.ContainsFunc(set, Socket.pending)

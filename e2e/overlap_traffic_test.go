@@ -1,0 +1,121 @@
+package e2e
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+	"github.com/toolctl-dev/toolctl/supervisor"
+)
+
+// server is a real one, and the file that holds its code.
+type server struct {
+	keys, file string
+	// source returns the file for a version, with a line of Python that runs first.
+	source func(version int, first string) string
+}
+
+var servers = map[string]server{
+	"gunicorn": {
+		keys: `command = "gunicorn --workers 2 app:app"` + "\n" + `ready = { http = "/" }`,
+		file: "app.py",
+		source: func(version int, first string) string {
+			return fmt.Sprintf("import os, time\n%s\ndef app(env, start):\n    start('200 OK', [('Content-Type', 'text/plain')])\n    return [b'version %d']\n", first, version)
+		},
+	},
+	"http.server": {
+		keys: `command = ["sh", "serve.sh", "{port}"]` + "\n" + `port = "auto"` + "\n" + `activation = "proxy"`,
+		file: "serve.sh",
+		source: func(version int, first string) string {
+			return fmt.Sprintf("python3 -IS -c 'import os, time; %[1]s' || exit\nmkdir -p %[2]d && echo version %[2]d >%[2]d/index.html\n"+
+				"exec python3 -m http.server --bind 127.0.0.1 --directory %[2]d $1\n", first, version)
+		},
+	},
+}
+
+func getVersion(address string) (string, error) {
+	conn, err := dial(address)
+	if err != nil {
+		return "", err
+	}
+	defer conn.Close()
+	if _, err := io.WriteString(conn, "GET / HTTP/1.0\r\n\r\n"); err != nil {
+		return "", err
+	}
+	data, err := io.ReadAll(conn)
+	head, body, _ := strings.Cut(string(data), "\r\n\r\n")
+	if err == nil && (!strings.Contains(head, " 200 ") || !strings.HasPrefix(body, "version ")) {
+		err = fmt.Errorf("the answer is %q", data)
+	}
+	return strings.TrimSpace(body), err
+}
+
+// A long run makes 20 upgrades with each server on each backend. A short one
+// makes six, with each kind of failure once, and takes turns with the servers.
+func TestUpgradesUnderTrafficFailNoRequest(t *testing.T) {
+	t.Parallel()
+	testenv.Need(t, "gunicorn")
+	for name, s := range servers {
+		backends := append([]backend{detached}, managed...)
+		if !long() {
+			backends = map[string][]backend{"gunicorn": {transient}, "http.server": {detached}}[name]
+		}
+		t.Run(name, func(t *testing.T) { on(t, backends, func(w *world) { w.upgradeUnderTraffic(s) }) })
+	}
+}
+
+func (w *world) upgradeUnderTraffic(s server) {
+	address := tcp()
+	declare := func(timeout string) {
+		w.write("toolctl.toml", fmt.Sprintf("[daemon.d]\n%s\nsockets = { http = %s }\noverlap = true\nstop_timeout = \"20s\"\nstart_timeout = %q\n", s.keys, quote(address), timeout))
+	}
+	declare("20s")
+	w.write(s.file, s.source(0, "pass"))
+	serving := w.up()
+
+	var (
+		clients sync.WaitGroup
+		served  atomic.Int64
+		done    atomic.Bool
+	)
+	defer clients.Wait()
+	defer done.Store(true)
+	for range scaled(1, 2) {
+		clients.Go(func() {
+			for ; !done.Load(); served.Add(1) {
+				if _, err := getVersion(address); err != nil {
+					w.Errorf("request %d failed: %v", served.Load(), err)
+					return
+				}
+			}
+		})
+	}
+	broken := []struct{ code, reason string }{
+		{`raise ValueError("a mistake")`, "a mistake"},
+		{"time.sleep(600)", "not ready within"},
+		{"os.killpg(0, 9)", "killed by SIGKILL"},
+	}
+	upgrades := scaled(6, 20)
+	for version := 1; version <= upgrades; version++ {
+		if version%2 == 1 {
+			fault := broken[version/2%len(broken)]
+			w.write(s.file, s.source(version, fault.code))
+			w.expect(w.try("start"), 1, "the upgrade failed", fault.reason)
+			if st := w.status(); st.State != supervisor.Ready || st.PID != serving.PID || st.Stale != supervisor.Stale {
+				w.Fatalf("after the broken version %d: %+v", version, st)
+			}
+			continue
+		}
+		w.write(s.file, s.source(version, "pass"))
+		w.expect(w.try("start"), 0, "restarted")
+		serving = w.awaitStatus("done with the upgrade", func(st supervisor.Status) bool { return st.PreviousPID == 0 })
+		if body, err := getVersion(address); err != nil || body != fmt.Sprint("version ", version) || serving.Stale != supervisor.Fresh {
+			w.Fatalf("after version %d: %q, %v, %+v", version, body, err, serving)
+		}
+	}
+	w.Logf("%d requests over %d upgrades", served.Load(), upgrades)
+}
