@@ -1,5 +1,6 @@
 # Stands in for the packages and builders that toolctl uses of nixpkgs. Builds
-# run the machine's own tools. The test puts ./toolctl and ./built.json here.
+# run the machine's own tools. The test puts ./toolctl, ./built.json and
+# ./redis-server here.
 {
   system ? builtins.currentSystem,
   # Whether to claim to be macOS. Builds are for system all the same.
@@ -70,7 +71,8 @@ let
       ''
       // { inherit meta; };
 
-    mkShell = { packages }: runCommand "shell" { inherit packages; } ''touch "$out"'';
+    mkShell = { packages }: runCommand "shell" { nativeBuildInputs = packages; outputs = [ "out" ]; } ''touch "$out"'';
+    redis = runCommand "redis" { } ''install -D ${./redis-server} "$out/bin/redis-server"'';
     installShellFiles = placeholder "install-shell-files";
     go_1_26 = placeholder "go";
     golangci-lint = placeholder "golangci-lint";
