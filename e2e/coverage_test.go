@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"runtime"
 	"strings"
@@ -156,16 +155,24 @@ func TestRunningOutOfWatchesIsReported(t *testing.T) {
 	if runtime.GOOS != "linux" {
 		t.Skip("it needs a user namespace, which has its own limit on watches")
 	}
-	on(t, []backend{detached}, func(w *world) {
-		w.declarePython(atOnce, `watch = "conf"`)
-		w.sh("mkdir -p conf/a conf/b conf/c")
-		limited := func(script string) *exec.Cmd {
-			return w.command("unshare", "--user", "--map-current-user", "--keep-caps", "/bin/sh", "-ec", "echo 2 > /proc/sys/user/max_inotify_watches; "+script, w.toolctl)
-		}
-		if r := capture(limited("")); r.code != 0 {
-			testenv.Skip(w, "no user namespace: "+r.stderr)
-		}
-		w.expect(capture(limited(`"$0" start`)), 0)
-		w.awaitNote("fs.inotify.max_user_watches")
-	})
+	t.Parallel()
+	for setting, limit := range map[string]string{"watches": "2", "instances": "0"} {
+		t.Run(setting, func(t *testing.T) {
+			on(t, []backend{detached}, func(w *world) {
+				w.declarePython(atOnce, `watch = "conf"`)
+				w.sh("mkdir -p conf/a conf/b conf/c")
+				limited := func(script string) result {
+					script = "echo " + limit + " > /proc/sys/user/max_inotify_" + setting + "; " + script
+					return capture(w.command("unshare", "--user", "--map-current-user", "--keep-caps", "/bin/sh", "-ec", script, w.toolctl))
+				}
+				if r := limited(""); r.code != 0 {
+					testenv.Skip(w, "no user namespace: "+r.stderr)
+				}
+				w.expect(limited(`"$0" start`), 0)
+				w.awaitNote("fs.inotify.max_user_" + setting)
+				w.write("util.py", "V = '2'")
+				w.awaitFile("launches", "12")
+			})
+		})
+	}
 }

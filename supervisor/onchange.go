@@ -26,9 +26,9 @@ type ChangeOptions struct {
 // background, until ctx ends. It calls [Supervisor.RestartIfStale] after each
 // burst of changes to the files of the daemon, or of the tasks in Options.Needs.
 // A change also starts a daemon that has failed, but never one that is stopped.
-func (s *Supervisor) RestartOnChange(ctx context.Context, opts ChangeOptions) error {
+func (s *Supervisor) RestartOnChange(ctx context.Context, opts ChangeOptions) {
 	current := s
-	return onchange.Run(ctx, s.daemon, onchange.Config{
+	onchange.Run(ctx, s.daemon, onchange.Config{
 		Load: func(ctx context.Context) (*execute.Daemon, error) {
 			if opts.Reload == nil {
 				return s.daemon, nil

@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"time"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 	"github.com/toolctl-dev/toolctl/internal/client/execute"
+	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/lock"
@@ -21,15 +21,14 @@ import (
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
 
-// watcherRetry is the pause after a watcher has found no descriptor for its notifier.
-const watcherRetry = 5 * time.Second
-
 // watcher is the process that restarts a daemon with on_stale = "at-once". It
 // lasts until the daemon is stopped.
 type watcher struct {
 	*invocation
 	dir  instance.Dir
 	lock *lock.Lock
+	// program is toolctl's own file, as it was at the start.
+	program stamp.Stamp
 	// problems last until they are solved, and failure until the next restart.
 	problems []string
 	failure  string
@@ -51,17 +50,13 @@ func (in *invocation) watchFiles(ctx context.Context) error {
 		return err
 	}
 	defer func() { _ = w.lock.Release() }() // the exit releases it too
-	for w.publish(); ; time.Sleep(watcherRetry) {
-		// The first look reads the manifest, which may be broken.
-		s, err := w.stored()
-		if s == nil || !w.wanted(ctx, s) {
-			return err
-		}
-		if err = s.RestartOnChange(ctx, supervisor.ChangeOptions{Reload: w.reload, Restarted: w.restarted, Problems: w.setProblems}); err == nil {
-			return nil
-		}
-		w.setProblems([]string{err.Error()})
+	w.program, _ = stamp.Of(self())
+	w.publish()
+	s, err := w.stored() // the first look reads the manifest, which may be broken
+	if s != nil {
+		s.RestartOnChange(ctx, supervisor.ChangeOptions{Reload: w.reload, Restarted: w.restarted, Problems: w.setProblems})
 	}
+	return err
 }
 
 // stored returns the daemon as it was last launched, or nil if that is not known.
@@ -98,7 +93,8 @@ func (w *watcher) wanted(ctx context.Context, s *supervisor.Supervisor) bool {
 		return false
 	}
 	if _, held, _ := w.dir.Holder(); held {
-		return true
+		now, err := stamp.Of(self())
+		return err != nil || now == w.program // after an upgrade, the holder starts a new watcher
 	}
 	status, err := s.Status(ctx)
 	return err != nil || status.State != supervisor.Stopped
@@ -197,6 +193,6 @@ func (in *invocation) restartOnChange(ctx context.Context, b *board) {
 		if f.Manifest() != "" {
 			opts.Reload = func(context.Context) (*supervisor.Supervisor, error) { return in.redeclare(f.Supervisor) }
 		}
-		b.work.Go(func() { b.fail(in.cannot("watch", f.daemon, f.RestartOnChange(ctx, opts))) })
+		b.work.Go(func() { f.RestartOnChange(ctx, opts) })
 	}
 }

@@ -16,6 +16,7 @@ import (
 // The kinds of file in a Report's reasons.
 const (
 	nounProgram = "program"
+	nounChoice  = "version file"
 	nounModule  = "module"
 	nounPackage = "package"
 	nounLoaded  = "loaded file"
@@ -29,8 +30,10 @@ const editedEarlier = "edited"
 type code struct {
 	// programs holds the sum that each had when it was run.
 	programs map[string]string
-	scans    []*scan
-	gaps     []imports.Gap
+	// choices holds the same for a version manager's files, or "" for a missing one.
+	choices map[string]string
+	scans   []*scan
+	gaps    []imports.Gap
 }
 
 // scan is the imports of one entry, when it was run and when last looked at.
@@ -42,7 +45,7 @@ type scan struct {
 // readCode hashes what a command names. If the command has been running since
 // started, a file that was edited in that time counts as changed.
 func (t *Tracker) readCode(c command, started time.Time) *code {
-	read := &code{programs: map[string]string{}, gaps: c.gaps}
+	read := &code{programs: map[string]string{}, choices: map[string]string{}, gaps: c.gaps}
 	for _, path := range c.programs {
 		if t.inKey[path] || t.inStore(path) {
 			continue
@@ -50,6 +53,9 @@ func (t *Tracker) readCode(c command, started time.Time) *code {
 		if file, err := t.hasher.cachedFile(path); err == nil {
 			read.programs[path] = file.Sum
 		}
+	}
+	for _, path := range c.choices {
+		read.choices[path], _ = t.sumOf(path)
 	}
 	for _, entry := range c.entries {
 		name, _ := json.Marshal(entry) // it holds only strings
@@ -88,6 +94,13 @@ func (t *Tracker) compareCode(c *code, all bool, report func(path string, f find
 	for path, sum := range c.programs {
 		f := finding{noun: nounProgram}
 		if f.sum, f.err = t.sumOf(path); f.err == nil && f.sum != sum {
+			f.change = "changed"
+		}
+		report(path, f)
+	}
+	for path, old := range c.choices {
+		f := finding{noun: nounChoice}
+		if f.sum, _ = t.sumOf(path); f.sum != old { // the version manager cannot read it either
 			f.change = "changed"
 		}
 		report(path, f)

@@ -20,8 +20,10 @@ const maxScriptBytes = 64 << 10
 type command struct {
 	// programs are executables and scripts.
 	programs []string
-	entries  []imports.Entry
-	gaps     []imports.Gap
+	// choices are the files, present or not, that tell a version manager what to run.
+	choices []string
+	entries []imports.Entry
+	gaps    []imports.Gap
 }
 
 // shellState is what a command inherits.
@@ -54,8 +56,16 @@ func (c *command) add(words []string, s shellState) {
 		return
 	}
 	name, args := filepath.Base(path), words[1:]
+	if name == "env" {
+		c.add(envOperands(args), s)
+		return
+	}
+	if filepath.Base(filepath.Dir(path)) == "shims" {
+		c.choices = append(c.choices, versionFiles(s.dir)...)
+	}
 	if what, extensions := builderOf(name, args); what != "" {
 		c.gaps = append(c.gaps, imports.Gap{What: what, Dir: s.dir, Extensions: strings.Fields(extensions)})
+		return
 	}
 	var shebang []string
 	if f, _, err := openRegular(path); err == nil {
@@ -68,8 +78,6 @@ func (c *command) add(words []string, s shellState) {
 	}
 	_, isInterpreter := languageOf(name)
 	switch line, isLine := shellLine(name, args); {
-	case name == "env":
-		c.add(envOperands(args), s)
 	case isLine:
 		c.addShell(line, s)
 	case isInterpreter || imports.Supports(name): // even a version manager's shim, which is a script
@@ -77,6 +85,20 @@ func (c *command) add(words []string, s shellState) {
 	case len(shebang) > 0:
 		c.add(slices.Concat(shebang, []string{path}, args), s)
 	}
+}
+
+// versionFiles returns the files that pyenv, asdf, mise and the like look for:
+// those in dir, and the nearest of each above it.
+func versionFiles(dir string) (paths []string) {
+	for _, name := range []string{".tool-versions", ".python-version", ".node-version", ".ruby-version"} {
+		paths = append(paths, filepath.Join(dir, name))
+		for above := dir; above != "/" && !isRegular(filepath.Join(above, name)); {
+			if above = filepath.Dir(above); isRegular(filepath.Join(above, name)) {
+				paths = append(paths, filepath.Join(above, name))
+			}
+		}
+	}
+	return paths
 }
 
 // addInterpreter adds what an interpreter reads.

@@ -149,7 +149,7 @@ func (t *Tracker) Empty() bool {
 		return t == nil
 	}
 	defer t.mu.Unlock()
-	if len(t.declared.programs) > 0 || len(t.declared.scans) > 0 || len(t.declared.gaps) > 0 || len(t.processes) != 1 {
+	if len(t.declared.programs) > 0 || len(t.declared.choices) > 0 || len(t.declared.scans) > 0 || len(t.declared.gaps) > 0 || len(t.processes) != 1 {
 		return false
 	}
 	for id, p := range t.processes {
@@ -259,6 +259,9 @@ func (t *Tracker) describe(r *Report, codes []*code, counts map[string]int) {
 		if n := counts[kind[0]]; n > 0 {
 			r.Covers = append(r.Covers, fmt.Sprintf("%s (%s)", kind[1], count(n, kind[2])))
 		}
+	}
+	if counts[nounChoice] > 0 {
+		r.Covers = append(r.Covers, "the files, such as .tool-versions, that tell its version manager what to run")
 	}
 	for _, c := range codes {
 		r.Gaps = append(r.Gaps, c.gaps...)

@@ -74,8 +74,8 @@ func TestCommandsLeadToTheirCode(t *testing.T) {
 		{"A=1 B=$C python3 app.py > log", "util.py", ""},
 		{"cd web && exec python3 app.py", "bin/python3 web/app.py web/util.py", ""},
 		{"cd web; ./serve | cat", "web/serve", ""},
-		{"export PYTHONPATH=lib; env python3 -m more", "bin/env bin/python3 lib/more.py", ""},
-		{"./script", "bin/env util.py", ""},
+		{"export PYTHONPATH=lib; env python3 -m more", "bin/python3 lib/more.py", ""},
+		{"./script", "util.py", ""},
 		{"web/run", "bin/python3 web/app.py web/util.py", ""},
 		{"./outer", "settings web/run", ""},
 		{"./loop", "", ""},
@@ -172,6 +172,19 @@ func TestIgnoreLeavesOutTheScriptButNotTheProgram(t *testing.T) {
 	p.after(func() { p.write("app.py", "edited") }, Fresh)
 	p.expectChanges(tracker)
 	p.after(func() { p.write("bin/python3", "edited") }, Stale, "the program "+p.at("bin/python3")+" changed")
+}
+
+func TestVersionFilesOfAShimCount(t *testing.T) {
+	p := newProject(t, "../shims/ruby")
+	p.write("shims/ruby", "")
+	p.write("app/a.rb", "")
+	p.write(".tool-versions", "ruby 3.3")
+	p.Spec.Dir = p.at("app")
+	tracker := p.track()
+	p.expectChanges(tracker)
+	p.write(".tool-versions", "ruby 3.4")
+	p.write("app/.ruby-version", "3.2")
+	p.expectChanges(tracker, "the version file .tool-versions changed", "the version file app/.ruby-version changed")
 }
 
 func FuzzSimpleCommands(f *testing.F) {

@@ -44,7 +44,7 @@ type Config struct {
 type loop struct {
 	Config
 	daemon   *execute.Daemon
-	notifier *fsnotify.Watcher
+	notifier *fsnotify.Watcher // nil while there is no descriptor for one
 	stateDir string
 	targets  *targets
 	inputs   execute.Inputs
@@ -66,24 +66,23 @@ type loop struct {
 }
 
 // Run watches until ctx ends, or Load returns no daemon.
-func Run(ctx context.Context, daemon *execute.Daemon, cfg Config) error {
-	notifier, err := fsnotify.NewBufferedWatcher(256)
-	if err != nil {
-		return fmt.Errorf("cannot watch its files: %w", explain(err))
-	}
-	defer notifier.Close()
-	l := &loop{Config: cfg, daemon: daemon, notifier: notifier, stateDir: files.Resolve(string(daemon.Dir()))}
+func Run(ctx context.Context, daemon *execute.Daemon, cfg Config) {
+	l := &loop{Config: cfg, daemon: daemon, stateDir: files.Resolve(string(daemon.Dir()))}
+	defer func() {
+		if l.notifier != nil {
+			l.notifier.Close()
+		}
+	}()
 	interval := firstRefresh
 	for b := (burst{}); ctx.Err() == nil; b = l.wait(ctx, interval) {
 		if !l.look(ctx, &b) {
-			return nil
+			return
 		}
 		if interval = min(2*interval, lastRefresh); l.act(ctx, b) || b.stateChanged {
 			interval = firstRefresh
 		}
 		l.reportProblems()
 	}
-	return nil
 }
 
 // burst is the events that one look answers.
@@ -99,6 +98,11 @@ func (l *loop) wait(ctx context.Context, refresh time.Duration) burst {
 	timer := time.NewTimer(refresh)
 	defer timer.Stop()
 	var began time.Time
+	var events <-chan fsnotify.Event
+	var overflows <-chan error
+	if l.notifier != nil {
+		events, overflows = l.notifier.Events, l.notifier.Errors
+	}
 	for {
 		r := certain
 		select {
@@ -106,8 +110,8 @@ func (l *loop) wait(ctx context.Context, refresh time.Duration) burst {
 			return b
 		case <-timer.C:
 			return b
-		case <-l.notifier.Errors: // events were lost, so anything may have changed
-		case event := <-l.notifier.Events:
+		case <-overflows: // events were lost, so anything may have changed
+		case event := <-events:
 			if event.Name == l.stateDir || filepath.Dir(event.Name) == l.stateDir {
 				if (event.Name == l.stateDir || filepath.Base(event.Name) == filepath.Base(l.daemon.Dir().HistoryPath())) && !b.stateChanged && !b.events {
 					b.stateChanged = true
@@ -141,17 +145,27 @@ func (l *loop) look(ctx context.Context, b *burst) bool {
 			return false
 		}
 	}
-	// A change in a directory that was not watched has sent no event.
+	// A change in a directory that is or was not watched has sent no event.
 	for range 3 {
 		l.inputs = l.daemon.Inputs(ctx, l.inputs)
 		l.targets = newTargets(l.inputs)
 		var added bool
-		added, l.watchErr = l.targets.apply(l.notifier, l.stateDir)
+		added, l.watchErr = l.watch()
 		if b.events = b.events || added || l.watchErr != nil; !added {
 			break
 		}
 	}
 	return true
+}
+
+// watch applies the targets, and reports whether that has added a directory.
+func (l *loop) watch() (added bool, err error) {
+	if l.notifier == nil {
+		if l.notifier, err = fsnotify.NewBufferedWatcher(256); err != nil {
+			return false, fmt.Errorf("it cannot watch its files: %w", explain(err))
+		}
+	}
+	return l.targets.apply(l.notifier, l.stateDir)
 }
 
 // act restarts the daemon if its inputs call for it, and reports whether it has tried.
