@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -31,12 +32,13 @@ type targets struct {
 	watches []execute.Watch
 	// spelled maps a watched directory to the path by which a pattern reaches it.
 	spelled map[string]string
-	// real caches the result of follow for directories.
-	real map[string]string
+	// resolved caches the result of follow for directories.
+	resolved map[string]string
+	exists   map[string]bool
 }
 
 func newTargets(in execute.Inputs) *targets {
-	t := &targets{paths: map[string]bool{}, dirs: map[string]bool{}, watches: in.Watches, spelled: map[string]string{}, real: map[string]string{"/": "/"}}
+	t := &targets{paths: map[string]bool{}, dirs: map[string]bool{}, watches: in.Watches, spelled: map[string]string{}, exists: map[string]bool{}, resolved: map[string]string{"/": "/"}}
 	for path := range in.Sums {
 		if filepath.IsAbs(path) {
 			t.addFile(path)
@@ -68,9 +70,17 @@ func newTargets(in execute.Inputs) *targets {
 	return t
 }
 
-// addFile watches the directory of a file, or the nearest one that exists.
+// addFile watches the directory of a file.
 func (t *targets) addFile(path string) {
-	dir := filepath.Dir(t.follow(path, 0))
+	path = t.follow(path, 0)
+	t.addDir(filepath.Dir(path))
+	if !t.exists[path] { // its directory may be deleted next
+		t.addDir(filepath.Dir(filepath.Dir(path)))
+	}
+}
+
+// addDir watches a directory, or the nearest one above it that exists.
+func (t *targets) addDir(dir string) {
 	for _, known := t.dirs[dir]; !known; _, known = t.dirs[dir] {
 		if st, _ := stamp.Of(dir); st.IsDir() || dir == "/" {
 			t.dirs[dir] = false
@@ -82,27 +92,28 @@ func (t *targets) addFile(path string) {
 
 // follow returns a path without links, and watches each link that it passes.
 func (t *targets) follow(path string, links int) string {
-	if real, ok := t.real[path]; ok {
-		return real
+	if resolved, ok := t.resolved[path]; ok {
+		return resolved
 	}
 	dir, name := filepath.Split(strings.TrimRight(path, "/"))
 	if dir == "" {
 		return "/"
 	}
 	dir = t.follow(dir, links)
-	real := filepath.Join(dir, name)
-	t.paths[real] = true
-	if target, err := os.Readlink(real); err == nil && links < maxLinks {
+	resolved := filepath.Join(dir, name)
+	t.paths[resolved] = true
+	target, err := os.Readlink(resolved)
+	if t.exists[resolved] = !stamp.IsMissing(err); err == nil && links < maxLinks {
 		if _, known := t.dirs[dir]; !known {
 			t.dirs[dir] = false
 		}
 		if !filepath.IsAbs(target) {
 			target = dir + "/" + target
 		}
-		real = t.follow(target, links+1)
+		resolved = t.follow(target, links+1)
 	}
-	t.real[path] = real
-	return real
+	t.resolved[path] = resolved
+	return resolved
 }
 
 // addTree watches a directory, and those below it in which a pattern can match.
@@ -111,14 +122,14 @@ func (t *targets) addTree(dir string, p stalekey.Pattern, ignore stalekey.Patter
 	if err != nil || ignore.Matches(dir) || stalekey.IsScratch(dir) {
 		return
 	}
-	real := t.follow(dir, 0)
-	if _, known := t.dirs[real]; !known {
-		t.dirs[real] = false
+	resolved := t.follow(dir, 0)
+	if _, known := t.dirs[resolved]; !known {
+		t.dirs[resolved] = false
 	}
-	if first, seen := t.spelled[real]; seen && first != dir && depth > 0 {
+	if first, seen := t.spelled[resolved]; seen && first != dir && depth > 0 {
 		return // a link has led here again
 	}
-	t.spelled[real] = dir
+	t.spelled[resolved] = dir
 	for _, entry := range entries {
 		path := filepath.Join(dir, entry.Name())
 		isLink := entry.Type() == fs.ModeSymlink
@@ -178,37 +189,44 @@ func (t *targets) watched(path string) bool {
 	return slices.ContainsFunc(t.watches, func(w execute.Watch) bool { return w.Patterns.Matches(path) && !w.Ignore.Matches(path) })
 }
 
-// apply makes the notifier watch the targets and one more directory, and no
-// others. It reports whether it has added any.
-func (t *targets) apply(notifier *fsnotify.Watcher, extra string) (added bool, err error) {
-	watching := map[string]bool{}
-	for _, dir := range notifier.WatchList() {
-		if _, wanted := t.dirs[dir]; wanted || dir == extra {
-			watching[dir] = true
+// notifier watches directories.
+type notifier struct {
+	*fsnotify.Watcher
+	// inodes tell when a directory has been replaced. No event does while a
+	// running program keeps the old one in use.
+	inodes map[string]uint64
+}
+
+// apply watches the targets and one more directory, and no others. It reports
+// whether it has added any.
+func (n *notifier) apply(t *targets, extra string) (added bool, err error) {
+	inodes := map[string]uint64{}
+	for _, dir := range n.WatchList() {
+		_, wanted := t.dirs[dir]
+		if st, _ := stamp.Of(dir); (wanted || dir == extra) && st.Inode == n.inodes[dir] {
+			inodes[dir] = st.Inode
 		} else {
-			_ = notifier.Remove(dir) // it may have been deleted
+			_ = n.Remove(dir) // it may have been deleted
 		}
 	}
+	n.inodes = inodes
 	var first error
 	failed := 0
-	add := func(dir string) {
-		if watching[dir] || strings.HasPrefix(dir+"/", stalekey.StoreDir()+"/") {
-			return
+	for _, dir := range slices.AppendSeq([]string{extra}, maps.Keys(t.dirs)) {
+		if _, watching := inodes[dir]; watching || strings.HasPrefix(dir+"/", stalekey.StoreDir()+"/") {
+			continue
 		}
-		if err := notifier.Add(dir); err == nil {
-			added = true
+		st, _ := stamp.Of(dir) // Add reports the same error
+		if err := n.Add(dir); err == nil {
+			added, inodes[dir] = true, st.Inode
 		} else if !stamp.IsMissing(err) && !errors.Is(err, fs.ErrPermission) {
 			if failed++; first == nil {
-				first = fmt.Errorf("such as %s: %w", dir, explain(err))
+				first = explain(err)
 			}
 		}
 	}
-	add(extra)
-	for dir := range t.dirs {
-		add(dir)
-	}
 	if failed > 0 {
-		return added, fmt.Errorf("it cannot watch %d of its %d directories, %w", failed, len(t.dirs)+1, first)
+		return added, fmt.Errorf("it cannot watch %d of its %d directories: %w", failed, len(t.dirs)+1, first)
 	}
 	return added, nil
 }

@@ -44,7 +44,7 @@ type Config struct {
 type loop struct {
 	Config
 	daemon   *execute.Daemon
-	notifier *fsnotify.Watcher // nil while there is no descriptor for one
+	notifier notifier // its Watcher is nil while there is no descriptor for one
 	stateDir string
 	targets  *targets
 	inputs   execute.Inputs
@@ -69,7 +69,7 @@ type loop struct {
 func Run(ctx context.Context, daemon *execute.Daemon, cfg Config) {
 	l := &loop{Config: cfg, daemon: daemon, stateDir: files.Resolve(string(daemon.Dir()))}
 	defer func() {
-		if l.notifier != nil {
+		if l.notifier.Watcher != nil {
 			l.notifier.Close()
 		}
 	}()
@@ -100,7 +100,7 @@ func (l *loop) wait(ctx context.Context, refresh time.Duration) burst {
 	var began time.Time
 	var events <-chan fsnotify.Event
 	var overflows <-chan error
-	if l.notifier != nil {
+	if l.notifier.Watcher != nil {
 		events, overflows = l.notifier.Events, l.notifier.Errors
 	}
 	for {
@@ -160,12 +160,12 @@ func (l *loop) look(ctx context.Context, b *burst) bool {
 
 // watch applies the targets, and reports whether that has added a directory.
 func (l *loop) watch() (added bool, err error) {
-	if l.notifier == nil {
-		if l.notifier, err = fsnotify.NewBufferedWatcher(256); err != nil {
+	if l.notifier.Watcher == nil {
+		if l.notifier.Watcher, err = fsnotify.NewBufferedWatcher(256); err != nil {
 			return false, fmt.Errorf("it cannot watch its files: %w", explain(err))
 		}
 	}
-	return l.targets.apply(l.notifier, l.stateDir)
+	return l.notifier.apply(l.targets, l.stateDir)
 }
 
 // act restarts the daemon if its inputs call for it, and reports whether it has tried.
