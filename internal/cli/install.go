@@ -27,6 +27,7 @@ func (in *invocation) install(ctx context.Context) error {
 	if in.flags.system {
 		return in.installSystem(ctx, daemons)
 	}
+	ctx, in.printsNeeds = supervisor.Batch(ctx), true
 	return in.each("install", daemons, needsFirst, func(d *daemon) error {
 		if in.flags.dryRun {
 			return in.previewInstall(ctx, d)
@@ -34,6 +35,10 @@ func (in *invocation) install(ctx context.Context) error {
 		installed, err := d.Install(ctx)
 		if err != nil {
 			return err
+		}
+		if d.hasNoUnit() {
+			in.printChanges(d, installed.Changed)
+			return nil
 		}
 		in.printChanges(d, installed.Changed)
 		in.printResult(d, installed.Result)
@@ -80,10 +85,16 @@ func (in *invocation) printChanges(d *daemon, paths []string) {
 			in.result("%s: wrote %s", d.label, path)
 		}
 	}
-	if len(paths) == 0 {
+	if len(paths) == 0 && d.hasNoUnit() {
+		in.result("%s: %s", d.label, noUnit)
+	} else if len(paths) == 0 {
 		in.result("%s: already installed", d.label)
 	}
 }
+
+const noUnit = "a task without a schedule has no unit; it runs before what needs it"
+
+func (d *daemon) hasNoUnit() bool { return d.Spec().Task != nil && !d.Spec().Scheduled() }
 
 func (in *invocation) previewInstall(ctx context.Context, d *daemon) error {
 	paths, err := d.InstallChanges(ctx)
@@ -102,7 +113,9 @@ func (in *invocation) previewInstall(ctx context.Context, d *daemon) error {
 func (in *invocation) preview(d *daemon, paths []string, rendered []units.File) {
 	in.block.Lock()
 	defer in.block.Unlock()
-	if len(paths) == 0 {
+	if len(paths) == 0 && d.hasNoUnit() {
+		in.result("%s: %s", d.label, noUnit)
+	} else if len(paths) == 0 {
 		in.result("%s: already installed; nothing would change", d.label)
 	}
 	for _, path := range paths {

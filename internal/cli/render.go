@@ -35,6 +35,9 @@ func (in *invocation) render(context.Context) error {
 		if err != nil {
 			return in.cannot("render", d, err)
 		}
+		if len(rendered) == 0 {
+			in.note("%s: %s", d.label, noUnit)
+		}
 		all = append(all, rendered...)
 	}
 	if in.flags.out != "" {

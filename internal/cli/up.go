@@ -44,6 +44,11 @@ func (in *invocation) up(ctx context.Context) error {
 	if ctx.Err() != nil {
 		failure = nil
 	} else if failure == nil {
+		for _, d := range daemons {
+			if d.hasNoUnit() && !in.flags.watch { // a later run is someone else's
+				g.tell(guardNote{Spec: d.Spec(), Withdrawn: true})
+			}
+		}
 		watching, stopWatching := context.WithCancel(ctx)
 		if in.flags.watch {
 			in.restartOnChange(watching, board)
@@ -92,8 +97,8 @@ func (in *invocation) startGuarded(ctx context.Context, d *daemon, g *guard, boa
 	if err == nil && result.Action == supervisor.Skipped && result.Status.State == supervisor.Done {
 		board.printUpToDate(d)
 	}
-	if err == nil && ours && !note.Listening && (result.Action == supervisor.Adopted || result.Status.State == supervisor.Done) {
-		note.Withdrawn = true // another caller was first, or a task has ended
+	if err == nil && ours && !note.Listening && result.Action == supervisor.Adopted {
+		note.Withdrawn = true // another caller was first
 		g.tell(note)
 	}
 	if failed, ok := errors.AsType[*supervisor.StartError](err); ok && ctx.Err() == nil {
