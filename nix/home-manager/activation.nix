@@ -26,7 +26,7 @@ let
   );
   config = "--config ${escapeShellArg manifestPath}";
   names = builtins.attrNames jobs;
-  overlapping = builtins.filter (name: jobs.${name}.daemon.overlap == true) names;
+  overlapping = builtins.filter (name: jobs.${name}.daemon.overlap or null == true) names;
   eachJob = script: lib.concatMapStrings script (builtins.attrValues jobs);
 
   # home-manager always loads a changed agent, but starts a unit only if
