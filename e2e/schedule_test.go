@@ -328,9 +328,11 @@ func TestTimerThatToolctlDidNotArmCatchesUp(t *testing.T) {
 	})
 }
 
-// A cron expression waits for the next minute, so only a long run does.
+func scaledTimers() []backend { return everyTimer[:scaled(1, len(everyTimer))] }
+
+// The first run can be a minute away, so only a long run waits for it.
 func TestSoakCronExpressionFires(t *testing.T) {
-	on(t, everyTimer, func(w *world) {
+	on(t, scaledTimers(), func(w *world) {
 		st := w.armSchedule("* * * * *")
 		if wait := time.Until(st.NextRun); wait > time.Minute || st.NextRun.Second() != 0 {
 			w.Fatalf("%+v", st)

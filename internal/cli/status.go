@@ -133,6 +133,11 @@ func (in *invocation) statusTable(seen []observation) string {
 	if in.flags.usage {
 		header = slices.Insert(header, len(header)-1, "MEMORY", "CPU")
 	}
+	// A terminal has these in the notes below a row.
+	withRuns := screen.width == 0 && slices.ContainsFunc(seen, func(s observation) bool { return s.Schedule != "" })
+	if withRuns {
+		header = append(header, "NEXT_RUN", "LAST_RUN", "RESULT")
+	}
 	if in.flags.all && screen.width == 0 {
 		header = append(header, "SCOPE")
 	}
@@ -142,6 +147,9 @@ func (in *invocation) statusTable(seen []observation) string {
 		r := statusRow(s)
 		if in.flags.usage {
 			r.cells = slices.Insert(r.cells, len(r.cells)-1, usageCells(s.Usage)...)
+		}
+		if withRuns {
+			r.cells = append(r.cells, runCells(s.Status)...)
 		}
 		if in.flags.all && screen.width == 0 {
 			r.cells = append(r.cells, cell{text: s.Scope})

@@ -132,3 +132,17 @@ func scheduleNotes(st supervisor.Status) (notes []string) {
 	}
 	return notes
 }
+
+// runCells are a task's next run, its last, and the result of that, each as one word.
+func runCells(st supervisor.Status) []cell {
+	cells := make([]cell, 3)
+	for i, at := range []time.Time{st.NextRun, st.LastRun} {
+		if !at.IsZero() {
+			cells[i].text = at.Format(time.RFC3339)
+		}
+	}
+	if cells[2].text = st.LastResult; st.LastResult != "" && st.LastResult != "succeeded" {
+		cells[2].text = "failed"
+	}
+	return cells
+}
