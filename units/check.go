@@ -62,6 +62,9 @@ func checkPassthrough(spec toolctl.Spec) error {
 		if !slices.Contains(sectionNames(), section) {
 			return &toolctl.SpecError{Key: "systemd." + section, Err: fmt.Errorf("is not a section; use one of %q", sectionNames())}
 		}
+		if section == "Timer" && len(spec.Systemd[section]) > 0 && !spec.Scheduled() {
+			return &toolctl.SpecError{Key: "systemd.Timer", Err: errors.New("there is no timer to apply it to; give the task a schedule, or remove it")}
+		}
 		for _, key := range slices.Sorted(maps.Keys(spec.Systemd[section])) {
 			var err error
 			switch {
@@ -69,8 +72,6 @@ func checkPassthrough(spec toolctl.Spec) error {
 				err = errors.New("is not the name of a directive; write it as systemd does, such as Nice")
 			case section == "Socket" && len(spec.Sockets) == 0:
 				err = errors.New("there is no socket to apply it to; declare one in sockets, or remove it")
-			case section == "Timer" && !spec.Scheduled():
-				err = errors.New("there is no timer to apply it to; give the task a schedule, or remove it")
 			case section == "Install" && key != "WantedBy" && key != "RequiredBy":
 				err = errors.New("cannot be installed; use WantedBy or RequiredBy")
 			}
