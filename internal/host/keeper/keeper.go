@@ -60,7 +60,7 @@ type keeper struct {
 func keep(ctx context.Context, req Request, launch instance.Launch, fresh bool) error {
 	cfg := host.Config{Dir: req.Dir, Launch: launch, Fresh: fresh, Launched: req.Launched, Logger: req.Logger}
 	k := &keeper{cfg: cfg, spec: launch.Spec, self: req.Self, terminal: req.Terminal, lost: make(chan string, 1), reported: make(chan struct{}, 1)}
-	k.cfg.AfterClient, k.cfg.Upgrades = releaseMemory(), make(chan host.Upgrade)
+	k.cfg.AfterClient, k.cfg.Upgrades = limitMemory(), make(chan host.Upgrade)
 	k.store.Limit, _ = storeLimit(k.spec)
 	if k.spec.Activation != toolctl.ActivationProxy {
 		// It mostly waits, and each processor is a thread to wake. One is too few: a

@@ -1,34 +1,42 @@
 package keeper
 
 import (
+	"runtime"
 	"runtime/debug"
+	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// Go keeps several megabytes of garbage that it would never collect in a process
-// as quiet as a keeper.
+// By default Go keeps megabytes of garbage in a process as quiet as a keeper.
 const (
-	// gcPercent also lowers the heap's smallest goal, from 4 MB to 1 MB.
+	// gcPercent lowers the heap's smallest goal from 4 MB to 1 MB.
 	gcPercent = 25
-	// A first collection costs memory too, so a few clients are not worth one.
-	clientsPerRelease = 64
-	quietTime         = 300 * time.Millisecond
+	// A collection costs a millisecond, so a few clients are not worth one.
+	clientsPerRelease = 16
+	afterClients      = 300 * time.Millisecond
+	afterLaunch       = 30 * time.Second
 )
 
-// releaseMemory returns the function to call after each client. Once many have
-// come and then none does, it gives free memory back to the system.
-func releaseMemory() (afterClient func()) {
-	debug.SetGCPercent(gcPercent)
+// limitMemory gives free memory back to the system soon after the launch, and
+// whenever many clients have come and then none does. It returns the function to
+// call after each client.
+func limitMemory() (afterClient func()) {
+	runtime.MemProfileRate = 0 // its samples are spread over a large table
+	// Not at once, since collections would slow the launch.
+	lowerGoal := sync.OnceFunc(func() { debug.SetGCPercent(gcPercent) })
 	var clients atomic.Int64
-	quiet := time.AfterFunc(time.Hour, func() {
+	release := time.AfterFunc(afterLaunch, func() {
 		clients.Store(0)
+		lowerGoal()
+		defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1)) // the others' caches are freed
+		runtime.GC()                                    // what sync.Pool holds survives one collection
 		debug.FreeOSMemory()
 	})
-	quiet.Stop()
 	return func() {
 		if clients.Add(1) >= clientsPerRelease {
-			quiet.Reset(quietTime)
+			lowerGoal()
+			release.Reset(afterClients)
 		}
 	}
 }
