@@ -42,7 +42,7 @@ var importRules = []struct {
 	{packages: clientCode, noLink: cliCode},
 	// These only decide, so their tests need no process.
 	{packages: []string{"./internal/client/plan", "./internal/host/policy"}, noImport: slices.Concat(sideEffects, drivers), noLink: drivers, allow: []string{"net/netip", "net/url"}},
-	{packages: []string{"."}, noImport: []string{"./internal/testing", "testing"}, except: []string{"./internal/testing"}},
+	{packages: []string{"."}, noImport: []string{"./internal/testing", "testing"}, except: []string{"./internal/testing", "./daemontest"}},
 }
 
 // within reports whether a package is one of the named ones, or lies below one.

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,6 +14,8 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/host"
 	"github.com/toolctl-dev/toolctl/internal/state/envfile"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
+	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
 // locate finds the instance that this process is, and how it was launched.
@@ -45,7 +48,11 @@ func locate(cfg Config) (setup host.Config, err error) {
 		return setup, err
 	}
 	setup.Launch.Backend, setup.Launch.Why = instance.Detached, "it was run by hand"
-	setup.Launch.Port = givenPort(spec)
+	if setup.Launch.Port = givenPort(spec); setup.Launch.Port == 0 {
+		// No launcher has picked one. If none is free, the lock or the bind says why.
+		port, _ := sockets.PickPort(spec.Port, setup.Dir.Record().Port)
+		setup.Launch.Port = cmp.Or(port, spec.Port.Min)
+	}
 	setup.Launch.Declared, err = envfile.Declared(spec)
 	return setup, err
 }
@@ -79,6 +86,14 @@ func inherited(dir instance.Dir, tenant string) bool {
 	holder, _, _ := dir.Holder()
 	spawn := os.Getenv(instance.EnvSpawn)
 	return holder == record.Holder || spawn != "" && spawn == record.Attempt
+}
+
+var errHosted = errors.New("daemon.Main runs inside a keeper that holds its instance lock; set Spec.Native in the client, or native = true in the manifest")
+
+// hostedBy reports whether this process is the program of dir's keeper.
+func hostedBy(dir instance.Dir) bool {
+	record := dir.Record()
+	return record.Hosted && proc.Self().Within(record.Holder)
 }
 
 // storedLaunch returns the launcher's settings, with what only this program knows.

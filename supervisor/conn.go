@@ -130,7 +130,7 @@ func Call[Resp, Req any](ctx context.Context, c *Conn, method string, req Req) (
 	}
 	answer, err := c.request(ctx, wire.Request{Op: wire.OpCall, Method: method, Body: body})
 	if refusal, ok := errors.AsType[*wire.Error](err); ok {
-		return resp, &CallError{Method: method, Message: refusal.Message}
+		return resp, &CallError{Method: method, Message: refusal.Message, Code: CallCode(refusal.Code)}
 	} else if err != nil {
 		return resp, err
 	}

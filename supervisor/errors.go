@@ -72,7 +72,20 @@ func (e *ClaimError) Error() string { return (*execute.ClaimError)(e).Error() }
 type CallError struct {
 	Method  string
 	Message string
+	// Code says which it is. A later daemon may send one that is not listed here.
+	Code CallCode
 }
+
+// CallCode is the kind of a [CallError].
+type CallCode string
+
+// The kinds. Only with CallFailed has the handler run.
+const (
+	CallFailed        CallCode = "failed"       // the handler has returned an error
+	CallUnknownMethod CallCode = "unknown"      // the daemon has no such handler, as an older one may not
+	CallBadRequest    CallCode = "bad-request"  // the request does not fit the handler's type
+	CallIncompatible  CallCode = "incompatible" // the daemon does not serve this client's contract
+)
 
 func (e *CallError) Error() string { return e.Message }
 

@@ -37,7 +37,7 @@ func (s *Supervisor) Environ(context.Context) (map[string]string, error) { retur
 
 // find returns a need as it was last started.
 func (s *Supervisor) find(need toolctl.Need) (*execute.Daemon, error) {
-	other, err := Find(s.spec.App, need.Name, need.Project, Options{StateDir: s.opts.StateDir, Backend: s.opts.Backend, Keeper: s.opts.Keeper, Logger: s.opts.Logger})
+	other, err := Find(s.spec.App, need.Name, need.Project, Options{StateDir: s.opts.StateDir, Backend: s.opts.Backend, Keeper: s.opts.Keeper, Timeouts: s.opts.Timeouts, Logger: s.opts.Logger})
 	if err != nil {
 		return nil, err
 	}

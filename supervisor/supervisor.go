@@ -22,6 +22,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
@@ -57,10 +58,27 @@ type Options struct {
 	// is left alone. The old daemon may have any contract.
 	Capture func(ctx context.Context, old *Conn) (Reattach, error)
 
+	// Timeouts bound the waits that the Spec does not.
+	Timeouts Timeouts
+
 	// Progress is told what an operation waits for, such as "waiting for it to stop".
 	Progress func(waitingFor string)
 	// Logger gets warnings. Nil discards them.
 	Logger *slog.Logger
+}
+
+// Timeouts are a client's own. Zero selects the variable TOOLCTL_HANDSHAKE_TIMEOUT,
+// TOOLCTL_LOCK_TIMEOUT, TOOLCTL_KILL_TIMEOUT or TOOLCTL_MANAGER_TIMEOUT, or else the default.
+type Timeouts struct {
+	// Handshake is for a daemon to answer, before it counts as unresponsive. The default is two seconds.
+	Handshake time.Duration
+	// Lock is for other operations on the daemon to finish. The default is the
+	// Spec's StartTimeout and StopTimeout, and 30 seconds.
+	Lock time.Duration
+	// Kill is for a killed process to exit. The default is five seconds.
+	Kill time.Duration
+	// Manager is for systemd or launchd to answer. The default is 30 seconds.
+	Manager time.Duration
 }
 
 // Reattach gives a new daemon what was captured from the old. Nil does nothing.
@@ -101,7 +119,7 @@ func newAt(dir instance.Dir, spec toolctl.Spec, opts Options, storedNeeds instan
 	if err != nil {
 		return nil, err
 	}
-	in, err := observe.New(dir, spec)
+	in, err := observe.New(dir, spec, observe.Timeouts(opts.Timeouts))
 	if err != nil {
 		return nil, err
 	}

@@ -127,7 +127,7 @@ func (s *session) application(req wire.Request) bool {
 	own := s.Record().Contract
 	switch {
 	case s.cfg.Serve == nil:
-		return s.send(wire.Refuse(wire.Unknown, "this daemon hosts a program, and takes no requests of its own; use one of its sockets"))
+		return s.send(wire.Refuse(wire.Unknown, "this daemon hosts a program, and takes no requests of its own; use one of its sockets, or set Spec.Native if the program calls daemon.Main"))
 	case !own.Serves(s.client.Contract):
 		return s.send(wire.Refuse(wire.Incompatible, fmt.Sprintf("the daemon's contract is %s and the client's %s", own, s.client.Contract)))
 	}

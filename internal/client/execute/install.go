@@ -173,7 +173,7 @@ func (o *operation) leaveStopped(ctx context.Context, l *launch) error {
 
 // resume starts an earlier launch again, under this operation's lock.
 func (o *operation) resume(ctx context.Context, last instance.Launch, lazy bool) error {
-	in, err := observe.New(o.dir, last.Spec)
+	in, err := observe.New(o.dir, last.Spec, o.in.Timeouts)
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,7 @@ import (
 func daemonIn(t *testing.T, base string, spec toolctl.Spec, opts Options) *Daemon {
 	t.Helper()
 	spec.App, spec.Command, opts.Keeper, opts.Logger = "test", []string{"true"}, "true", slog.New(slog.DiscardHandler)
-	in, err := observe.New(instance.For(base, spec), spec)
+	in, err := observe.New(instance.For(base, spec), spec, observe.Timeouts{})
 	if err == nil {
 		err = in.Dir.Make()
 	}

@@ -3,6 +3,7 @@
 package observe
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -36,13 +37,16 @@ type Timeouts struct {
 	Manager   time.Duration // for a service manager to do what involves no daemon
 }
 
-// New returns the Instance that keeps its state in dir.
-func New(dir instance.Dir, spec toolctl.Spec) (*Instance, error) {
+// New returns the Instance that keeps its state in dir. The chosen timeouts win over the environment.
+func New(dir instance.Dir, spec toolctl.Spec, chosen Timeouts) (*Instance, error) {
 	var errs []error
-	read := func(name string, otherwise time.Duration) time.Duration {
+	read := func(name string, given, otherwise time.Duration) time.Duration {
 		text := os.Getenv(name)
-		if text == "" {
-			return otherwise
+		if given < 0 {
+			errs = append(errs, fmt.Errorf("one of Options.Timeouts is %s; give a time above zero, or leave it out", given))
+		}
+		if given != 0 || text == "" {
+			return cmp.Or(given, otherwise)
 		}
 		d, err := time.ParseDuration(text)
 		if err != nil || d <= 0 {
@@ -52,10 +56,10 @@ func New(dir instance.Dir, spec toolctl.Spec) (*Instance, error) {
 	}
 	spec = spec.WithDefaults()
 	in := &Instance{Spec: spec, Dir: dir, Timeouts: Timeouts{
-		Handshake: read("TOOLCTL_HANDSHAKE_TIMEOUT", 2*time.Second),
-		Lock:      read("TOOLCTL_LOCK_TIMEOUT", spec.StopTimeout+spec.StartTimeout+30*time.Second),
-		Kill:      read("TOOLCTL_KILL_TIMEOUT", 5*time.Second),
-		Manager:   read("TOOLCTL_MANAGER_TIMEOUT", 30*time.Second),
+		Handshake: read("TOOLCTL_HANDSHAKE_TIMEOUT", chosen.Handshake, 2*time.Second),
+		Lock:      read("TOOLCTL_LOCK_TIMEOUT", chosen.Lock, spec.StopTimeout+spec.StartTimeout+30*time.Second),
+		Kill:      read("TOOLCTL_KILL_TIMEOUT", chosen.Kill, 5*time.Second),
+		Manager:   read("TOOLCTL_MANAGER_TIMEOUT", chosen.Manager, 30*time.Second),
 	}}
 	return in, errors.Join(errs...)
 }

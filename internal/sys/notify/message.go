@@ -9,6 +9,9 @@ import (
 	"time"
 )
 
+// ErrorField is an extension, by which package daemon tells a keeper why it fails.
+const ErrorField = "X_TOOLCTL_ERROR"
+
 // Message is what one datagram said. A pointer is nil if its field was not sent.
 type Message struct {
 	Ready           bool           // READY=1
@@ -91,7 +94,7 @@ func (m *Message) set(name, value string) bool {
 		m.Name = value
 	case name == "NOTIFYACCESS" && (value == "none" || value == "main" || value == "exec" || value == "all"):
 		m.Access = value
-	case name == "BUSERROR", name == "VARLINKERROR":
+	case name == "BUSERROR", name == "VARLINKERROR", name == ErrorField:
 		m.Error = value
 	case err != nil:
 		return false
