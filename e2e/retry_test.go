@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
@@ -95,5 +96,20 @@ func TestRetriesBoundTheTriesOfAnInstalledDaemon(t *testing.T) {
 		if st.Restarts != 2 || !st.NextTry.IsZero() {
 			w.Fatalf("%+v", st)
 		}
+	})
+}
+
+func TestDaemonIsRetriedAtLoginWhileItsNeedFails(t *testing.T) {
+	hostedAndNative(t, []backend{installed}, func(w *world) {
+		w.write("toolctl.toml", w.witness("d", []string{testenv.Bin("witness")}, `needs = "db"`)+
+			"[daemon.db]\ncommand = 'test ! -e ../away && echo up && sleep 600'\nready = { log = 'up' }\n")
+		unit := w.up().Unit
+		w.run("stop")
+		repair := w.setControlFile("away", "")
+		if r := capture(w.command("systemctl", "--user", "start", unit)); r.code == 0 {
+			w.Fatalf("the start job has not failed: %s", r)
+		}
+		repair()
+		w.await(supervisor.Ready)
 	})
 }

@@ -194,7 +194,7 @@ func TestConnectionRunsTheTasksOfALazyDaemon(t *testing.T) {
 
 func TestManagerAndToolctlAgreeAboutAFailedNeed(t *testing.T) {
 	on(t, []backend{installed}, func(w *world) {
-		w.project([]string{`needs = ["db", "prepare"]`}, task("prepare", "true"),
+		w.project([]string{`needs = ["db", "prepare"]`, "retries = 0"}, task("prepare", "true"),
 			"[daemon.db]\ncommand = 'test ! -e broken && echo up && exec sleep 600'\nready = { log = 'up' }\nrestart = 'never'\n")
 		unit := w.up().Unit
 		w.kill(w.statuses("db")[0].PID)

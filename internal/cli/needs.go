@@ -16,6 +16,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/cli/manifest"
 	"github.com/toolctl-dev/toolctl/internal/client/execute"
 	"github.com/toolctl-dev/toolctl/internal/client/plan"
+	"github.com/toolctl-dev/toolctl/internal/host"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/supervisor"
@@ -102,6 +103,13 @@ func (in *invocation) startNeedsFor(dir instance.Dir, name, file string) int {
 	if failure, ok := errors.AsType[*supervisor.StartError](err); ok {
 		for _, line := range failure.Log {
 			fmt.Fprintln(os.Stderr, text.Printable(line))
+		}
+		isDaemon := func(project string) bool {
+			need, known := instance.For(dir.Base(), toolctl.Spec{App: launch.Spec.App, Name: failure.Name, Project: project}).Launch()
+			return known && need.Spec.Task == nil
+		}
+		if isDaemon(launch.Spec.Project) || isDaemon("") {
+			return host.TryAgain
 		}
 	}
 	return int(exitFailed)

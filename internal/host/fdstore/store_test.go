@@ -1,71 +1,77 @@
 package fdstore
 
 import (
-	"errors"
-	"net"
+	"fmt"
+	"io"
 	"os"
+	"path/filepath"
+	"strings"
 	"testing"
-	"time"
 
-	"golang.org/x/sys/unix"
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
-func must[T any](value T, err error) T {
+func check(t *testing.T, err error) {
+	t.Helper()
 	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func pair(t *testing.T) (a, b *net.UnixConn) {
-	var conns [2]*net.UnixConn
-	for i, fd := range must(unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)) {
-		file := os.NewFile(uintptr(fd), "pair")
-		conns[i] = must(net.FileConn(file)).(*net.UnixConn)
-		file.Close()
-		t.Cleanup(func() { conns[i].Close() })
-	}
-	return conns[0], conns[1]
-}
-
-func count(s *Store) (n int) {
-	_ = s.Use(func(entries []Entry) error { n = len(entries); return nil })
-	return n
-}
-
-func TestSendWaitsUntilADescriptorHasArrived(t *testing.T) {
-	conn, _ := pair(t)
-	file := must(os.Open(os.DevNull))
-	defer file.Close()
-	_ = conn.SetDeadline(time.Now().Add(20 * time.Millisecond))
-	if err := send(conn, []Entry{{Name: "a", File: file}}); !errors.Is(err, os.ErrDeadlineExceeded) {
-		t.Errorf("nobody has read it, and send gave %v", err)
+		t.Fatal(err)
 	}
 }
 
-func TestListenerIsStoredOnce(t *testing.T) {
-	s := &Store{Limit: 9}
+// pipe returns an entry whose text can be read once its writer is closed.
+func pipe(t *testing.T, name string) (Entry, *os.File) {
+	r, w, err := os.Pipe()
+	check(t, err)
+	t.Cleanup(func() { w.Close() })
+	fmt.Fprint(w, name)
+	return Entry{Name: name, File: r}, w
+}
+
+func TestFullStoreTakesAnEntryOnlyInPlaceOfADeadOne(t *testing.T) {
+	s := Store{Limit: 1}
 	defer s.Clear()
-	for range 2 {
-		listener := must(net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}))
-		defer listener.Close()
-		s.Add(Entry{File: must(listener.File())})
-		s.Add(Entry{File: must(listener.File())})
+	first, peer := pipe(t, "first")
+	second, _ := pipe(t, "second")
+	if !s.Add(first) || s.Add(second) || second.File.Close() == nil {
+		t.Fatal("the limit does not hold, or the refused descriptor is open")
 	}
-	if n := count(s); n != 2 {
-		t.Errorf("two listeners gave %d entries", n)
-	}
+	peer.Close()
+	testenv.Eventually(t, "there is room", func() error { // a fork may hold the peer for a moment
+		if third, _ := pipe(t, "third"); !s.Add(third) {
+			return fmt.Errorf("it holds %v", s.entries)
+		}
+		return nil
+	})
 }
 
-func TestHalfClosedConnectionStays(t *testing.T) {
-	s := &Store{Limit: 9}
-	defer s.Clear()
-	ours, theirs := pair(t)
-	s.Add(Entry{File: must(ours.File())})
-	if err := theirs.CloseWrite(); err != nil || count(s) != 1 {
-		t.Errorf("it was dropped while its peer still reads: %v", err)
-	}
-	if theirs.Close(); count(s) != 0 {
-		t.Error("it stays after its peer has closed")
+func TestStorePassesThroughAClient(t *testing.T) {
+	for _, depth := range []string{"d", strings.Repeat("d", 150)} {
+		dir := instance.Dir(filepath.Join(testenv.ShortDir(t), depth))
+		check(t, os.Mkdir(string(dir), 0o700))
+		old, next := Store{Limit: 300}, Store{Limit: 300}
+		for i := range 300 {
+			entry, peer := pipe(t, fmt.Sprintf("%0255d", i))
+			entry.NoPoll = true
+			peer.Close()
+			old.Add(entry)
+		}
+		if check(t, old.Swap(dir)); len(old.entries) != 300 {
+			t.Fatal("it has let go of its entries with no client there")
+		}
+		release, err := Hold(dir)
+		check(t, err)
+		check(t, old.Swap(dir))
+		check(t, next.Swap(dir))
+		release()
+		for _, entry := range next.entries {
+			if text, err := io.ReadAll(entry.File); string(text) != entry.Name || !entry.NoPoll {
+				t.Fatalf("%+v holds %q, %v", entry, text, err)
+			}
+		}
+		if left, _ := os.ReadDir(string(dir)); len(next.entries) != 300 || len(old.entries) != 0 || len(left) != 0 {
+			t.Errorf("%d entries arrived, %d stayed, and %v is left", len(next.entries), len(old.entries), left)
+		}
+		next.Clear()
 	}
 }

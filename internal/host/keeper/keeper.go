@@ -129,7 +129,7 @@ func (k *keeper) keep() error {
 	relied := k.cfg.Launched && (k.cfg.Launch.Lazy || os.Getenv(instance.EnvSockets) != "")
 	state, reason := instance.Starting, ""
 	if k.retry, reason, _ = k.ResumeRetry(); reason != "" { // only a native daemon gives up there
-		state, k.needsStarted = instance.Restarting, true
+		state, k.needsStarted = instance.Restarting, !k.Previous.NeedsFailed
 	}
 	if listens && k.cfg.Launch.Lazy {
 		if program, err := k.cfg.Launch.Resolve(0); err == nil {

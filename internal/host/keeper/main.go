@@ -84,8 +84,8 @@ func Main(ctx context.Context, req Request) (status int, err error) {
 	} else if backend != instance.Detached {
 		host.ReportUnusableState(req.Dir, err)
 		host.RejectPending(launch.Spec)
-		if _, awaited := req.Dir.Claim(); launch.Spec.Native && !awaited && launch.WaitsForItsFiles() {
-			probe.Sleep(ctx, req.Dir.BeginScriptPause(launch.Spec))
+		if _, awaited := req.Dir.Claim(); launch.Spec.Native && !awaited && mayRetry(err) && launch.WaitsForItsFiles() {
+			probe.Sleep(ctx, req.Dir.BeginLaunchPause(launch.Spec))
 			err = retryError{err}
 		} else if launch.Spec.Native { // as its script would, since launchd sees only status 0
 			_ = files.WriteFile(req.Dir.Tries(), nil, 0o600)
@@ -179,6 +179,7 @@ func (req Request) exec(ctx context.Context, l instance.Launch) (err error) {
 		return err
 	}
 	if l.Backend != instance.Detached {
+		req.Dir.EndLaunchPauses()
 		return syscall.Exec("/bin/sh", []string{"/bin/sh", req.Dir.Script()}, os.Environ())
 	}
 	if err := os.Chdir(l.Spec.Dir); err != nil {

@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/toolctl-dev/toolctl/internal/host"
+	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/notify"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
@@ -18,6 +20,39 @@ import (
 
 // NeedsCommand is the hidden command of toolctl that starts an instance's needs.
 const NeedsCommand = "__start-needs"
+
+// needsError says that a need has failed. A daemon may do better at the next
+// try, where a task is not run again unasked.
+type needsError struct {
+	error
+	daemon bool
+}
+
+// mayRetry is false for the failure of a needed task.
+func mayRetry(err error) bool {
+	failure, ok := errors.AsType[needsError](err)
+	return !ok || failure.daemon
+}
+
+// awaitNeeds is startNeeds, with the retries that a failure of the program would get.
+func (k *keeper) awaitNeeds() error {
+	for {
+		err := k.startNeeds()
+		k.Amend(func(r *instance.Record) { r.NeedsFailed = err != nil })
+		if err == nil || !mayRetry(err) || k.Context().Err() != nil {
+			return err
+		}
+		next := k.retry.Next(policy.Outcome{Kind: policy.Failed, Cause: err}, false)
+		if !next.Again {
+			return next.Err
+		} else if k.Backend == instance.Systemd {
+			return retryError{err}
+		}
+		if k.Pause(err.Error(), next); k.Context().Err() != nil {
+			return err
+		}
+	}
+}
 
 // startNeeds makes sure of the needs before a launch that no client has prepared:
 // by the manager, or for a connection. A restart after a crash does not count.
@@ -69,7 +104,7 @@ func runNeedsCommand(ctx context.Context, self string, dir instance.Dir, launch 
 		case <-child.Done():
 		}
 		if text := <-message; len(text) > 0 {
-			return errors.New(string(text))
+			return needsError{errors.New(string(text)), child.Exit().Code == host.TryAgain}
 		} else if !child.Exit().Success() {
 			return errors.New("the start of its needs " + child.Exit().String())
 		}

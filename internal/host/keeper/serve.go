@@ -22,7 +22,7 @@ type retryError struct{ error }
 // serve runs the program, again after each crash, until it is idle, finished,
 // failed or stopped.
 func (k *keeper) serve(state instance.State, reason string) (why string, err error) {
-	if err := k.startNeeds(); err != nil {
+	if err := k.awaitNeeds(); err != nil {
 		return "", err
 	}
 	defer k.retiring.Wait()

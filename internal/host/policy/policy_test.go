@@ -155,7 +155,8 @@ func TestAnyEventsKeepTheRunConsistent(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		r, now, ends := NewRun(spec, epoch), epoch, 0
 		for range 40 {
-			e := rapid.SampledFrom([]Event{ready, ready, timer, timer, timer, ping, healthy, sick, {Kind: Suspended}, {Kind: Continued}, exited(1)}).Draw(t, "event")
+			e := rapid.SampledFrom([]Event{ready, ready, timer, timer, timer, ping, healthy, sick, {Kind: Suspended}, {Kind: Continued}, exited(1),
+				{Kind: Reloading}, {Kind: Reloaded}, {Kind: Stopping}, {Kind: Extend, Time: time.Second}}).Draw(t, "event")
 			now = now.Add(time.Duration(rapid.IntRange(0, 2000).Draw(t, "ms")) * time.Millisecond)
 			before := r
 			action := r.Apply(e, now)
@@ -195,5 +196,68 @@ func TestAnyRunsThatAreNeverStableEndInFailure(t *testing.T) {
 			last = next.Delay
 		}
 		t.Fatal("it is still retried")
+	})
+}
+
+func TestMessagesMoveTheStateAndTheDeadline(t *testing.T) {
+	extend := Event{Kind: Extend, Time: time.Hour}
+	reloading, reloaded, stopping := Event{Kind: Reloading}, Event{Kind: Reloaded}, Event{Kind: Stopping}
+	noWatchdog, stop := Event{Kind: WatchdogPeriod}, Event{Kind: StopRequested, Err: errSick}
+	for name, c := range map[string]struct {
+		events   []Event
+		states   string
+		deadline time.Duration // zero is none
+		cause    string
+	}{
+		"a start is extended":        {[]Event{extend}, "", time.Hour, ""},
+		"but never shortened":        {[]Event{{Kind: Extend, Time: time.Second}}, "", 30 * time.Second, ""},
+		"until the extra time ends":  {[]Event{extend, timer}, "", 0, "the extra time that it asked for"},
+		"extra time is for a phase":  {[]Event{extend, ready}, "ready", time.Second, ""},
+		"the watchdog is extended":   {[]Event{ready, extend}, "ready", time.Hour, ""},
+		"a stop has its timeout":     {[]Event{extend, stop, {Kind: Signalled}}, "", 10 * time.Second, "sick"},
+		"and is extended":            {[]Event{stop, {Kind: Signalled}, exited(0), extend}, "", time.Hour, "sick"},
+		"a new period":               {[]Event{{Kind: WatchdogPeriod, Time: time.Minute}, ready}, "ready", 15 * time.Second, ""},
+		"no period":                  {[]Event{ready, timer, timer, timer, noWatchdog}, "ready degraded ready", 0, ""},
+		"a reload":                   {[]Event{reloading, noWatchdog, ready, reloading, reloaded}, "ready reloading ready", 0, ""},
+		"a reload that never ends":   {[]Event{noWatchdog, ready, reloading, timer}, "ready reloading ready", 0, ""},
+		"a reload has its watchdog":  {[]Event{ready, reloading, timer, timer, timer, timer}, "ready reloading degraded", 0, "WATCHDOG=1"},
+		"stopping ends the checks":   {[]Event{ready, stopping, sick, sick, ping, reloading}, "ready stopping", 10 * time.Second, ""},
+		"stopping has its timeout":   {[]Event{ready, stopping, timer}, "ready stopping", 0, "raise stop_timeout"},
+		"a reported error is a part": {[]Event{{Kind: Reported, Err: errSick}, exited(1)}, "", 0, "(it reported sick)"},
+	} {
+		r := NewRun(spec, epoch)
+		states := play(&r, c.events...)
+		if states != c.states || !r.Deadline().Equal(after(epoch, c.deadline)) || (c.cause == "") != (r.Outcome.Cause == nil) || !strings.Contains(fmt.Sprint(r.Outcome.Cause), c.cause) {
+			t.Errorf("%s: states %q, deadline %s, outcome %+v", name, states, r.Deadline().Sub(epoch), r.Outcome)
+		}
+	}
+}
+
+func TestRetries(t *testing.T) {
+	for retries, want := range map[toolctl.Retries]int{toolctl.RetriesNone: 0, 1: 1, 0: 6, 9: 9, toolctl.RetriesForever: 100} {
+		if got := delays(Retry{Retries: retries}, Outcome{Kind: Failed}); len(got) != want {
+			t.Errorf("retries %d: %v", retries, got)
+		}
+	}
+	const ms = time.Millisecond
+	got := delays(Retry{Retries: toolctl.RetriesForever}, Outcome{Kind: Failed})
+	if !slices.Equal(got[5:11], []time.Duration{1600 * ms, 3200 * ms, 6400 * ms, 12800 * ms, 25600 * ms, longestPause}) || got[99] != longestPause {
+		t.Errorf("the pauses are %v", got)
+	}
+	if got := delays(Retry{}, Outcome{Kind: Failed, Reset: true}); len(got) != 100 {
+		t.Errorf("after RESTART_RESET=1: %v", got)
+	}
+}
+
+func TestAnyRunsAreRetriedForeverAtABoundedPace(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		r := Retry{Restart: toolctl.RestartAlways, Retries: toolctl.RetriesForever}
+		for i := range 100 {
+			kind := rapid.SampledFrom([]OutcomeKind{Finished, Failed, Killed, LostSocket}).Draw(t, "kind")
+			next := r.Next(Outcome{Kind: kind, Cause: errSick}, false)
+			if !next.Again || next.Delay > longestPause || i >= failureScore && next.Delay == 0 || next.Slow != (next.Delay > 2*time.Second) {
+				t.Fatalf("run %d: %+v", i, next)
+			}
+		}
 	})
 }

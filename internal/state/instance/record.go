@@ -62,6 +62,8 @@ type Record struct {
 	// Hosted says that the holder is a keeper, and Program is what it runs now.
 	Hosted  bool       `json:"hosted,omitempty"`
 	Program proc.Group `json:"program,omitzero"`
+	// NeedsFailed says that the last try did not get as far as the program.
+	NeedsFailed bool `json:"needs_failed,omitempty"`
 	// Notifies says that the program has sent an sd_notify message.
 	Notifies bool `json:"notifies,omitempty"`
 	// Main is the process that the program has named with MAINPID=, if any.

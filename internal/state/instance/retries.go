@@ -57,7 +57,7 @@ func longestScriptPause(spec toolctl.Spec) int {
 // daemon removes the file, which ends the pause. It takes the Tries, the
 // scriptTries and the longestScriptPause.
 const scriptRetry = `	set -- %[1]s 0
-	[ ! -s "$1" ] || { read -r tries <"$1"; set -- "$1" "$tries"; }
+	[ ! -s "$1" ] || { read -r tries rest <"$1"; set -- "$1" "$tries"; }
 	[ "$2" -lt %[2]d ] || { : >"$1"; give_up; }
 	echo $(($2 + 1)) >"$1"
 	pause=$(($2 < 3 ? $2 > 0 : $2 < 7 ? 1 << ($2 - 2) : 30))
@@ -65,11 +65,30 @@ const scriptRetry = `	set -- %[1]s 0
 	while [ $((pause -= 1)) -ge 0 ] && [ -s "$1" ]; do /bin/sleep 1 2>/dev/null || sleep 1; done
 `
 
-// BeginScriptPause is for a launch that fails before it can run the Script. It
-// returns the time to wait, which status shows as the Script's first long pause.
-func (d Dir) BeginScriptPause(spec toolctl.Spec) time.Duration {
-	_ = files.WriteFile(d.Tries(), []byte(strconv.Itoa(quickScriptTries+1)+"\n"), 0o600) // it only informs
-	return scriptPause(quickScriptTries+1, spec)
+// beforeScript follows the count in Tries if the launches failed before the Script.
+const beforeScript = " before"
+
+func (d Dir) tries() (runs int, before bool) {
+	data, _ := os.ReadFile(d.Tries())
+	count, before := strings.CutSuffix(strings.TrimSpace(string(data)), beforeScript)
+	runs, _ = strconv.Atoi(count)
+	return runs, before
+}
+
+// BeginLaunchPause counts a launch that has failed before it could run the
+// Script. It returns the time to wait, which status shows as one of the Script's.
+func (d Dir) BeginLaunchPause(spec toolctl.Spec) time.Duration {
+	runs, _ := d.tries()
+	runs = max(runs, quickScriptTries) + 1
+	_ = files.WriteFile(d.Tries(), []byte(strconv.Itoa(runs)+beforeScript+"\n"), 0o600) // failing that, the pause stays short
+	return scriptPause(runs, spec)
+}
+
+// EndLaunchPauses keeps the Script from waiting for those failures again.
+func (d Dir) EndLaunchPauses() {
+	if _, before := d.tries(); before {
+		os.Remove(d.Tries())
+	}
 }
 
 func scriptPause(runs int, spec toolctl.Spec) time.Duration {
@@ -82,8 +101,7 @@ func (d Dir) ScriptPause(spec toolctl.Spec) (end time.Time, pausing bool) {
 	if err != nil {
 		return time.Time{}, false
 	}
-	data, _ := os.ReadFile(d.Tries())
-	runs, _ := strconv.Atoi(strings.TrimSpace(string(data)))
+	runs, _ := d.tries()
 	if runs <= quickScriptTries {
 		return time.Time{}, false
 	}
