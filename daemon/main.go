@@ -40,6 +40,10 @@ func Main(ctx context.Context, cfg Config) (exit Exit) {
 		}
 		return neverRan(err, backend)
 	}
+	if !setup.Launched && hostedBy(setup.Dir) {
+		_ = notify.Send(os.Getenv("NOTIFY_SOCKET"), notify.ErrorField+"="+errHosted.Error()) // there may be no Logger to say it
+		return neverRan(errHosted, backend)
+	}
 	ctx, release := setup.HandleSignals(ctx, setup.Launch.Spec.StopSignal, setup.Launch.Spec.ReloadSignal)
 	defer release()
 	d := &Daemon{cfg: cfg, spec: setup.Launch.Spec, dir: setup.Dir, reloads: setup.Reloads, handlers: map[string]handler{}, sockets: map[string]net.Listener{}}

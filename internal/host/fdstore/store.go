@@ -21,6 +21,8 @@ type Entry struct {
 	File *os.File
 	// NoPoll keeps it after its peer has hung up.
 	NoPoll bool
+
+	inode uint64 // spares most comparisons their system calls
 }
 
 // Store is safe for concurrent use.
@@ -39,6 +41,7 @@ func (s *Store) Add(entry Entry) bool {
 	if len(s.entries) >= s.Limit {
 		s.remove(Entry.hungUp)
 	}
+	entry.inode = entry.identity().inode
 	duplicate := slices.ContainsFunc(s.entries, entry.sameAs)
 	if duplicate || len(s.entries) >= s.Limit {
 		entry.File.Close()
@@ -143,6 +146,5 @@ func addressesOf(fd int) string {
 }
 
 func (e Entry) sameAs(other Entry) bool {
-	id := e.identity()
-	return id != identity{} && id == other.identity()
+	return e.inode != 0 && e.inode == other.inode && e.identity() == other.identity()
 }
