@@ -20,7 +20,7 @@ test:
 
 # The systemd tests in booted Debian systems with systemd 247, 252, 257 and 262. It needs root and debootstrap.
 SUITES ?= bullseye bookworm trixie sid
-SYSTEMD_TESTS = Systemctl|InstallChanges|FailedInstall|HandedToItsUnit|EnabledDaemon|Limits|Reload$$|Paced|DiesEarly|Credentials|SessionEnv|DropIn|AutostartNever|Unenforced|SpecialCharactersArrive|FirstConnection|KillsRefuse|EarlyExit|ManagerReplaces|StopEndsEvery|SpawnedProcess|UpgradeAdopts
+SYSTEMD_TESTS = Systemctl|InstallChanges|FailedInstall|HandedToItsUnit|EnabledDaemon|Limits|Reload$$|Paced|DiesEarly|Credentials|SessionEnv|DropIn|AutostartNever|Unenforced|SpecialCharactersArrive|FirstConnection|KillsRefuse|EarlyExit|ManagerReplaces|StopEndsEvery|SpawnedProcess|UpgradeAdopts|UnusableState|ArmedSchedule|ScheduleFires|ScheduleCatchesUp|UDPSocketStarts|OverlapDrains
 test-systemd: $(SUITES:%=test-systemd-%)
 test-systemd-%:
 	TOOLCTL_TEST_SUITE=$* CGO_ENABLED=0 $(GO) test -count 1 ./units ./internal/backend/systemd ./e2e/booted

@@ -56,9 +56,10 @@ func (m *Manager) start(ctx context.Context, unit string, queue bus.Queue) error
 	case err != nil:
 		return err
 	case result == "failed":
-		// Signals carry no commands, and a restart may already have reset the results.
-		now, _ := m.bus.Properties(ctx, unit) // the Halt reports a failure
-		p["Id"], p["ExecStart"], p["ExecStartPre"] = unit, now["ExecStart"], now["ExecStartPre"]
+		if p["Id"] = unit; launchError(p) != "" { // signals do not carry the commands that it would name
+			now, _ := m.bus.Properties(ctx, unit) // the Halt reports a failure
+			p["ExecStart"], p["ExecStartPre"] = now["ExecStart"], now["ExecStartPre"]
+		}
 		return errors.Join(&JobError{Unit: unit, Result: result, Exit: exit(p), LaunchError: launchError(p)}, m.Halt(ctx, unit))
 	case result != "done":
 		return &JobError{Unit: unit, Result: result, Exit: exit(p)}

@@ -21,9 +21,15 @@ import (
 // manager never calls a backend.End: systemd waits out any StopTimeout itself.
 type manager struct {
 	units *units.Manager
-	// failures holds the *units.JobError of each unit's failed start. systemd forgets a
+	// failures holds each unit's failedStart. systemd forgets a
 	// failure when the retries are canceled.
 	failures sync.Map
+}
+
+type failedStart struct {
+	*units.JobError
+	// lastExit is the unit's Exit once it was halted, which may be that of a retry.
+	lastExit string
 }
 
 // Connect connects to the user's manager.
@@ -79,20 +85,20 @@ func (m *manager) Shape(job backend.Job) (string, error) {
 
 func (m *manager) Create(ctx context.Context, unit string, job backend.Job, lazy bool) error {
 	if lazy {
-		return m.note(unit, m.units.ArmTransient(ctx, unit, service(job)))
+		return m.note(ctx, unit, m.units.ArmTransient(ctx, unit, service(job)))
 	}
-	return m.note(unit, m.units.StartTransient(ctx, unit, service(job)))
+	return m.note(ctx, unit, m.units.StartTransient(ctx, unit, service(job)))
 }
 
 func (m *manager) Start(ctx context.Context, unit string, lazy bool) error {
 	if lazy {
-		return m.note(unit, m.units.Arm(ctx, unit))
+		return m.note(ctx, unit, m.units.Arm(ctx, unit))
 	}
-	return m.note(unit, m.units.Start(ctx, unit))
+	return m.note(ctx, unit, m.units.Start(ctx, unit))
 }
 
 func (m *manager) Restart(ctx context.Context, unit string, _ backend.End) error {
-	return m.note(unit, m.units.Restart(ctx, unit))
+	return m.note(ctx, unit, m.units.Restart(ctx, unit))
 }
 
 func (m *manager) Halt(ctx context.Context, unit string, _ backend.End) error {
@@ -100,14 +106,15 @@ func (m *manager) Halt(ctx context.Context, unit string, _ backend.End) error {
 }
 
 func (m *manager) Stop(ctx context.Context, unit string, _ backend.End) error {
-	return m.note(unit, m.units.Stop(ctx, unit))
+	return m.note(ctx, unit, m.units.Stop(ctx, unit))
 }
 
 // note keeps an operation's outcome for Inspect, and returns it.
-func (m *manager) note(unit string, outcome error) error {
+func (m *manager) note(ctx context.Context, unit string, outcome error) error {
 	m.failures.Delete(unit)
 	if job, ok := errors.AsType[*units.JobError](outcome); ok && job.Unit == unit && job.Result == "failed" && job.Exit+job.LaunchError != "" {
-		m.failures.Store(unit, job)
+		status, _ := m.units.Status(ctx, unit) // without it, the failure is kept until any run is seen
+		m.failures.Store(unit, failedStart{job, status.Exit})
 	}
 	return outcome
 }
@@ -128,10 +135,11 @@ func (m *manager) Inspect(ctx context.Context, unit string) (backend.State, erro
 		state.Phase = backend.Running
 	}
 	if noted, ok := m.failures.Load(unit); ok {
-		job := noted.(*units.JobError)
-		if state.Exit = cmp.Or(state.Exit, job.Exit); state.Phase == backend.Inactive && (state.Exit == job.Exit || job.Exit == "") { // or else it has run since
-			state.Failed, state.LaunchError = true, job.LaunchError
+		failure := noted.(failedStart)
+		if state.Phase == backend.Inactive && (state.Exit == "" || state.Exit == failure.lastExit) { // or else it has run since
+			state.Failed, state.Exit, state.LaunchError = true, failure.Exit, failure.LaunchError
 		}
+		state.Exit = cmp.Or(state.Exit, failure.Exit)
 	}
 	return state, nil
 }
