@@ -178,3 +178,21 @@ func TestUpWatchRestartsAndOutlastsAFailure(t *testing.T) {
 		}
 	})
 }
+
+func TestAtOnceWithOverlapKeepsTheOldProgramThroughABrokenSave(t *testing.T) {
+	on(t, everywhere, func(w *world) {
+		w.declarePython(atOnce, "overlap = true")
+		pid := w.up().PID
+		w.write("util.py", "V = (")
+		w.awaitNote("failed")
+		w.write("util.py", "V = (")
+		if pause(); w.expectStale(supervisor.Stale).PID != pid {
+			w.Fatal("the old program was replaced")
+		}
+		w.write("util.py", "V = '2'")
+		w.awaitSuccessor(pid)
+		w.awaitFile("launches", "12")
+		w.awaitFile("attempts", "xxx")
+		w.expectStale(supervisor.Fresh)
+	})
+}

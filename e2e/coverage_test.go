@@ -111,7 +111,7 @@ func TestAnotherVirtualenvIsNamedAndTakenByARestart(t *testing.T) {
 		pid := w.up().PID
 		enter("b")
 		for _, command := range []string{"start", "status", "stale"} {
-			w.expect(w.try(command, "d"), 0, "b/bin/python3", "restart")
+			w.expect(w.try(command), 0, "b/bin/python3", "restart")
 		}
 		if w.expectStale(supervisor.Fresh).PID != pid {
 			w.Fatal("it was replaced")

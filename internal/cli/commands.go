@@ -123,7 +123,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action:      in.action(in.history, defaultSignals),
 	}, {
 		Name: "stale", ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Show what a restart would change",
-		Description: "Compares each running daemon with what a launch would use now, part by part, and lists what its key covers. It changes nothing. For a task it says why it is due. With names it exits with 3 if one is stale or due.",
+		Description: "Compares each running daemon with what a launch would use now, part by part, and lists what its key covers and what it does not. It changes nothing. For a task it says why it is due. With names it exits with 3 if one is stale or due.",
 		UsageText:   example("toolctl stale web", "See what has changed since it was launched."),
 		Flags:       []cli.Flag{all, json},
 		Action:      in.action(in.stale, defaultSignals),
