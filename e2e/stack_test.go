@@ -88,6 +88,16 @@ func (w *world) expectVisitor(n int) {
 	}
 }
 
+func (w *world) awaitReplacement(name string, pid int) {
+	w.Helper()
+	testenv.Eventually(w, name+" is replaced", func() error {
+		if st := w.statuses(name)[0]; st.State != supervisor.Ready || st.PID == pid {
+			return fmt.Errorf("%+v", st)
+		}
+		return nil
+	})
+}
+
 func TestStackRunsInTwoCheckouts(t *testing.T) {
 	on(t, []backend{detached, transient, installed}, func(w *world) {
 		a, b := w.checkOutStack("a"), w.checkOutStack("b")
@@ -148,6 +158,10 @@ func TestStackRunsInTwoCheckouts(t *testing.T) {
 			w.Fatalf("the API was %+v, and is %+v", api, now)
 		}
 		a.expectVisitor(3)
+
+		a.edit("cmd/api/main.go", "You are", "Hello,")
+		a.awaitReplacement("api", api.PID) // with no command
+		a.expectVisitor(4)
 
 		w.check(os.RemoveAll(filepath.Join(b.dir, "pgdata")))
 		b.run("start")

@@ -73,6 +73,10 @@ func (s *Supervisor) result(ctx context.Context, outcome execute.Outcome, err er
 		return Result{}, s.nameHolder(ctx, public(err))
 	}
 	result := Result{Action: Action(outcome.Action), Reason: outcome.Reason}
+	if outcome.UpToDate { // a second look would compute its key again
+		result.Status = s.lastRunStatus(s.dir.TaskRun(), observe.Observation{Record: s.dir.Record()})
+		return result, nil
+	}
 	if result.Action == Skipped || s.spec.Task != nil {
 		result.Status, err = s.status(ctx, false)
 		return result, err

@@ -21,9 +21,20 @@ const (
 	Done    State = "done"
 )
 
-// taskStatus describes a task by its last run, and by its keeper while it runs.
+// taskStatus describes a task, and finds out whether it is due.
 func (s *Supervisor) taskStatus(ctx context.Context, seen observe.Observation) Status {
 	last := s.dir.TaskRun()
+	st := s.lastRunStatus(last, seen)
+	if st.State == Done && (!s.spec.RunsAtEachLaunch() || last.Started.IsZero()) {
+		if why := s.daemon.Due(ctx, last, time.Now(), false); why != "" {
+			st.State, st.Reason = Due, why
+		}
+	}
+	return st
+}
+
+// lastRunStatus describes a task by its last run, and by its keeper while it runs.
+func (s *Supervisor) lastRunStatus(last instance.TaskRun, seen observe.Observation) Status {
 	if seen.Held && seen.Record.State != instance.Unresponsive {
 		seen.Record.State = instance.Running
 	}
@@ -37,8 +48,6 @@ func (s *Supervisor) taskStatus(ctx context.Context, seen observe.Observation) S
 	}
 	if problem := last.Problem(); problem != "" {
 		st.State, st.Reason = Failed, problem
-	} else if why := s.daemon.Due(ctx, last, time.Now(), false); why != "" && (!s.spec.RunsAtEachLaunch() || last.Started.IsZero()) {
-		st.State, st.Reason = Due, why
 	}
 	return st
 }

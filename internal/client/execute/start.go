@@ -57,6 +57,8 @@ type Outcome struct {
 	Record  instance.Record
 	Live    bool
 	Verdict stalekey.Verdict
+	// UpToDate says that a task was found done and not due.
+	UpToDate bool
 	// Conn is set if the Goal asked for it.
 	Conn *wire.Conn
 }

@@ -55,6 +55,7 @@ func (d *Daemon) runTask(ctx context.Context, c *call) (Outcome, error) {
 			if outcome.Action == Ran && instance.OutputMissing(d.spec.Task) {
 				d.opts.Logger.Warn(fmt.Sprintf("%s succeeded and did not make %s, so it will run again; correct creates", d.spec.Name, d.spec.Task.Creates))
 			}
+			outcome.UpToDate = outcome.Action == Skipped && why == "" && last.Succeeded()
 			return outcome, nil
 		}
 		holder, err := d.launchTask(ctx, c, last)
