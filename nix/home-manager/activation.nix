@@ -64,6 +64,7 @@ in
     toolctlCli=(${toolctl})
     toolctlIsUp() { "''${toolctlCli[@]}" status ${config} "$1" &> /dev/null; }
     toolctlStopped=" "
+    toolctlChanged=()
     toolctlRemoved=()
     if [[ -r ${escapeShellArg fixedPartsPath} ]]; then
       while read -r -u 3 toolctlName toolctlHash; do
@@ -74,9 +75,13 @@ in
           [[ ${escapeShellArg " ${toString overlapping} "} != *" $toolctlName "* ]] ||
             warnEcho "toolctl cannot overlap the restart of $toolctlName, since the change needs a new unit"
         fi
-        run "''${toolctlCli[@]}" stop ${config} "$toolctlName" ||
-          warnEcho "toolctl could not stop $toolctlName; see \"toolctl status --all\""
+        toolctlChanged+=("$toolctlName")
       done 3< ${escapeShellArg fixedPartsPath}
+    fi
+    # One command stops dependants first. A timer could otherwise start its need again.
+    if (( ''${#toolctlChanged[@]} )); then
+      run "''${toolctlCli[@]}" stop ${config} "''${toolctlChanged[@]}" ||
+        warnEcho 'toolctl could not stop every changed daemon; see "toolctl status --all"'
     fi
   '';
 
