@@ -49,10 +49,7 @@ func Main(ctx context.Context, cfg Config) (exit Exit) {
 	d := &Daemon{cfg: cfg, spec: setup.Launch.Spec, dir: setup.Dir, reloads: setup.Reloads, handlers: map[string]handler{}, sockets: map[string]net.Listener{}}
 	d.interrupted, d.interrupt = context.WithCancel(context.Background())
 	setup.Serve = d.serve
-	if d.engine, err = host.Open(ctx, setup); errors.Is(err, host.ErrRunning) && hostedBy(setup.Dir) {
-		_ = notify.Send(os.Getenv("NOTIFY_SOCKET"), notify.ErrorField+"="+errHosted.Error()) // there may be no Logger to say it
-		return neverRan(errHosted, backend)
-	} else if err != nil {
+	if d.engine, err = host.Open(ctx, setup); err != nil {
 		return neverRan(err, backend)
 	}
 	defer d.closePacketConns()

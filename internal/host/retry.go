@@ -46,10 +46,11 @@ func (e *Engine) ResumeRetry() (retry policy.Retry, reason string, err error) {
 		}
 		reason, next = end.Cause.Error(), retry.Next(end, false)
 	}
-	e.Amend(func(r *instance.Record) { r.Strikes, r.Restarts = retry.Score, last.Restarts+1 })
+	e.Amend(func(r *instance.Record) { r.Strikes, r.Restarts = retry.Score, last.Restarts })
 	if next.Err == nil {
 		e.ExtendManager(next.Delay + spec.StartTimeout)
 		e.Pause(reason, next)
+		e.Amend(func(r *instance.Record) { r.Restarts++ })
 	}
 	return retry, reason, next.Err
 }

@@ -166,7 +166,7 @@ func (w *waiter) await(ctx context.Context) (instance.Record, error) {
 			if extend(w.op.extraTime()) {
 				continue
 			}
-			return instance.Record{}, w.giveUp(fmt.Sprintf("it was not ready within %s", w.op.spec.StartTimeout), nil)
+			return instance.Record{}, w.giveUp(fmt.Sprintf("it was not ready within %s; raise start_timeout if it needs longer", w.op.spec.StartTimeout), nil)
 		case <-ctx.Done():
 			return instance.Record{}, w.giveUp("its start was cancelled", ctx.Err())
 		}

@@ -179,7 +179,7 @@ func (r *run) outcome() policy.Outcome {
 	r.watchers.Wait()
 	end := r.Outcome()
 	if errors.Is(end.Cause, policy.ErrNotReady) && r.probeErr != nil {
-		end.Cause = fmt.Errorf("%w: %w", end.Cause, r.probeErr)
+		end.Cause = fmt.Errorf("%w: %w; raise start_timeout if it needs longer", end.Cause, r.probeErr)
 	}
 	return end
 }

@@ -37,8 +37,9 @@ func (k *keeper) serve(state instance.State, reason string) (why string, err err
 			// Its start job has to fail, or whatever is ordered after it would wait without end.
 			return "", retryError{end.Cause}
 		}
-		k.Amend(func(r *instance.Record) { r.Restarts++ })
-		k.Pause(reason, next)
+		if k.Pause(reason, next); k.Context().Err() == nil {
+			k.Amend(func(r *instance.Record) { r.Restarts++ })
+		}
 	}
 	return "", nil
 }
