@@ -29,12 +29,14 @@ func TestChaosKillsAnUpgradeAtEachStep(t *testing.T) {
 		if st := w.status(); st.KeeperPID != keeper {
 			w.Errorf("the keeper was replaced: %+v", st)
 		}
-		// Some kernels let a process trace only its descendants, so a short run leaves
-		// the keeper to TestKillInEachPhaseOfAnUpgradeLeavesOneProgram.
-		for step, reached := 1, long(); reached; step++ {
+		// Where a process may trace only its descendants, a short run leaves the keeper
+		// to TestKillInEachPhaseOfAnUpgradeLeavesOneProgram.
+		scope, _ := os.ReadFile("/proc/sys/kernel/yama/ptrace_scope")
+		stride, traces := scaled(5, 1), long() || w.backend == detached && (len(scope) == 0 || scope[0] == '0')
+		for step, reached := 1+int(seed(t))%stride, traces; reached; step += stride {
 			w.makeStale()
 			if reached = w.killKeeperAtStep(step, func() { w.try("start", "d") }); !reached {
-				w.Logf("the keeper's last step was number %d", step-1)
+				w.Logf("the keeper's last kill was before step %d", step-stride)
 			}
 			w.expectFreshAfterStart(address)
 			w.expectNoDuplicate()

@@ -55,15 +55,12 @@ func getVersion(address string) (string, error) {
 }
 
 // A long run makes 20 upgrades with each server on each backend. A short one
-// makes six, with each kind of failure once, and takes turns with the servers.
+// makes six without a manager, with each kind of failure once.
 func TestUpgradesUnderTrafficFailNoRequest(t *testing.T) {
 	t.Parallel()
 	testenv.Need(t, "gunicorn")
 	for name, s := range servers {
-		backends := append([]backend{detached}, managed...)
-		if !long() {
-			backends = map[string][]backend{"gunicorn": {transient}, "http.server": {detached}}[name]
-		}
+		backends := append([]backend{detached}, managed[:scaled(0, len(managed))]...)
 		t.Run(name, func(t *testing.T) { on(t, backends, func(w *world) { w.upgradeUnderTraffic(s) }) })
 	}
 }
@@ -103,13 +100,16 @@ func (w *world) upgradeUnderTraffic(s server) {
 	for version := 1; version <= upgrades; version++ {
 		if version%2 == 1 {
 			fault := broken[version/2%len(broken)]
-			w.write(s.file, s.source(version, fault.code))
+			if w.write(s.file, s.source(version, fault.code)); w.backend == detached && strings.Contains(fault.code, "sleep") {
+				declare("1s") // with a manager, that would be a change of the unit
+			}
 			w.expect(w.try("start"), 1, "the upgrade failed", fault.reason)
 			if st := w.status(); st.State != supervisor.Ready || st.PID != serving.PID || st.Stale != supervisor.Stale {
 				w.Fatalf("after the broken version %d: %+v", version, st)
 			}
 			continue
 		}
+		declare("20s")
 		w.write(s.file, s.source(version, "pass"))
 		w.expect(w.try("start"), 0, "restarted")
 		serving = w.awaitStatus("done with the upgrade", func(st supervisor.Status) bool { return st.PreviousPID == 0 })
