@@ -39,7 +39,7 @@ func TestChaos(t *testing.T) {
 	})
 }
 
-// With overlap, a third program is a duplicate at any time, and a second one after a recovery.
+// The daemon also needs a task. With overlap, a third program is a duplicate at any time, and a second one after a recovery.
 func TestChaosWithOverlap(t *testing.T) {
 	on(t, []backend{detached, transient, installed, job}[:scaled(2, 4)], func(w *world) {
 		newChaos(w, true).play(scaled(3, 2_000/(chaosClients*chaosMoves)))
@@ -128,11 +128,13 @@ func (c *chaos) redeclare(sockets bool) {
 	if sockets {
 		keys = append(keys, fmt.Sprintf(`sockets = { a = %s, b = "b.sock" }`, quote(c.address)))
 	}
-	argv := []string{"./w"}
+	argv, tasks := []string{"./w"}, ""
 	if c.overlap {
-		argv, keys = append(argv, "-overlap"), append(keys, "overlap = true")
+		argv, keys = append(argv, "-overlap"), append(keys, "overlap = true", `needs = "build"`)
+		// The task is due after each change of the program.
+		tasks = "[task.build]\ncommand = \"true\"\nwatch = \"w\"\n"
 	}
-	c.write("toolctl.toml", c.witness("d", argv, keys...))
+	c.write("toolctl.toml", c.witness("d", argv, keys...)+tasks)
 }
 
 func (c *chaos) expectInvariants() {

@@ -8,10 +8,12 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
@@ -187,16 +189,20 @@ func TestOverlapDrainsOpenConnections(t *testing.T) {
 }
 
 func TestOverlapLeavesTheSocketsModeAndTheOtherProgramsChildren(t *testing.T) {
+	testenv.Need(t, "python3")
 	on(t, []backend{detached}, func(w *world) {
 		address := tcp()
 		w.declareOverlap(`sockets = { a = `+quote(address)+` }`, `port = "auto"`)
 		st := w.up()
 		orphan := func(st supervisor.Status) proc.ID {
 			file := filepath.Join(w.root, instance.NewID())
-			w.check(w.child(st, "sh", "-c", `python3 -IS -c 'import os, time; os.setsid(); time.sleep(300)' & echo $! >"$0"`, file).Wait(w.Context()))
-			return w.identify(must(strconv.Atoi(strings.TrimSpace(string(must(os.ReadFile(file)))))))
+			const script = "import os, sys, time\nif os.fork() == 0:\n os.setsid(); os.symlink(str(os.getpid()), sys.argv[1]); time.sleep(300)"
+			w.ask(portAddress(st.Port), "run "+quote([]string{"python3", "-IS", "-c", script, file}))
+			testenv.Eventually(w, "it has left its session", func() error { _, err := os.Readlink(file); return err })
+			return w.identify(must(strconv.Atoi(must(os.Readlink(file)))))
 		}
 		first := orphan(st)
+		defer func() { _ = first.Signal(syscall.SIGKILL) }()
 		mend := w.setControlFile("fail", "")
 		w.expect(w.try("restart"), 1)
 		if mend(); !first.Alive() {
@@ -209,9 +215,11 @@ func TestOverlapLeavesTheSocketsModeAndTheOtherProgramsChildren(t *testing.T) {
 		release := w.setControlFile("linger", "")
 		resume()
 		second := orphan(w.awaitSuccessor(st.PID))
+		defer func() { _ = second.Signal(syscall.SIGKILL) }()
 		release()
 		w.expect(wait(), 0)
-		if w.awaitOneProgram(); first.Alive() || !second.Alive() {
+		// macOS cannot find a process that has left its session.
+		if w.awaitOneProgram(); first.Alive() && !platform.MacOS || !second.Alive() {
 			w.Fatalf("the old program's child lives: %t; the new one's: %t", first.Alive(), second.Alive())
 		}
 	})

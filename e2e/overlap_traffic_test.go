@@ -19,14 +19,13 @@ type server struct {
 	source func(version int, first string) string
 }
 
+func application(version int, first string) string {
+	return fmt.Sprintf("import os, time\n%s\ndef app(env, start):\n    start('200 OK', [('Content-Type', 'text/plain')])\n    return [b'version %d']\n", first, version)
+}
+
 var servers = map[string]server{
-	"gunicorn": {
-		keys: `command = "gunicorn --workers 2 app:app"` + "\n" + `ready = { http = "/" }`,
-		file: "app.py",
-		source: func(version int, first string) string {
-			return fmt.Sprintf("import os, time\n%s\ndef app(env, start):\n    start('200 OK', [('Content-Type', 'text/plain')])\n    return [b'version %d']\n", first, version)
-		},
-	},
+	// gunicorn sends READY=1 before it has loaded the application.
+	"gunicorn": {keys: `command = "gunicorn app:app"` + "\n" + `ready = "notify"`, file: "app.py", source: application},
 	"http.server": {
 		keys: `command = ["sh", "serve.sh", "{port}"]` + "\n" + `port = "auto"` + "\n" + `activation = "proxy"`,
 		file: "serve.sh",
@@ -118,4 +117,49 @@ func (w *world) upgradeUnderTraffic(s server) {
 		}
 	}
 	w.Logf("%d requests over %d upgrades", served.Load(), upgrades)
+}
+
+func TestPortThatOpensBeforeTheApplicationLoadsDoesNotTakeOver(t *testing.T) {
+	testenv.Need(t, "gunicorn")
+	on(t, []backend{detached}, func(w *world) {
+		address := tcp()
+		w.write("toolctl.toml", "[daemon.d]\ncommand = \"gunicorn -b 127.0.0.1:{port} app:app\"\noverlap = true\n"+strings.Join(proxied(address), "\n"))
+		w.write("app.py", application(1, "pass"))
+		w.up()
+		must(getVersion(address))
+		w.write("app.py", application(2, "time.sleep(1); raise ValueError('a late mistake')"))
+		w.expect(w.try("start"), 1, "the upgrade failed", "a late mistake")
+		if body, err := getVersion(address); body != "version 1" {
+			w.Fatalf("%q, %v", body, err)
+		}
+	})
+}
+
+// The server is woken for each connection, and blocks in accept if the other program takes it.
+const blockingServer = `import os, select, signal, socket
+stopping = []
+signal.signal(signal.SIGTERM, lambda *_: stopping.append(1))
+listener = socket.socket(fileno=3)
+while not stopping:
+    if select.select([listener], [], [], 0.05)[0]:
+        conn, _ = listener.accept()
+        conn.recv(100)
+        conn.sendall(b"%d\n" % os.getpid())
+        conn.close()
+`
+
+func TestOverlapOnABlockingSocket(t *testing.T) {
+	testenv.Need(t, "python3")
+	on(t, []backend{detached}, func(w *world) {
+		address := w.dir + "/a.sock"
+		w.write("server.py", blockingServer)
+		w.write("toolctl.toml", "[daemon.d]\ncommand = \"python3 -IS server.py\"\noverlap = true\nstop_timeout = \"10m\"\nsockets = { a = \"a.sock\" }")
+		w.up()
+		for range 3 {
+			w.run("restart")
+			if st := w.awaitStatus("done with the upgrade", func(st supervisor.Status) bool { return st.PreviousPID == 0 }); w.pidAt(address) != st.PID {
+				w.Fatalf("%+v", st)
+			}
+		}
+	})
 }

@@ -62,7 +62,7 @@ func (d *Daemon) progress(format string, args ...any) {
 }
 
 // logLines is how much of its output a StartError carries.
-const logLines = logfile.TailLines
+const logLines = 20
 
 func (d *Daemon) startError(ctx context.Context, record instance.Record, reason string) error {
 	failure := &StartError{Reason: reason, Name: d.spec.Name}

@@ -6,23 +6,13 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/host"
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
-	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/state/logfile"
 	"github.com/toolctl-dev/toolctl/internal/state/wire"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
-)
-
-// Servers such as gunicorn say that they are ready, and open their port, before
-// their workers have loaded the application. So a new program that has not
-// answered a request is watched until it is quiet for a moment.
-const (
-	trialQuiet = 250 * time.Millisecond
-	trialLimit = 2 * time.Second
 )
 
 var errReplaced = errors.New("a new program has taken over")
@@ -102,43 +92,6 @@ func (k *keeper) launchBeside(old *run, launch instance.Launch) (*run, error) {
 	return next, nil
 }
 
-// awaitTrial returns nil once the next run is fit to take over. If the old one
-// ends meanwhile, connections wait for the next.
-func (k *keeper) awaitTrial(old, next *run) error {
-	defer host.Go(k.Context(), func(ctx context.Context) {
-		select {
-		case <-ctx.Done():
-		case <-old.Context.Done():
-			k.proxy.set(false, 0)
-			if k.Context().Err() == nil {
-				k.Set(instance.Restarting, old.Outcome().Cause.Error())
-			}
-		}
-	})()
-	select {
-	case <-next.Ready:
-		if next.spec.Ready.Kind != toolctl.ProbeHTTP {
-			next.awaitQuiet(next.Context, trialQuiet, trialLimit)
-		}
-	case <-next.Context.Done():
-	}
-	for next.Context.Err() == nil {
-		if next.messages.Drain(); !next.main.Load().ID.Alive() {
-			probe.Sleep(next.Context, time.Millisecond) // its exit is about to end the run
-			continue
-		}
-		if state := next.Snapshot().State; !state.Serving() {
-			return fmt.Errorf("it was %s just after it was ready", state)
-		}
-		return nil
-	}
-	end := next.outcome()
-	if end.WasReady && end.Kind != policy.Stopped {
-		return fmt.Errorf("just after it was ready, %w", end.Cause)
-	}
-	return end.Cause
-}
-
 // takeOver makes the next run the keeper's own, and has the old one end.
 func (k *keeper) takeOver(old, next *run, launch instance.Launch, upgrade instance.Upgrade) {
 	old.Send(policy.Event{Kind: policy.StopRequested, Err: errReplaced}) // this ends its checks, and sends no signal
@@ -169,7 +122,9 @@ func (k *keeper) takeOver(old, next *run, launch instance.Launch, upgrade instan
 
 // retire ends a run that is not the one in the record, and waits until it is gone.
 func (k *keeper) retire(r *run) {
-	if r.outcome().Graceful && !r.terminate(k.Ending().Asker) {
+	defer host.Go(k.Context(), func(ctx context.Context) { k.unblockAccept(ctx, r) })()
+	// One that never became ready is killed, as in any start.
+	if end := r.outcome(); end.Graceful && !errors.Is(end.Cause, policy.ErrNotReady) && !r.terminate(k.Ending().Asker) {
 		k.cfg.Dir.Note(instance.KilledEvent(k.Record().State, r.main.Load().ID.PID, r.spec.StopTimeout))
 	}
 	for errors.Is(r.kill(k.Ending().Asker), context.DeadlineExceeded) {

@@ -12,7 +12,7 @@ import (
 )
 
 // Sharers returns the processes of the program that a probe is about, and those
-// of other programs that accept on the same socket.
+// of other programs that accept on the same socket. Both are empty if there are no others.
 type Sharers func() (own, others []proc.ID)
 
 // sharedTries is the number of connections that are made at once. While another
@@ -25,7 +25,7 @@ var errOtherAccepted = errors.New("only the old program accepts connections")
 // is sent on the others, so no other program's answer is ever read.
 func (t Target) dialShared(ctx context.Context) (conn net.Conn, err error) {
 	own, others := t.Sharers()
-	if len(others) == 0 {
+	if len(own)+len(others) == 0 {
 		return sockets.Dial(ctx, t.Fallback)
 	}
 	type result struct {
@@ -40,20 +40,22 @@ func (t Target) dialShared(ctx context.Context) (conn net.Conn, err error) {
 			conn, err := sockets.Dial(ctx, t.Fallback)
 			if err == nil {
 				if err = awaitAccept(ctx, conn, own, others); err != nil {
-					conn.Close()
+					go closeUnused(conn)
 				}
 			}
 			results <- result{conn, err}
 		}()
 	}
 	for range sharedTries {
-		if r := <-results; r.err != nil {
+		if r := <-results; errors.Is(r.err, errOtherAccepted) {
+			err = r.err
+		} else if r.err != nil {
 			err = cmp.Or(err, r.err)
 		} else if conn == nil {
 			conn = r.conn
 			cancel()
 		} else {
-			r.conn.Close()
+			go closeUnused(r.conn)
 		}
 	}
 	if conn != nil {

@@ -5,8 +5,9 @@ import (
 	"sync"
 )
 
-// TailLines is how much of its output is shown for a program that has failed.
-const TailLines = 20
+// tailLines is generous: the log cannot show one program's output alone, and a
+// server's own messages may follow the application's error.
+const tailLines = 100
 
 // Tail keeps the end of one program's output, where the log has two programs'.
 // It is safe for concurrent use.
@@ -16,7 +17,7 @@ type Tail struct {
 }
 
 func (t *Tail) Write(p []byte) (int, error) {
-	const kept = TailLines * maxLine
+	const kept = tailLines * 256
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.data = append(t.data, p...); len(t.data) > 2*kept {
@@ -29,5 +30,5 @@ func (t *Tail) Write(p []byte) (int, error) {
 func (t *Tail) Lines() []string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return since(bytes.NewReader(t.data), "", TailLines)
+	return since(bytes.NewReader(t.data), "", tailLines)
 }

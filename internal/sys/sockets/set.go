@@ -67,19 +67,25 @@ func (set Set) SetBlocking() error {
 // SaveModes returns a function that puts each socket's O_NONBLOCK back as it is
 // now. All processes that have a socket share that flag.
 func (set Set) SaveModes() (restore func()) {
-	nonblocking := make([]bool, len(set))
+	blocking := make([]bool, len(set))
 	for i, s := range set {
-		_ = files.WithFD(s.File, func(fd int) error { // a closed socket has no mode
-			flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0)
-			nonblocking[i] = flags&unix.O_NONBLOCK != 0
-			return err
-		})
+		blocking[i] = s.Blocking()
 	}
 	return func() {
 		for i, s := range set {
-			_ = files.WithFD(s.File, func(fd int) error { return unix.SetNonblock(fd, nonblocking[i]) })
+			_ = files.WithFD(s.File, func(fd int) error { return unix.SetNonblock(fd, !blocking[i]) })
 		}
 	}
+}
+
+// Blocking reports whether the socket is open and lacks O_NONBLOCK.
+func (s Socket) Blocking() (blocking bool) {
+	_ = files.WithFD(s.File, func(fd int) error {
+		flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0)
+		blocking = err == nil && flags&unix.O_NONBLOCK == 0
+		return err
+	})
+	return blocking
 }
 
 // Pending reports whether a connection or a datagram waits.
