@@ -63,7 +63,7 @@ func (t *Tracker) readCode(c command, started time.Time) *code {
 		cached, _ := load[imports.Cache](t.hasher.cache, cacheName)
 		result := imports.Scan(t.hasher.ctx, entry, cached)
 		if result.Parsed > 0 {
-			go save(&cache{dir: t.in.Cache}, cacheName, result.Cache) // the launch need not wait
+			save(t.hasher.cache, cacheName, result.Cache)
 		}
 		first := *result
 		first.Files = maps.Clone(result.Files)
