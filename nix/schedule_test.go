@@ -30,7 +30,7 @@ func TestSchedulesAreTranslatedAsByToolctl(t *testing.T) {
 	out := m.must(m.try("nix-instantiate", "--eval", "--strict", "--json", "--argstr", "texts", string(encoded), "--expr",
 		"{ texts }: map (import "+module+"/schedule.nix { values = import "+module+"/values.nix { lib = { }; }; }) (builtins.fromJSON texts)"))
 	var translated []struct {
-		Seconds         time.Duration
+		Seconds         int
 		OnCalendar      string
 		CalendarEntries []map[string]int
 	}
@@ -39,7 +39,7 @@ func TestSchedulesAreTranslatedAsByToolctl(t *testing.T) {
 		want, err := schedule.Parse(text)
 		m.check(err)
 		got := translated[i]
-		if got.Seconds*time.Second != want.Every || want.Every == 0 &&
+		if time.Duration(got.Seconds)*time.Second != want.Every || want.Every == 0 &&
 			(got.OnCalendar != want.OnCalendar() || !slices.EqualFunc(got.CalendarEntries, want.CalendarEntries(), maps.Equal)) {
 			t.Errorf("%q: the module gives %v, and toolctl %q or %v", text, got, want.OnCalendar(), want.Every)
 		}

@@ -180,9 +180,12 @@ func (o *operation) resume(ctx context.Context, last instance.Launch, lazy bool)
 	opts := Options{Backend: last.Backend, Keeper: last.Keeper, Manifest: last.Source, Find: o.opts.Find, StoredNeeds: last.Needs, Logger: slog.New(slog.DiscardHandler)}
 	earlier := &operation{Daemon: New(in, opts), backends: o.backends}
 	seen, err := in.Observe(ctx, false)
-	defer seen.Close()
-	if err != nil || seen.Held && seen.Record.State.Serving() {
+	if err != nil {
 		return err
+	}
+	defer seen.Close()
+	if seen.Held && seen.Record.State.Serving() {
+		return nil
 	}
 	l, err := earlier.prepare(ctx, seen, false, lazy)
 	if err == nil {

@@ -110,7 +110,7 @@ func (l *loop) wait(ctx context.Context, refresh time.Duration) burst {
 			return b
 		case <-timer.C:
 			return b
-		case <-overflows: // events were lost, so anything may have changed
+		case <-overflows: //nolint:errcheck // whatever the error, events were lost, so anything may have changed
 		case event := <-events:
 			if event.Name == l.stateDir || filepath.Dir(event.Name) == l.stateDir {
 				if (event.Name == l.stateDir || filepath.Base(event.Name) == filepath.Base(l.daemon.Dir().HistoryPath())) && !b.stateChanged && !b.events {

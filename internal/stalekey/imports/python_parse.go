@@ -163,9 +163,10 @@ func pythonLines(text string, each func(indent int, line tokens)) {
 			end := wordEnd(text, i)
 			line, i = append(line, token{text: text[i:end]}), end
 		default:
-			if c == '(' || c == '[' || c == '{' {
+			switch c {
+			case '(', '[', '{':
 				depth++
-			} else if c == ')' || c == ']' || c == '}' {
+			case ')', ']', '}':
 				depth--
 			}
 			line, i = append(line, token{text: text[i : i+1]}), i+1

@@ -107,9 +107,10 @@ func (e *expander) lookup(name string) (string, bool) {
 func closingBrace(text string) int {
 	open := 0
 	for i := range len(text) {
-		if text[i] == '{' {
+		switch text[i] {
+		case '{':
 			open++
-		} else if text[i] == '}' {
+		case '}':
 			if open--; open == 0 {
 				return i + 1
 			}
