@@ -21,11 +21,12 @@ func read(t *testing.T, path string) string {
 func TestDocsLinkToWhatExists(t *testing.T) {
 	pages, _ := filepath.Glob("docs/*.md")
 	link, punctuation := regexp.MustCompile(`\]\(([^):# ]*)(?:#([^)]*))?\)`), regexp.MustCompile(`[^a-z0-9 _#\n-]`)
+	code := regexp.MustCompile("(?s)```.*?```") // a generic call looks like a link
 	for _, page := range append(pages, "README.md") {
 		if page != "README.md" && !strings.Contains(read(t, "README.md"), "("+page+")") {
 			t.Errorf("the README does not list %s", page)
 		}
-		for _, match := range link.FindAllStringSubmatch(read(t, page), -1) {
+		for _, match := range link.FindAllStringSubmatch(code.ReplaceAllString(read(t, page), ""), -1) {
 			target := page
 			if match[1] != "" {
 				target = filepath.Join(filepath.Dir(page), match[1])
