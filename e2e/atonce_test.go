@@ -165,6 +165,10 @@ func TestUpWatchRestartsAndOutlastsAFailure(t *testing.T) {
 	on(t, []backend{detached, transient}, func(w *world) {
 		w.declarePython()
 		up := w.command(w.toolctl, "up", "--watch")
+		output := must(os.Create(filepath.Join(w.root, "up")))
+		defer output.Close()
+		up.Stdout, up.Stderr = output, output
+		defer func() { w.Logf("up printed:\n%s", must(os.ReadFile(output.Name()))) }()
 		w.check(up.Start())
 		w.await(supervisor.Ready)
 		w.write("util.py", "V = (")

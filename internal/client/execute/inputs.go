@@ -47,7 +47,7 @@ func (d *Daemon) Inputs(ctx context.Context, last Inputs) Inputs {
 	in := Inputs{Sums: map[string]string{}, stamps: map[string]stamp.Stamp{}, LaunchedKey: d.dir.Record().Key}
 	key, report, _ := d.Code(ctx) // a restart says why there is no key
 	maps.Copy(in.Sums, report.Files)
-	in.Searched, in.CodeChanged = report.Inputs, len(report.Changes) > 0
+	in.Searched, in.CodeChanged = report.Inputs, report.Running && len(report.Changes) > 0
 	for path, sum := range last.Sums {
 		if _, ok := in.Sums[path]; !ok && !report.Running && filepath.IsAbs(path) {
 			in.stamps[path], _ = stamp.Of(path) // a missing file has the zero stamp

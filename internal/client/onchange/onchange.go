@@ -174,15 +174,16 @@ func (l *loop) act(ctx context.Context, b burst) bool {
 		l.writes = l.countWrites()
 	}
 	l.failed = l.failed && l.inputs.CodeChanged
+	differs := l.tried != nil && l.changed()
 	// A file that loops has changed the key, which proves nothing about other events.
-	changed := b.events && l.tried != nil && l.changed() && (len(l.looping) == 0 || len(b.paths) > 0 || l.inputs.CodeChanged)
+	changed := b.events && differs && (len(l.looping) == 0 || len(b.paths) > 0 || l.inputs.CodeChanged)
 	// The first look, and one that finds a new library, may find the daemon stale.
 	found := l.tried == nil || !l.failed && l.inputs.CodeChanged && len(l.looping) == 0
 	if l.loadErr != nil || !changed && !found || changed && l.detectLoop(b) {
 		return false
 	}
 	l.tried, l.triedAt = l.inputs.Sums, time.Now()
-	outcome, err := l.daemon.Reach(ctx, execute.Goal{Renew: plan.IfStale, Revive: changed, KeepStopped: true})
+	outcome, err := l.daemon.Reach(ctx, execute.Goal{Renew: plan.IfStale, Revive: differs, KeepStopped: true})
 	launched := outcome.Action == execute.Restarted || outcome.Action == execute.Spawned
 	l.failed = err != nil || !launched && outcome.Verdict.State != stalekey.Fresh
 	if ctx.Err() != nil || err == nil && !launched {
