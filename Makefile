@@ -10,10 +10,9 @@ build:
 generate:
 	$(GO) generate ./internal/cli/manifest
 
-# Starts a daemon, kills it, sees it come back, and stops it.
+# The README's session.
 demo: build
-	CGO_ENABLED=0 $(GO) build -o bin/demo-server ./scripts/demo-server
-	@scripts/demo
+	@scripts/readme-session bin/toolctl
 
 test:
 	CGO_ENABLED=1 $(GO) test -race -vet=off -timeout 12m ./...

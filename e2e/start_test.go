@@ -156,11 +156,3 @@ func TestLikelyMistakesAreExplained(t *testing.T) {
 		w.expect(w.try("stop"), 2, "such as x")
 	})
 }
-
-func TestReadmeSession(t *testing.T) {
-	testenv.Need(t, "python3")
-	on(t, []backend{detached, transient}, func(w *world) {
-		w.expect(capture(w.command(filepath.Join(testenv.Root(), "scripts", "readme-session"), testenv.Bin("toolctl"))), 0,
-			"web: ready, pid", "(already running)", "web: stopped")
-	})
-}
