@@ -84,12 +84,16 @@ func TestVersion1FilesAreRead(t *testing.T) {
 	}
 }
 
-// restore puts files of version 1 into a directory, with the world's paths.
+// relocate gives a fixture's text the world's paths.
+func (w *world) relocate(text string) string {
+	return strings.NewReplacer("/home/user/.local/state", w.state, "/home/user/shop", w.dir, v1ID, filepath.Base(w.instanceDir())).Replace(text)
+}
+
+// restore puts files of version 1 into a directory.
 func (w *world) restore(dir string, names ...string) {
 	w.check(os.MkdirAll(dir, 0o700))
-	here := strings.NewReplacer("/home/user/.local/state", w.state, "/home/user/shop", w.dir, v1ID, filepath.Base(w.instanceDir()))
 	for _, name := range names {
-		w.check(os.WriteFile(filepath.Join(dir, here.Replace(name)), []byte(here.Replace(string(v1File(name)))), 0o600))
+		w.check(os.WriteFile(filepath.Join(dir, w.relocate(filepath.Base(name))), []byte(w.relocate(string(v1File(name)))), 0o600))
 	}
 }
 
@@ -227,7 +231,7 @@ func (d recording) next(r io.Reader) []byte {
 func (d recording) say(ops ...wire.Op) {
 	d.Helper()
 	for _, op := range ops {
-		request := frame(string(d.next(d.requests)))
+		request := frame(d.relocate(string(d.next(d.requests))))
 		if stored := must(wire.Receive[wire.Request](bytes.NewReader(request))); stored.Op != op {
 			d.Fatalf("%q was %q in version 1", op, stored.Op)
 		}
