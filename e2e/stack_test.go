@@ -102,6 +102,10 @@ func TestStackRunsInTwoCheckouts(t *testing.T) {
 	on(t, []backend{detached, transient, installed}, func(w *world) {
 		a, b := w.checkOutStack("a"), w.checkOutStack("b")
 		var starts sync.WaitGroup
+		if w.backend.installs() { // a later install would restart it, perhaps during the migration
+			a.run("install", "db")
+			b.run("install", "db")
+		}
 		results := make([]result, 21)
 		for i := range results {
 			checkout := b // which gets twenty at once

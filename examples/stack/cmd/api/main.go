@@ -49,7 +49,11 @@ func main() {
 func serve(conn net.Conn) {
 	defer conn.Close()
 	_ = conn.SetReadDeadline(time.Now().Add(5 * time.Second))
-	for request := bufio.NewScanner(conn); request.Scan() && request.Text() != ""; {
+	request := bufio.NewScanner(conn)
+	if !request.Scan() {
+		return // a connection without a request, as from a readiness probe
+	}
+	for request.Scan() && request.Text() != "" {
 		continue // every request gets the same answer
 	}
 	const query = "INSERT INTO visits DEFAULT VALUES; SELECT count(*) FROM visits"
