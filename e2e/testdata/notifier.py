@@ -102,6 +102,11 @@ def mainpid():
         notify(f"MAINPID={child}\nREADY=1")
         return
     os.setsid()
+    r, w = os.pipe()
+    if not os.fork():  # systemd waits for a main process that is not its child only if the unit has another
+        os.close(w)
+        os.read(r, 1)
+        os._exit(0)
     while os.getppid() == first:
         time.sleep(0.01)
     notify("MAINPID=1")
