@@ -84,7 +84,7 @@ func NeedSystemd(t testing.TB) {
 func Eventually(t testing.TB, what string, cond func() error) {
 	t.Helper()
 	deadline := time.Now().Add(30 * time.Second)
-	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
+	for pause := time.Millisecond; ; pause = min(2*pause, 200*time.Millisecond) {
 		err := cond()
 		if err == nil {
 			return
