@@ -36,7 +36,7 @@ test-like-macos:
 		./e2e ./supervisor/spawn ./internal/sys/proc ./internal/sys/sockets ./internal/host/fdstore
 
 chaos:
-	TOOLCTL_TEST_LONG=1 $(GO) test -count 1 -timeout 2h -v -run 'Chaos|Soak' ./e2e
+	TOOLCTL_TEST_LONG=1 $(GO) test -count 1 -timeout 2h -v -run 'Chaos|Soak|UpgradesUnderTraffic' ./e2e
 
 # Programs that tests build, which ./... leaves out.
 lint: FIXTURES = $(sort $(dir $(shell find . -path ./bench -prune -o -path '*/testdata/*' -name main.go -print)))

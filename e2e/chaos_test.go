@@ -39,10 +39,13 @@ func TestChaos(t *testing.T) {
 	})
 }
 
-// The daemon also needs a task. With overlap, a third program is a duplicate at any time, and a second one after a recovery.
-func TestChaosWithOverlap(t *testing.T) {
+// With overlap, a third program is a duplicate at any time, and a second one after a recovery. The daemon
+// needs a task, which must never run twice at once, nor count as done after an interruption.
+func TestChaosWithOverlapAndATask(t *testing.T) {
 	on(t, []backend{detached, transient, installed, job}[:scaled(2, 4)], func(w *world) {
-		newChaos(w, true).play(scaled(3, 2_000/(chaosClients*chaosMoves)))
+		c := newChaos(w, true)
+		c.harmTaskInEachWay()
+		c.play(scaled(3, 2_000/(chaosClients*chaosMoves)))
 	})
 }
 
@@ -71,6 +74,9 @@ func (c *chaos) play(rounds int) {
 		c.expectInvariants()
 	}
 	c.Logf("%d operations, %d launches: %v", rounds*chaosClients*chaosMoves, len(c.journal("start")), c.tally)
+	if runs := len(c.journal("task-start")); c.overlap {
+		c.Logf("%d runs of the task, %d of them interrupted", runs, runs-len(c.journal("task-end")))
+	}
 }
 
 type chaos struct {
@@ -81,7 +87,7 @@ type chaos struct {
 	// to end a process ends this one.
 	unrelated proc.ID
 	began     time.Time
-	overlap   bool
+	overlap   bool // and a task
 
 	project sync.Mutex // over the manifest and the program's link
 	mu      sync.Mutex
@@ -131,8 +137,7 @@ func (c *chaos) redeclare(sockets bool) {
 	argv, tasks := []string{"./w"}, ""
 	if c.overlap {
 		argv, keys = append(argv, "-overlap"), append(keys, "overlap = true", `needs = "build"`)
-		// The task is due after each change of the program.
-		tasks = "[task.build]\ncommand = \"true\"\nwatch = \"w\"\n"
+		tasks = c.taskTable()
 	}
 	c.write("toolctl.toml", c.witness("d", argv, keys...)+tasks)
 }
@@ -150,6 +155,9 @@ func (c *chaos) expectInvariants() {
 
 func (c *chaos) expectRecovery() {
 	c.Helper()
+	if c.overlap {
+		c.expectTaskDone()
+	}
 	c.run("start", "d")
 	// A daemon that has yet to notice a deleted socket restarts once more.
 	testenv.Eventually(c, "the program answers", func() error {
@@ -171,14 +179,19 @@ func (c *chaos) expectRecovery() {
 
 // move does one thing at random. Each returns what it did, and how that ended.
 func (c *chaos) move(r *rand.Rand) {
-	moves := []struct {
+	type choice struct {
 		name   string
 		weight int
 		do     func(*rand.Rand) string
-	}{
+	}
+	moves := []choice{
 		{"command", 6, c.runCommand}, {"call", 6, c.callLibrary}, {"connect", 2, c.connect}, {"upgrade", 2, c.upgrade},
 		{"run by hand", 1, c.runByHand}, {"harm client", 3, c.killOrFreezeClient}, {"kill", 2, c.killDaemon}, {"freeze", 1, c.freezeDaemon},
 		{"delete", 2, c.deleteFile}, {"reuse pid", 1, c.reusePID},
+	}
+	if c.overlap {
+		moves = append(moves, choice{"task", 2, c.runTaskCommand}, choice{"harm task", 4, c.harmTaskAtRandom})
+		defer c.expectOnlyWholeRunsSucceed()
 	}
 	var deck []int
 	for i, move := range moves {

@@ -51,6 +51,7 @@ var (
 	dir      = flag.String("dir", ".", "where its lock, journal and steering files are")
 	native   = flag.Bool("native", false, "run on the daemon package")
 	overlap  = flag.Bool("overlap", false, "only a third copy is a duplicate")
+	task     = flag.Bool("task", false, "do some work, and exit")
 	version  = flag.String("version", "", "a native daemon's version")
 	contract = flag.Int("contract", 0, "a native daemon's major contract")
 
@@ -62,7 +63,10 @@ var (
 )
 
 func main() {
-	flag.Parse()
+	if flag.Parse(); *task {
+		runTask()
+		return
+	}
 	if text, err := os.ReadFile(filepath.Join(*dir, "fail")); err == nil {
 		fmt.Fprintln(os.Stderr, string(text))
 		os.Exit(3)
@@ -89,13 +93,14 @@ func journal(event string) {
 	fmt.Fprintln(f, event, os.Getpid())
 }
 
-// begin takes a POSIX lock, which no child shares even between fork and exec.
+// takeLock takes a POSIX lock, which no child shares even between fork and exec.
+func takeLock(place int64) bool {
+	return syscall.FcntlFlock(lockFile.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK, Start: place, Len: 1}) == nil
+}
+
 func begin() {
 	lockFile = must(os.OpenFile(filepath.Join(*dir, "lock"), os.O_RDWR|os.O_CREATE, 0o600))
-	take := func(place int64) bool {
-		return syscall.FcntlFlock(lockFile.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_WRLCK, Start: place, Len: 1}) == nil
-	}
-	if !take(0) && (!*overlap || !take(1)) {
+	if !takeLock(0) && (!*overlap || !takeLock(1)) {
 		journal("duplicate")
 	}
 	journal("start")
