@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -121,14 +122,38 @@ func (w *world) upgradeUnderTraffic(s server) {
 
 func TestPortThatOpensBeforeTheApplicationLoadsDoesNotTakeOver(t *testing.T) {
 	testenv.Need(t, "gunicorn")
+	t.Parallel()
+	for name, keys := range map[string][]string{"proxy": proxied(tcp()), "port": {`port = "auto"`}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			w := newWorld(t, detached)
+			w.write("toolctl.toml", "[daemon.d]\ncommand = \"gunicorn -b 127.0.0.1:{port} app:app\"\noverlap = true\n"+strings.Join(keys, "\n"))
+			w.write("app.py", application(1, "pass"))
+			old := w.up()
+			address := cmp.Or(old.Sockets["a"], portAddress(old.Port))
+			must(getVersion(address))
+			w.write("app.py", application(2, "time.sleep(1); raise ValueError('a late mistake')"))
+			w.expect(w.try("start"), 1, "the upgrade failed", "a late mistake")
+			if body, err := getVersion(address); body != "version 1" {
+				w.Fatalf("%q, %v", body, err)
+			}
+		})
+	}
+}
+
+func TestBusyProgramIsNotReplacedByOneThatIsStillLoading(t *testing.T) {
+	testenv.Need(t, "gunicorn")
 	on(t, []backend{detached}, func(w *world) {
 		address := tcp()
-		w.write("toolctl.toml", "[daemon.d]\ncommand = \"gunicorn -b 127.0.0.1:{port} app:app\"\noverlap = true\n"+strings.Join(proxied(address), "\n"))
+		w.write("toolctl.toml", "[daemon.d]\n"+servers["gunicorn"].keys+"\noverlap = true\nsockets = { http = "+quote(address)+" }")
 		w.write("app.py", application(1, "pass"))
 		w.up()
 		must(getVersion(address))
-		w.write("app.py", application(2, "time.sleep(1); raise ValueError('a late mistake')"))
+		slow := must(dial(address)) // the only worker waits for its request
+		defer slow.Close()
+		w.write("app.py", application(2, "time.sleep(3); raise ValueError('a late mistake')"))
 		w.expect(w.try("start"), 1, "the upgrade failed", "a late mistake")
+		slow.Close()
 		if body, err := getVersion(address); body != "version 1" {
 			w.Fatalf("%q, %v", body, err)
 		}

@@ -67,7 +67,7 @@ func (r *run) awaitServing(limit time.Duration) (err error) {
 	switch {
 	case r.spec.Ready.Kind == toolctl.ProbeHTTP:
 		return nil
-	case r.spec.Activation == toolctl.ActivationProxy:
+	case r.spec.Activation == toolctl.ActivationProxy, r.target.Fallback == "" && r.spec.Ready.Kind == toolctl.ProbePort:
 		err = probe.AwaitAccept(ctx, r.target)
 	case r.target.Fallback != "":
 		err = probe.AwaitSharedAccept(ctx, r.target, trialLimit)

@@ -13,26 +13,45 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/sockets"
 )
 
-// ErrUnknown says that no program was seen to accept a connection. That is so
-// for one that closes each at once, and for one that never uses its socket.
+// ErrUnknown says that connections are accepted, and no program was seen to hold
+// one. That is so for a program that closes each at once.
 var ErrUnknown = errors.New("no program was seen to accept a connection")
 
 // AwaitSharedAccept returns nil once the program has accepted a connection on the
-// Fallback that it shares. It gives up after patience, unless the other program accepts.
+// Fallback that it shares, and ErrUnknown once that has held for patience. A
+// connection that stays queued proves nothing: the other program may be busy.
 func AwaitSharedAccept(ctx context.Context, t Target, patience time.Duration) error {
-	for began, otherAccepts := time.Now(), false; ; {
-		conn, err := t.dialShared(ctx)
+	began := time.Now()
+	for unseenSince, otherAccepts := began, false; ; {
+		conn, err := t.dialShared(ctx, acceptLimit(began))
 		if err == nil {
 			go closeUnused(conn)
 			return nil
 		}
-		if otherAccepts = otherAccepts || errors.Is(err, errOtherAccepted); !otherAccepts && time.Since(began) > patience {
+		if otherAccepts = otherAccepts || errors.Is(err, errOtherAccepted); otherAccepts || !anyAccepts(ctx, t.Fallback, acceptLimit(began)) {
+			unseenSince = time.Now()
+		} else if time.Since(unseenSince) > patience {
 			return ErrUnknown
 		}
-		if !Sleep(ctx, min(max(time.Since(began)/4, 10*minPause), maxPause)) {
+		if !Sleep(ctx, sharedPause(began)) {
 			return ctx.Err()
 		}
 	}
+}
+
+// anyAccepts reports whether an empty connection is answered or closed in time.
+func anyAccepts(ctx context.Context, address toolctl.Address, limit time.Duration) bool {
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	conn, err := sockets.Dial(ctx, address)
+	if err != nil {
+		return false
+	}
+	defer func() { go closeUnused(conn) }()
+	defer context.AfterFunc(ctx, func() { _ = conn.SetReadDeadline(time.Now()) })()
+	closeWrite(conn)
+	_, err = conn.Read(make([]byte, 1))
+	return !errors.Is(err, os.ErrDeadlineExceeded)
 }
 
 // AwaitAccept returns nil once a connection to the program's own port has been
@@ -59,7 +78,7 @@ func AwaitAccept(ctx context.Context, t Target) error {
 
 // awaitUse returns nil once the program holds, answers or closes a connection.
 func (t Target) awaitUse(ctx context.Context, conn net.Conn) error {
-	_ = conn.(*net.TCPConn).CloseWrite() // the read reports a failure
+	closeWrite(conn)
 	for pause := minPause; ctx.Err() == nil; pause = min(2*pause, maxPause) {
 		_ = conn.SetReadDeadline(time.Now().Add(pause))
 		if _, err := conn.Read(make([]byte, 1)); err == nil || errors.Is(err, io.EOF) {
@@ -84,8 +103,12 @@ func Knock(ctx context.Context, address toolctl.Address) {
 
 // closeUnused ends a connection so that a server which answers all the same gets no error.
 func closeUnused(conn net.Conn) {
-	if half, ok := conn.(interface{ CloseWrite() error }); ok {
-		_ = half.CloseWrite() // it is closed in any case
-	}
+	closeWrite(conn)
 	hangUp(conn)
+}
+
+func closeWrite(conn net.Conn) {
+	if half, ok := conn.(interface{ CloseWrite() error }); ok {
+		_ = half.CloseWrite() // the next read reports a failure
+	}
 }

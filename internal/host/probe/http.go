@@ -48,7 +48,7 @@ func (t Target) dial(ctx context.Context) (net.Conn, error) {
 	case t.Port != 0:
 		return sockets.DialPort(ctx, t.Port)
 	case t.Fallback != "" && t.Sharers != nil:
-		return t.dialShared(ctx)
+		return t.dialOwn(ctx)
 	case t.Fallback != "":
 		return sockets.Dial(ctx, t.Fallback)
 	}

@@ -4,6 +4,7 @@ package probe
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -99,7 +100,8 @@ func Until(ctx context.Context, p toolctl.Probe, t Target) error {
 }
 
 // Repeat runs check at the pace of h until ctx ends, the first time after one
-// interval, and reports each result.
+// interval, and reports each result. There is none if another program on the same
+// socket took the connections.
 func Repeat(ctx context.Context, h toolctl.Health, check func(context.Context) error, report func(error)) {
 	h = toolctl.Spec{Health: h}.WithDefaults().Health
 	for Sleep(ctx, h.Every) {
@@ -108,7 +110,7 @@ func Repeat(ctx context.Context, h toolctl.Health, check func(context.Context) e
 		if now := time.Now(); err != nil && slept(now.Sub(began), now.Round(0).Sub(began), h.Timeout) {
 			err = checkWithin(ctx, h.Timeout, check)
 		}
-		if !expired(ctx) {
+		if !expired(ctx) && !errors.Is(err, errOtherAccepted) {
 			report(err)
 		}
 	}

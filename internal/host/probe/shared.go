@@ -19,11 +19,40 @@ type Sharers func() (own, others []proc.ID)
 // program's worker holds one, the next goes to a worker that is free.
 const sharedTries = 4
 
-var errOtherAccepted = errors.New("only the old program accepts connections")
+var (
+	errOtherAccepted = errors.New("only the old program accepts connections")
+	errNotAccepted   = errors.New("it accepts no connection")
+)
+
+// dialOwn repeats dialShared until ctx ends. Losing a connection to the other
+// program is no failure, and neither is a wait for a busy one.
+func (t Target) dialOwn(ctx context.Context) (net.Conn, error) {
+	var lost error
+	for began := time.Now(); ; {
+		conn, err := t.dialShared(ctx, acceptLimit(began))
+		switch {
+		case errors.Is(err, errOtherAccepted):
+			lost = err
+		case err == nil, !errors.Is(err, errNotAccepted) && !expired(ctx):
+			return conn, err
+		}
+		if !Sleep(ctx, sharedPause(began)) {
+			return nil, cmp.Or(lost, err)
+		}
+	}
+}
+
+// sharedPause is the time between two tries.
+func sharedPause(began time.Time) time.Duration {
+	return min(max(time.Since(began)/4, 10*minPause), maxPause)
+}
+
+// acceptLimit grows with the tries, since under load a connection waits behind others.
+func acceptLimit(began time.Time) time.Duration { return max(acceptWait, time.Since(began)/2) }
 
 // dialShared returns a connection that the program itself has accepted. Nothing
 // is sent on the others, so no other program's answer is ever read.
-func (t Target) dialShared(ctx context.Context) (conn net.Conn, err error) {
+func (t Target) dialShared(ctx context.Context, limit time.Duration) (conn net.Conn, err error) {
 	own, others := t.Sharers()
 	if len(own)+len(others) == 0 {
 		return sockets.Dial(ctx, t.Fallback)
@@ -39,7 +68,13 @@ func (t Target) dialShared(ctx context.Context) (conn net.Conn, err error) {
 		go func() {
 			conn, err := sockets.Dial(ctx, t.Fallback)
 			if err == nil {
-				if err = awaitAccept(ctx, conn, own, others); err != nil {
+				deadline := time.Now().Add(limit)
+				err = awaitAccept(ctx, conn, own, others)
+				for errors.Is(err, errNotAccepted) && ctx.Err() == nil && time.Now().Before(deadline) {
+					own, others := t.Sharers()
+					err = awaitAccept(ctx, conn, own, others)
+				}
+				if err != nil {
 					go closeUnused(conn)
 				}
 			}
@@ -81,5 +116,5 @@ func awaitAccept(ctx context.Context, conn net.Conn, own, others []proc.ID) erro
 			return cmp.Or(err, errOtherAccepted)
 		}
 	}
-	return errors.New("it accepts no connection")
+	return errNotAccepted
 }
