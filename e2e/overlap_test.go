@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/toolctl-dev/toolctl"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
@@ -317,5 +318,68 @@ func TestKillInEachPhaseOfAnUpgradeLeavesOneProgram(t *testing.T) {
 		resume()
 		w.run("stop")
 		w.expectNothingLeft(address)
+	})
+}
+
+func TestAtOnceAndConcurrentRestartsOverlap(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		address := tcp()
+		w.declareOverlap(`sockets = { a = `+quote(address)+` }`, `on_stale = "at-once"`, `health = { http = "/", every = "50ms", timeout = "1m", failures = 1 }`)
+		old := w.up()
+		mend := w.setControlFile("fail", "")
+		w.makeStale()
+		if st := w.awaitStatus("told of the failure", func(st supervisor.Status) bool { return st.UpgradeError != "" }); st.PID != old.PID {
+			w.Fatalf("%+v", st)
+		}
+		mend()
+		w.makeStale()
+		w.awaitSuccessor(old.PID)
+		w.awaitOneProgram()
+
+		resume, _, first := w.stallUpgrade()
+		var waits []func() result
+		for range 3 {
+			_, wait := w.background("restart", "d")
+			waits = append(waits, wait)
+		}
+		resume()
+		for _, wait := range append(waits, first) {
+			w.expect(wait(), 0, "restarted")
+		}
+		if st := w.awaitOneProgram(); st.KeeperPID != old.KeeperPID || st.Restarts != 0 {
+			w.Fatalf("%+v", st)
+		}
+	})
+}
+
+func TestRestartWithoutOverlapWaitsForTheUpgradeOfAKilledClient(t *testing.T) {
+	on(t, []backend{transient}, func(w *world) {
+		w.declareOverlap()
+		w.up()
+		resume, client, wait := w.stallUpgrade()
+		w.check(client.Kill())
+		wait()
+		w.declare()
+		_, err := w.client(func(_ *toolctl.Spec, opts *supervisor.Options) {
+			opts.Progress = func(what string) {
+				if strings.Contains(what, "the last upgrade") {
+					resume()
+				}
+			}
+		}).Restart(w.Context())
+		w.check(err)
+		w.expectStarts(3)
+		if st := w.awaitOneProgram(); st.Stale != supervisor.Fresh || len(w.journal("end")) != 2 {
+			w.Fatalf("%+v; ended: %v", st, w.journal("end"))
+		}
+	})
+}
+
+func TestCheckRefusesWhatCannotOverlap(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		for key, why := range map[string]string{"native = true": "holds the instance lock", "port = 8080": "cannot bind one fixed port"} {
+			w.declareOverlap(key)
+			w.expect(w.try("check"), 2, "overlap", why)
+		}
 	})
 }

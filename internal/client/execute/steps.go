@@ -25,6 +25,10 @@ func (o *operation) launch(ctx context.Context, l *launch, p plan.Plan, c *call)
 	if l.Restart {
 		defer o.announce(instance.Start)
 	}
+	if l.seen.Conn != nil && l.seen.Record.Upgrade.Phase == instance.UpgradeStarting {
+		// Its client was killed. If it succeeds, the keeper stores that launch over this one.
+		return Outcome{}, o.settleUpgrade(ctx, l.seen)
+	}
 	defer func() { l.job.Sockets.Close() }()
 	if !l.Installed {
 		l.next.Unit = p.Unit.Name

@@ -24,9 +24,12 @@ func (k *keeper) upgrade(old *run, req host.Upgrade) *run {
 		req.Answer <- refusal
 		return nil
 	}
-	if release, admitted := k.Activity.Admit(); admitted { // it is not idle meanwhile
-		defer release()
+	release, admitted := k.Activity.Admit() // it is not idle meanwhile
+	if !admitted {
+		req.Answer <- wire.Refuse(wire.Busy, "it is stopping because it is idle")
+		return nil
 	}
+	defer release()
 	req.Cause.State, req.Cause.Asked, req.Cause.PID = instance.Restarting, true, k.Record().PID()
 	k.cfg.Dir.Note(req.Cause)
 	upgrade := instance.Upgrade{Attempt: req.Launch.Attempt, Began: time.Now(), Phase: instance.UpgradeStarting, OfStale: req.OfStale}
