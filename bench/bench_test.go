@@ -2,6 +2,8 @@ package main
 
 import (
 	"errors"
+	"os"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -35,21 +37,40 @@ func TestAFailedCheckLeavesNoFigure(t *testing.T) {
 	}
 }
 
-func TestTableJudgesEachKindOfTarget(t *testing.T) {
-	for want, r := range map[string]row{
-		"| 4 ms | 5 ms | 0.80 | ≤ 0.8 | met |":             {Ours: 4, Theirs: 5, Target: atMost(0.8)},
-		"| 4.01 ms | 5 ms | 0.80 | ≤ 0.8 | **missed** |":   {Ours: 4.01, Theirs: 5, Target: atMost(0.8)},
-		"| 12345 ms | 5000 ms | 2.47 | ≥ 2 | met |":        {Ours: 12345, Theirs: 5000, Target: atLeast(2)},
-		"| 1 ms | 5 ms | 0.20 | ≥ 2 | **missed** |":        {Ours: 1, Theirs: 5, Target: atLeast(2)},
-		"| 6 ms | 5 ms | 1.20 | aim: ≤ 1 | **missed** |":   {Ours: 6, Theirs: 5, Target: aim(1)},
-		"| 11 ms | 100 ms | 0.11 | ≤ 10 ms | **missed** |": {Ours: 11, Theirs: 100, Target: limit(10)},
-		"| 4 ms | 0 ms |  | ≤ 5 ms | met |":                {Ours: 4, Target: limit(5)},
-		"| 1 ms | 2 ms | 0.50 |  |  |":                     {Ours: 1, Theirs: 2},
-	} {
-		r.Unit = "ms"
-		if got := table([]row{r}); !strings.HasSuffix(got, want+"\n") {
-			t.Errorf("got\n%swant a row that ends in %s", got, want)
-		}
+func TestTableLeavesOutWhatCannotBeCompared(t *testing.T) {
+	got := table([]row{{"a", "b", 12345, 5000, "ms"}, {"c", "d", 4.012, 0, "MB"}, {"e", "", 150, 0, "ms"}})
+	if want := tableHead + "| a | b | 12345 ms | 5000 ms | 2.47 |\n| c | d | 4.01 MB | 0 MB |  |\n| e |  | 150 ms |  |  |\n"; got != want {
+		t.Errorf("got\n%swant\n%s", got, want)
+	}
+}
+
+func TestPublishReplacesOnlyTheFigures(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "page.md")
+	text, err := os.ReadFile(filepath.Join("..", page))
+	if err := errors.Join(err, os.WriteFile(path, text, 0o600), publish(path, "a machine\n\n| a table |\n")); err != nil {
+		t.Fatal(err)
+	}
+	intro, _, _ := strings.Cut(string(text), "## Figures")
+	_, method, _ := strings.Cut(string(text), "## Method")
+	if got, err := os.ReadFile(path); string(got) != intro+"## Figures\n\na machine\n\n| a table |\n\n## Method"+method {
+		t.Errorf("got\n%s(%v)", got, err)
+	}
+}
+
+func TestOnlyAMachineThatStaysBusyIsRefused(t *testing.T) {
+	const before = "cpu  100 0 100 1000 0 0 0 0 0 0\ncpu0 1"
+	busy := busyBetween(before, "cpu  130 0 110 1140 10 0 0 10 30 0\ncpu0 1")
+	err := requireIdle(t.Context(), func() (float64, error) { return busy, nil })
+	if err == nil || !strings.Contains(err.Error(), "30% busy") || !strings.Contains(err.Error(), "-busy") {
+		t.Errorf("a busy machine gave %v", err)
+	}
+	shares := []float64{busy, busyBetween(before, "cpu  101 0 101 1198 0 0 0 0 0 0\ncpu0 1")}
+	err = requireIdle(t.Context(), func() (share float64, _ error) {
+		share, shares = shares[0], shares[1:]
+		return share, nil
+	})
+	if err != nil || len(shares) > 0 {
+		t.Errorf("a machine that became idle gave %v, with %v unread", err, shares)
 	}
 }
 

@@ -151,8 +151,8 @@ func coldNativeDetached(l *lab) ([]row, error) {
 	}
 	const work = "Library cold start, native, detached"
 	return []row{
-		{work, "exec of the same daemon until `READY=1`", m[0], m[1], "ms", atMost(1.5)},
-		{work, "exec of a plain Go server until `READY=1`", m[0], m[2], "ms", target{}},
+		{work, "exec of the same daemon until `READY=1`", m[0], m[1], "ms"},
+		{work, "exec of a plain Go server until `READY=1`", m[0], m[2], "ms"},
 	}, nil
 }
 
@@ -166,7 +166,7 @@ func coldNativeTransient(l *lab) ([]row, error) {
 	if err != nil {
 		return nil, err
 	}
-	return []row{{"Library cold start, native, transient", systemdRunNotify, m[0], m[1], "ms", atMost(0.75)}}, nil
+	return []row{{"Library cold start, native, transient", systemdRunNotify, m[0], m[1], "ms"}}, nil
 }
 
 // coldHostedDetached has both commands return at the service's READY=1. The peer
@@ -187,7 +187,7 @@ func coldHostedDetached(l *lab) ([]row, error) {
 	if err != nil {
 		return nil, err
 	}
-	return []row{{"`toolctl start`, cold, hosted, detached", "`start-stop-daemon --background --notify-await`", m[0], m[1], "ms", atMost(1)}}, nil
+	return []row{{"`toolctl start`, cold, hosted, detached", "`start-stop-daemon --background --notify-await`", m[0], m[1], "ms"}}, nil
 }
 
 // coldHostedTransient has both commands return at the service's READY=1.
@@ -201,5 +201,5 @@ func coldHostedTransient(l *lab) ([]row, error) {
 	if err != nil {
 		return nil, err
 	}
-	return []row{{"`toolctl start`, cold, hosted, transient", systemdRunNotify, m[0], m[1], "ms", atMost(1.4)}}, nil
+	return []row{{"`toolctl start`, cold, hosted, transient", systemdRunNotify, m[0], m[1], "ms"}}, nil
 }

@@ -1,10 +1,11 @@
 // Bench measures toolctl beside its peers, and prints a Markdown table.
 //
-//	cd bench && go run . [-only REGEXP] [-runs N]
+//	cd bench && go run . [-only REGEXP] [-runs N] [-busy]
 //
 // It needs Linux, root or sudo, and the peers from Debian; it names any package
-// that is missing. A missed target is a result, not a failure: the exit status
-// is 1 only if something could not be measured.
+// that is missing. It checks that the machine is idle before the run and after
+// each benchmark, and stops if it is not, unless -busy is given. A complete run
+// without flags also writes the figures into docs/performance.md.
 //
 // # Method
 //
@@ -17,8 +18,7 @@
 // says otherwise. They take turns sample by sample, and each round begins with
 // the next one. The first rounds are a warm-up and do not count. After the clock
 // has stopped, each sample checks that the work was done. Figures are medians,
-// and the ratio is ours divided by the peer's. "Linear" means that an item costs
-// at most a quarter more at ten times the size.
+// and the ratio is ours divided by the peer's.
 //
 // The comment on each benchmark's function says what it counts as done.
 package main

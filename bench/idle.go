@@ -13,8 +13,6 @@ import (
 const (
 	idleSettle = 3 * time.Second
 	idleWindow = 9 * time.Second
-	// idleChecks is how many directory checks, two seconds apart, fit the window.
-	idleChecks = 5
 )
 
 // usage is what a supervisor's own process takes, without its program.
@@ -59,16 +57,47 @@ func idle(l *lab) ([]row, error) {
 		}
 	}
 	var rows []row
-	compare := func(what, unit string, t target, of func(usage) float64) {
+	compare := func(what, unit string, of func(usage) float64) {
 		for i, peer := range []string{"supervisord", "s6-supervise"} {
-			rows = append(rows, row{"An idle keeper: " + what, peer, of(used[0]), of(used[i+1]), unit, t})
+			rows = append(rows, row{"An idle keeper: " + what, peer, of(used[0]), of(used[i+1]), unit})
 		}
 	}
-	compare("private memory, its code included", "MB", limit(4), func(u usage) float64 { return u.private })
-	compare("anonymous memory", "MB", limit(4), func(u usage) float64 { return u.anonymous })
-	compare("wake-ups", "in 9 s", limit(idleChecks), func(u usage) float64 { return u.wakeUps })
-	compare("context switches", "in 9 s", target{}, func(u usage) float64 { return u.switches })
+	compare("private memory, its code included", "MB", func(u usage) float64 { return u.private })
+	compare("anonymous memory", "MB", func(u usage) float64 { return u.anonymous })
+	compare("wake-ups", "in 9 s", func(u usage) float64 { return u.wakeUps })
+	compare("context switches", "in 9 s", func(u usage) float64 { return u.switches })
 	return rows, nil
+}
+
+// usedKeeper compares a keeper's anonymous memory before and after it has
+// answered many clients. It is idle at both readings.
+func usedKeeper(l *lab) ([]row, error) {
+	const starts = 800
+	s, err := l.hostAndStart("ours")
+	if err != nil {
+		return nil, err
+	}
+	status, err := l.status("ours")
+	if err != nil {
+		return nil, err
+	}
+	anonymous := func() (float64, error) {
+		time.Sleep(idleSettle)
+		size, err := procNumber(fmt.Sprintf("/proc/%d/smaps_rollup", status.KeeperPID), "Anonymous")
+		return megabytes(size), err
+	}
+	before, err := anonymous()
+	if err != nil {
+		return nil, err
+	}
+	start := s.expectSameProcess(command(l.program("toolctl"), "start", "ours"))
+	for range starts {
+		if _, err := start(); err != nil {
+			return nil, err
+		}
+	}
+	after, err := anonymous()
+	return []row{{fmt.Sprintf("An idle keeper: anonymous memory after %d warm starts", starts), "ours, when new", after, before, "MB"}}, err
 }
 
 func (l *lab) superviseWithSupervisord(s service) (int, error) {

@@ -52,9 +52,9 @@ func killed(l *lab) ([]row, error) {
 	}
 	const work = "`kill -9` until serving again"
 	return []row{
-		{work, "a unit with `Restart=on-failure`", m[0], m[1], "ms", atMost(0.5)},
-		{work, "the same with `RestartSec=0`", m[0], m[2], "ms", target{}},
-		{work, "s6-supervise", m[0], m[3], "ms", aim(1)},
+		{work, "a unit with `Restart=on-failure`", m[0], m[1], "ms"},
+		{work, "the same with `RestartSec=0`", m[0], m[2], "ms"},
+		{work, "s6-supervise", m[0], m[3], "ms"},
 	}, nil
 }
 

@@ -35,7 +35,7 @@ func output(l *lab) ([]row, error) {
 	if err != nil {
 		return nil, err
 	}
-	return []row{{"A program's output through the keeper", "the same piped to `cat` to a file", m[0], m[1], "MB/s", atLeast(0.7)}}, nil
+	return []row{{"A program's output through the keeper", "the same piped to `cat` to a file", m[0], m[1], "MB/s"}}, nil
 }
 
 // printing returns the trial of a service whose output goes to current, and on

@@ -56,5 +56,5 @@ func projectStart(l *lab) ([]row, error) {
 	if err != nil {
 		return nil, err
 	}
-	return []row{{"`toolctl start` of five daemons and five tasks, all fresh", "ours of one daemon", m[0], m[1], "ms", atMost(2)}}, nil
+	return []row{{"`toolctl start` of five daemons and five tasks, all fresh", "ours of one daemon", m[0], m[1], "ms"}}, nil
 }

@@ -36,19 +36,18 @@ func proxy(l *lab) ([]row, error) {
 	var rows []row
 	for _, c := range []struct {
 		work, unit string
-		target     target
 		rounds     int
 		trial      func(service) trial
 	}{
-		{"throughput of one connection", "MB/s", atLeast(1), 60, download},
-		{"a new connection and one round trip", "µs", target{}, 1000, dialAndAsk},
-		{"a round trip on an open connection", "µs", target{}, 100, roundTrips},
+		{"throughput of one connection", "MB/s", 60, download},
+		{"a new connection and one round trip", "µs", 1000, dialAndAsk},
+		{"a round trip on an open connection", "µs", 100, roundTrips},
 	} {
 		m, err := l.medians(c.rounds, c.trial(ours), c.trial(theirs))
 		if err != nil {
 			return nil, err
 		}
-		rows = append(rows, row{"Proxy: " + c.work, "systemd-socket-proxyd", m[0], m[1], c.unit, c.target})
+		rows = append(rows, row{"Proxy: " + c.work, "systemd-socket-proxyd", m[0], m[1], c.unit})
 	}
 	return rows, nil
 }

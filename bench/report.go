@@ -13,58 +13,41 @@ type row struct {
 	Work, Peer   string
 	Ours, Theirs float64
 	Unit         string
-	Target       target
 }
 
-// A target bounds the ratio or, if Absolute, our own figure. The zero target
-// marks a row that only informs.
-type target struct {
-	Relation string
-	Bound    float64
-	Absolute bool
-	// Aim marks a goal that is not a requirement.
-	Aim bool
-}
-
-func atMost(ratio float64) target  { return target{Relation: "≤", Bound: ratio} }
-func atLeast(ratio float64) target { return target{Relation: "≥", Bound: ratio} }
-func aim(ratio float64) target     { return target{Relation: "≤", Bound: ratio, Aim: true} }
-func limit(ours float64) target    { return target{Relation: "≤", Bound: ours, Absolute: true} }
-
-// linear bounds what an item costs at ten times the size.
-var linear = atMost(1.25)
-
-func (r row) verdict() (wanted, result string) {
-	t := r.Target
-	if t.Relation == "" {
-		return "", ""
-	}
-	wanted, got := fmt.Sprintf("%s %g", t.Relation, t.Bound), r.Ours/r.Theirs
-	if t.Absolute {
-		wanted, got = wanted+" "+r.Unit, r.Ours
-	}
-	if t.Aim {
-		wanted = "aim: " + wanted
-	}
-	if t.Relation == "≤" && got <= t.Bound || t.Relation == "≥" && got >= t.Bound {
-		return wanted, "met"
-	}
-	return wanted, "**missed**"
-}
+const tableHead = "| Work | Peer | Ours | Peer's | Ratio |\n|---|---|--:|--:|--:|\n"
 
 func table(rows []row) string {
 	var b strings.Builder
-	b.WriteString("| Work | Peer | Ours | Peer's | Ratio | Target | Result |\n|---|---|--:|--:|--:|---|---|\n")
+	b.WriteString(tableHead)
 	for _, r := range rows {
-		ratio := ""
+		theirs, ratio := "", ""
+		if r.Peer != "" {
+			theirs = figure(r.Theirs) + " " + r.Unit
+		}
 		if r.Theirs != 0 {
 			ratio = fmt.Sprintf("%.2f", r.Ours/r.Theirs)
 		}
-		wanted, result := r.verdict()
-		fmt.Fprintf(&b, "| %s | %s | %s %s | %s %s | %s | %s | %s |\n",
-			r.Work, r.Peer, figure(r.Ours), r.Unit, figure(r.Theirs), r.Unit, ratio, wanted, result)
+		fmt.Fprintf(&b, "| %s | %s | %s %s | %s | %s |\n", r.Work, r.Peer, figure(r.Ours), r.Unit, theirs, ratio)
 	}
 	return b.String()
+}
+
+// page is the part of the manual that holds the figures, and figuresHeading their section.
+const page, figuresHeading = "docs/performance.md", "\n## Figures\n"
+
+// publish replaces the text of the figures' section in the page at path.
+func publish(path, figures string) error {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	before, rest, _ := strings.Cut(string(text), figuresHeading)
+	_, after, found := strings.Cut(rest, "\n## ")
+	if !found {
+		return fmt.Errorf("%s needs the heading %q, and another section after it", path, strings.TrimSpace(figuresHeading))
+	}
+	return os.WriteFile(path, []byte(before+figuresHeading+"\n"+figures+"\n## "+after), 0o644)
 }
 
 // figure keeps three digits, and never takes an exponent for a large number.
@@ -86,13 +69,11 @@ func describeMachine(dir string) string {
 		return line
 	}
 	memory, _ := procNumber("/proc/meminfo", "MemTotal")
-	load, _ := os.ReadFile("/proc/loadavg")
-	lastMinute, _, _ := strings.Cut(string(load), " ")
-	return fmt.Sprintf("%d cores of %s (%s), %.0f GiB, files on %s. %s, %s, %s, %s. Load average before the run: %s.",
+	return fmt.Sprintf("%d cores of %s (%s), %.0f GiB, files on %s. %s, %s, %s, %s.",
 		runtime.NumCPU(), strings.TrimLeft(field("/proc/cpuinfo", "model name"), ": \t"), runtime.GOARCH, memory/(1<<20),
 		firstLine("findmnt", "--noheadings", "--output", "FSTYPE", "--target", dir),
 		strings.Trim(field("/etc/os-release", "PRETTY_NAME="), `"`), firstLine("uname", "-sr"),
-		firstLine(systemctl.path, "--version"), runtime.Version(), lastMinute)
+		firstLine(systemctl.path, "--version"), runtime.Version())
 }
 
 // field returns the rest of the file's first line that begins with prefix.

@@ -103,21 +103,35 @@ func (s *site) remove(dir string) error {
 	return nil
 }
 
+// plainToolctl is the result of a go build without flags, as go install makes it.
+const plainToolctl = "plain/toolctl"
+
 // build compiles the programs with the flags of packaging/build. This one is
 // among them, so that the library too is measured without cgo.
-func (s *site) build(ctx context.Context) error {
+func (s *site) build(ctx context.Context, chosen []benchmark) error {
 	syscall.Umask(0o022) // the session's user must be able to run them
 	if err := os.Chmod(s.dir, 0o755); err != nil {
 		return err
 	}
-	for dir, packages := range map[string][]string{".": {"./cmd/toolctl"}, "bench": {".", "./programs/..."}} {
-		args := []string{"build", "-trimpath", "-buildvcs=false", "-tags", "urfave_cli_no_docs", "-ldflags", "-s -w", "-o", s.dir + "/bin/"}
-		cmd := exec.CommandContext(ctx, "go", append(args, packages...)...)
-		cmd.Dir = filepath.Join(s.source, dir)
-		cmd.Env = append(os.Environ(), "CGO_ENABLED=0", "GOAMD64=v1", "GOARM64=v8.0", "GOWORK=off", "GOFLAGS=-mod=readonly")
-		if out, err := cmd.CombinedOutput(); err != nil {
-			return fmt.Errorf("cannot build %s: %w\n%s", strings.Join(packages, " "), err, out)
+	release := []string{"-tags", "urfave_cli_no_docs", "-ldflags", "-s -w", "-o", s.dir + "/bin/"}
+	if err := s.goBuild(ctx, ".", "CGO_ENABLED=0", append(release, "./cmd/toolctl")); err != nil {
+		return err
+	}
+	if slices.ContainsFunc(chosen, func(b benchmark) bool { return b.name == "warm-start" }) {
+		// Go turns cgo on by itself wherever it finds a C compiler.
+		if err := s.goBuild(ctx, ".", "CGO_ENABLED=1", []string{"-o", filepath.Join(s.dir, "bin", plainToolctl), "./cmd/toolctl"}); err != nil {
+			return err
 		}
+	}
+	return s.goBuild(ctx, "bench", "CGO_ENABLED=0", append(release, ".", "./programs/..."))
+}
+
+func (s *site) goBuild(ctx context.Context, dir, cgo string, args []string) error {
+	cmd := exec.CommandContext(ctx, "go", append([]string{"build", "-trimpath", "-buildvcs=false"}, args...)...)
+	cmd.Dir = filepath.Join(s.source, dir)
+	cmd.Env = append(os.Environ(), cgo, "GOAMD64=v1", "GOARM64=v8.0", "GOWORK=off", "GOFLAGS=-mod=readonly")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w\n%s", cmd, err, out)
 	}
 	return nil
 }

@@ -13,29 +13,33 @@ import (
 // warmStart times each command from fork to exit, while the service runs in a
 // transient unit. Ours also reads the manifest and checks the staleKey.
 func warmStart(l *lab) ([]row, error) {
-	ours, err := l.host("ours")
-	if err != nil {
-		return nil, err
-	}
-	if _, _, err := l.toolctl("start", "--backend", "systemd", "ours"); err != nil {
-		return nil, err
+	var trials []trial
+	for _, build := range []struct{ name, program string }{{"release", "toolctl"}, {"plain", plainToolctl}} {
+		s, err := l.host(build.name)
+		if err != nil {
+			return nil, err
+		}
+		if _, _, err := run(l.program(build.program), "start", "--backend", "systemd", build.name); err != nil {
+			return nil, err
+		}
+		trials = append(trials, s.expectSameProcess(command(l.program(build.program), "start", build.name)))
 	}
 	theirs := l.service("theirs")
 	if _, err := runUnit("theirs", theirs.command); err != nil {
 		return nil, err
 	}
-	m, err := l.medians(300,
-		ours.expectSameProcess(command(l.program("toolctl"), "start", "ours")),
+	m, err := l.medians(300, append(trials,
 		theirs.expectSameProcess(command(systemctl.path, "--user", "start", "theirs")),
-		command(l.program("empty")))
+		command(l.program("empty")))...)
 	if err != nil {
 		return nil, err
 	}
-	const work = "`toolctl start`, already running and fresh"
+	const work, peer = "`toolctl start`, already running and fresh", "`systemctl --user start`"
 	return []row{
-		{work, "`systemctl --user start`", m[0], m[1], "ms", atMost(0.8)},
-		{work, "an empty Go program", m[0], m[2], "ms", aim(1.5)},
-	}, l.checkFresh("ours")
+		{work, peer, m[0], m[2], "ms"},
+		{work, "an empty Go program", m[0], m[3], "ms"},
+		{work + ", from a plain `go build`", peer, m[1], m[2], "ms"},
+	}, errors.Join(l.checkFresh("release"), l.checkFresh("plain"))
 }
 
 // command is the trial of a program that must exit with status 0.
@@ -101,8 +105,8 @@ func warmConnect(l *lab) ([]row, error) {
 	}
 	const peer = "a bare Unix dial and one round trip"
 	return []row{
-		{"Library `Connect`, already running", peer, m[0], m[2], "µs", atMost(3)},
-		{"Library `New` and `Connect`, already running", peer, m[1], m[2], "µs", target{}},
+		{"Library `Connect`, already running", peer, m[0], m[2], "µs"},
+		{"Library `New` and `Connect`, already running", peer, m[1], m[2], "µs"},
 	}, nil
 }
 

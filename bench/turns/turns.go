@@ -25,8 +25,13 @@ func Medians(rounds int, trials ...Trial) ([]float64, error) {
 	}
 	out := make([]float64, len(trials))
 	for i, s := range samples {
-		slices.Sort(s)
-		out[i] = (s[(rounds-1)/2] + s[rounds/2]) / 2
+		out[i] = Median(s)
 	}
 	return out, nil
+}
+
+// Median returns the middle sample, or the mean of the two in the middle.
+func Median(samples []float64) float64 {
+	s := slices.Sorted(slices.Values(samples))
+	return (s[(len(s)-1)/2] + s[len(s)/2]) / 2
 }
