@@ -108,7 +108,7 @@ func run(program string, args ...string) (time.Duration, string, error) {
 	took := time.Since(began)
 	out, err := os.ReadFile(f.Name())
 	if failure != nil {
-		return 0, "", fmt.Errorf("%.200s: %w\n%.2000s", cmd, failure, bytes.TrimSpace(out))
+		return 0, "", fmt.Errorf("%.200s: %w\n%s", cmd, failure, bytes.TrimSpace(out[max(0, len(out)-2000):]))
 	}
 	return took, string(out), err
 }
