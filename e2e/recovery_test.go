@@ -73,7 +73,7 @@ func TestDegradedDaemonRecoversWithoutARestart(t *testing.T) {
 func TestCrashLoopEndsInFailedAndTheNextStartTriesAgain(t *testing.T) {
 	on(t, everywhere, func(w *world) {
 		address := tcp()
-		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		w.declare(`sockets = { a = `+quote(address)+` }`, "retries = 6") // the default, unless it is installed
 		w.up()
 		repair := w.setControlFile("fail", "broken")
 		_, _ = tell(address, "exit 7")
