@@ -33,6 +33,9 @@ const notPrograms = `! [[ { } case do done elif else esac fi for function if sel
 	alias bg cd command fc fg getopts hash jobs kill read type ulimit umask unalias wait
 	[ echo false printf pwd test true builtin declare let local source typeset`
 
+// cleanUps end at once, so the program is an earlier command, for which the shell waits.
+const cleanUps = "rm rmdir unlink mv cp touch date logger notify-send pkill killall"
+
 func listed(list, word string) bool { return slices.Contains(strings.Fields(list), word) }
 
 // Exec puts "exec" before the last command, if nothing runs after it or beside it.
@@ -62,5 +65,6 @@ func Exec(text string) Rewrite {
 	}
 	// In "server || fallback" the shell waits for the server.
 	r.Stays = last.before == "||" && len(commands) > 1 && !listed(notPrograms, commands[len(commands)-2].name)
+	r.Stays = r.Stays || len(commands) > 1 && listed(cleanUps, filepath.Base(last.name))
 	return r
 }

@@ -87,8 +87,10 @@ func TestStringsThatKeepTheirShell(t *testing.T) {
 			t.Errorf("%.40q: %.60q, %v", text, got.Text, got.Stays)
 		}
 	}
-	if !Exec(`prog || fallback`).Stays {
-		t.Error("the shell waits for the first of two alternatives")
+	for _, text := range []string{`prog || fallback`, `prog; rm -f pid`, `prog && /usr/bin/touch done`} {
+		if !Exec(text).Stays {
+			t.Errorf("%q: the shell waits for the first command", text)
+		}
 	}
 }
 
