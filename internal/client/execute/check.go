@@ -125,6 +125,12 @@ func (d *Daemon) warnOfMissingProbes(program instance.Program) {
 	warn("health", d.spec.Health.Probe)
 }
 
+// keeperDirectives gives the keys that do for a hosted program what these do for a unit's own process.
+var keeperDirectives = map[string]string{
+	"WatchdogSec": "watchdog", "KillSignal": "stop_signal", "ReloadSignal": "reload_signal", "KillMode": "stop_mode",
+	"StandardInput": "stdin", "Restart": "restart", "TimeoutStopSec": "stop_timeout",
+}
+
 // misplaced says why a directive does not do what it would in a unit written by
 // hand, or returns "".
 func misplaced(spec toolctl.Spec, directive string) string {
@@ -143,6 +149,17 @@ func misplaced(spec toolctl.Spec, directive string) string {
 		}
 	case "WorkingDirectory":
 		return "does not reach the program; use dir"
+	case "UMask":
+		return `does not reach the program; begin a command string with it, as in "umask 077 && ./server"`
+	case "PassEnvironment":
+		return "does not reach the program; use session_env"
+	case "PIDFile":
+		return "would name another process than the one that toolctl follows; run the program in the foreground"
+	case "NotifyAccess":
+		return "toolctl needs to report readiness; remove it"
+	}
+	if key := keeperDirectives[directive]; key != "" && !spec.Native {
+		return "applies to toolctl's keeper, and not to the program; use " + key
 	}
 	return ""
 }
