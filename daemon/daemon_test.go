@@ -267,6 +267,26 @@ func TestManagerHearsOfReadinessStatusWatchdogAndStop(t *testing.T) {
 	}
 }
 
+func TestWatchdogOfAnotherProcessIsNotFed(t *testing.T) {
+	path := filepath.Join(testenv.ShortDir(t), "notify")
+	manager := must(notify.Listen(path))
+	defer manager.Close()
+	t.Setenv("NOTIFY_SOCKET", path)
+	t.Setenv("WATCHDOG_USEC", "3600000000")
+	t.Setenv("WATCHDOG_PID", "1")
+	f := run(t, daemon.Config{})
+	f.cancel()
+	f.exit() // which waits for the first ping
+	if err := notify.Send(path, "STATUS=end"); err != nil {
+		t.Fatal(err)
+	}
+	for m := <-manager.Messages(); m.Status == nil; m = <-manager.Messages() {
+		if m.Watchdog {
+			t.Fatal("it sent WATCHDOG=1")
+		}
+	}
+}
+
 // The package boundary is the staleKey's: what a daemon links, it is restarted for.
 func TestDaemonLinksNoClientCode(t *testing.T) {
 	for _, goos := range []string{"linux", "darwin"} {

@@ -65,6 +65,8 @@ def noise():
     for i in range(300):
         notify(f"STATUS={i}", 0)
     notify("READY=1\nSTATUS=serving")
+    for text in ["ERRNO=2", "BUSERROR=a.b", "VARLINKERROR=a.b", "EXIT_STATUS=1", "RESTART_RESET=1", "NOTIFYACCESS=all", "MAINPIDFD=1"]:
+        notify(text)  # none of them changes the state
     barrier()
     journal("saw", "barrier")
     serve()

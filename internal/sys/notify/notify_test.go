@@ -115,6 +115,16 @@ func TestLinuxPeers(t *testing.T) {
 		t.Fatalf("%v: %s", err, out)
 	}
 	expect(t, l, Message{Ready: true, Status: new("up")})
+
+	self, err := os.FindProcess(os.Getpid())
+	must(t, err)
+	fd, err := syscall.Socket(syscall.AF_UNIX, syscall.SOCK_DGRAM, 0)
+	must(t, err)
+	defer syscall.Close(fd)
+	must(t, self.WithHandle(func(pidfd uintptr) {
+		must(t, syscall.Sendmsg(fd, []byte("MAINPIDFD=1"), syscall.UnixRights(int(pidfd)), &syscall.SockaddrUnix{Name: path}, 0))
+	}))
+	expect(t, l, Message{MainPID: os.Getpid(), mainPIDFD: true})
 }
 
 func TestNeitherSideHangsOnUnreadMessages(t *testing.T) {
