@@ -76,6 +76,14 @@ func TestFailingExecStartPreIsPacedNamedAndRecovers(t *testing.T) {
 	})
 }
 
+func TestFailingExecStartPostFailsTheStart(t *testing.T) {
+	hostedAndNative(t, systemd, func(w *world) {
+		w.declare(`systemd.Service.ExecStartPost = "/bin/false"`)
+		w.expect(w.try(w.backend.firstCommand()), 1, "ExecStartPost")
+		w.expectStarts(1)
+	})
+}
+
 func TestRemovedToolctlIsPacedNamedAndRecovers(t *testing.T) {
 	on(t, systemd, func(w *world) {
 		address := tcp()

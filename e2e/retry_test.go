@@ -53,6 +53,18 @@ func TestNativeDaemonThatAlwaysRestartsNeverGivesUp(t *testing.T) {
 	}
 }
 
+func TestNativeDaemonThatAlwaysRestartsOutlastsAMissingCommand(t *testing.T) {
+	t.Parallel()
+	each(t, systemd, true, func(w *world) {
+		w.write("wrapper", "#!/bin/sh\nif rm ../missing; then exit 127; fi\nexec "+testenv.Bin("witness")+` "$@"`)
+		w.write("toolctl.toml", w.witness("d", []string{"./wrapper"}, `restart = "always"`))
+		pid := w.up().PID
+		w.setControlFile("missing", "")
+		w.kill(pid)
+		w.awaitSuccessor(pid)
+	})
+}
+
 func TestInstalledDaemonIsRetriedWhenItsManagerStartsItTooEarly(t *testing.T) {
 	hostedAndNative(t, []backend{installed, agent}, func(w *world) {
 		w.declare()
@@ -96,6 +108,17 @@ func TestRetriesBoundTheTriesOfAnInstalledDaemon(t *testing.T) {
 		if st.Restarts != 2 || !st.NextTry.IsZero() {
 			w.Fatalf("%+v", st)
 		}
+	})
+}
+
+func TestStatusNamesANeedThatHasFailed(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.write("toolctl.toml", w.witness("d", []string{testenv.Bin("witness")}, `needs = "db"`)+
+			"[daemon.db]\ncommand = 'echo up && sleep 600'\nready = { log = 'up' }\nrestart = 'never'\n")
+		pid := w.up().PID
+		w.kill(w.statuses("db")[0].PID)
+		w.awaitStatus("without its need", func(st supervisor.Status) bool { return st.PID == pid && len(st.FailedNeeds) == 1 })
+		w.expect(w.try("status"), 0, "d: it needs db, which failed")
 	})
 }
 

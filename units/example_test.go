@@ -52,7 +52,7 @@ func ExampleRender() {
 	// SyslogIdentifier=acme-api
 	// OOMPolicy=continue
 	// # Pause after a launch that fails early.
-	// ExecStopPost=-+/bin/sh -c "case $$SERVICE_RESULT:$$EXIT_STATUS in success:* | *:0 | *:69 | *:75 | *:KILL | *:TERM) ;; *) sleep 2 ;; esac"
+	// ExecStopPost=-+/bin/sh -c "case $$SERVICE_RESULT:$$EXIT_STATUS in exit-code:0) sleep 2 ;; success:* | *:0 | *:69 | *:75 | *:KILL | *:TERM) ;; *) sleep 2 ;; esac"
 	// Sockets=acme-api.http.socket
 	//
 	// [Install]

@@ -58,7 +58,7 @@ func (m *Manager) start(ctx context.Context, unit string, queue bus.Queue) error
 	case result == "failed":
 		if p["Id"] = unit; launchError(p) != "" { // signals do not carry the commands that it would name
 			now, _ := m.bus.Properties(ctx, unit) // the Halt reports a failure
-			p["ExecStart"], p["ExecStartPre"] = now["ExecStart"], now["ExecStartPre"]
+			p["ExecStart"], p["ExecStartPre"], p["ExecStartPost"] = now["ExecStart"], now["ExecStartPre"], now["ExecStartPost"]
 		}
 		return errors.Join(&JobError{Unit: unit, Result: result, Exit: exit(p), LaunchError: launchError(p)}, m.Halt(ctx, unit))
 	case result != "done":

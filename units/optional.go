@@ -26,7 +26,8 @@ func (s Service) pauseAfterFailedLaunch() []directive {
 	if s.Spec.Native { // it has exit statuses of its own; these are the shell's and systemd's
 		cases = `success:*) ;; *: | *:12[67] | *:2[0-4]?) sleep 2`
 	}
-	prefix := "-+" // it has to run even if the sandbox cannot be set up
+	cases = `exit-code:0) sleep 2 ;; ` + cases // another of the unit's commands has failed
+	prefix := "-+"                             // it has to run even if the sandbox cannot be set up
 	if s.System {
 		prefix = "-" // there "+" would run it as root
 	}
@@ -41,6 +42,18 @@ func (s Service) pauseAfterFailedLaunch() []directive {
 		out = append(out, optional("A setting below can keep that pause from running too.", duration("Restart", 2*time.Second)))
 	}
 	return out
+}
+
+// retryShellFailures keeps a native daemon that is never to give up from ending
+// for good when a wrapper or the loader misses a file.
+func (s Service) retryShellFailures() []directive {
+	if !s.Spec.Native || s.Spec.Restart != toolctl.RestartAlways {
+		return nil
+	}
+	return []directive{
+		optional("It is restarted even if its program cannot be run.", statuses("RestartPreventExitStatus")),
+		optional("Only toolctl's own status prevents that.", statuses("RestartPreventExitStatus", 69)),
+	}
 }
 
 // writableState keeps the state directory writable under a read-only sandbox.

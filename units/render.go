@@ -179,6 +179,7 @@ func (s Service) service(name string) *definition {
 	}
 	d.add("Service", limits(spec.Limits)...)
 	d.add("Service", s.pauseAfterFailedLaunch()...)
+	d.add("Service", s.retryShellFailures()...)
 	return d
 }
 

@@ -114,11 +114,13 @@ func launchError(p bus.Properties) string {
 		return "" // it has not failed, or was ready before it did
 	}
 	// A command is its path, arguments, flag, four times, pid, code and status.
-	for _, c := range bus.Value[[][]any](p, "ExecStartPre") {
-		if len(c) == 10 && c[2] == false && c[9] != int32(0) {
-			code, _ := c[8].(int32)
-			status, _ := c[9].(int32)
-			return fmt.Sprintf("its ExecStartPre command %s %s", c[0], describeExit(code, status))
+	for _, key := range []string{"ExecStartPre", "ExecStartPost"} {
+		for _, c := range bus.Value[[][]any](p, key) {
+			if len(c) == 10 && c[2] == false && c[9] != int32(0) {
+				code, _ := c[8].(int32)
+				status, _ := c[9].(int32)
+				return fmt.Sprintf("its %s command %s %s", key, c[0], describeExit(code, status))
+			}
 		}
 	}
 	seeJournal := `; see "journalctl --user -u ` + bus.Value[string](p, "Id") + `"`
@@ -127,6 +129,8 @@ func launchError(p bus.Properties) string {
 		return "systemd cannot prepare its process, as when an EnvironmentFile is missing" + seeJournal
 	case result == "exit-code" && bus.Value[int32](p, "ExecMainCode") == 0:
 		return "one of its ExecStartPre commands failed"
+	case result == "exit-code" && status == 0:
+		return "one of its ExecStartPost commands failed"
 	case result != "exit-code" || status < 200 || status > 245: // the statuses that systemd reserves
 		return ""
 	case status == 203 && len(start) > 0 && len(start[0]) > 0:

@@ -112,7 +112,7 @@ func (in *invocation) status(ctx context.Context) error {
 	if !in.flags.json && in.stdout().width == 0 { // a pipe gets one line a daemon
 		for _, s := range seen {
 			for _, note := range statusRow(s).notes {
-				if len(in.args) > 0 || note == s.UpgradeError || slices.Contains(s.StaleNotes, note) { // no column shows these
+				if len(in.args) > 0 || note == s.UpgradeError || note == s.Reason && len(s.FailedNeeds) > 0 || slices.Contains(s.StaleNotes, note) { // no column shows these
 					in.note("%s: %s", s.daemon.label, note)
 				}
 			}

@@ -174,8 +174,8 @@ let
           ];
           Restart = if restart == "never" then "no" else restart;
           RestartSec = [ "20ms" ] ++ optional (passes job "EnvironmentFile|User|Group|LoadCredential.*") "2s";
-          ExecStopPost = "-+" + shell "case $SERVICE_RESULT:$EXIT_STATUS in ${earlyFailures}) sleep 2 ;; esac" [ ];
-          RestartPreventExitStatus = "69 126 127 203";
+          ExecStopPost = "-+" + shell "case $SERVICE_RESULT:$EXIT_STATUS in exit-code:0) sleep 2 ;; ${earlyFailures}) sleep 2 ;; esac" [ ];
+          RestartPreventExitStatus = [ "69 126 127 203" ] ++ lib.optionals (restart == "always") [ "" "69" ];
           TimeoutStartSec = duration (values.startLimit daemon);
           KillSignal = "SIG" + signal "TERM" daemon.stop_signal;
           StandardOutput = "journal";

@@ -186,6 +186,8 @@ func (w *waiter) await(ctx context.Context) (instance.Record, error) {
 		case isNew && record.State == instance.Failed && !record.Served:
 			return instance.Record{}, w.failed(ctx, record, record.Reason)
 		case w.job != nil:
+		case isNew && record.Served && record.Ended && cause != nil: // its manager has failed the start
+			return instance.Record{}, w.failed(ctx, record, cause.Error())
 		case isNew && (record.Served || record.State == instance.Listening):
 			w.applyEvent(plan.SawReady)
 			return record, nil
