@@ -83,3 +83,27 @@ func TestCheckWarnsOfLoaderVariablesThatMacOSDrops(t *testing.T) {
 		}
 	})
 }
+
+// kqueue sends no event when a link is replaced. inotify sends none for a write through a hard
+// link in another directory, which stands for that on Linux.
+func TestAtOnceFindsAChangeThatSendsNoEvent(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.write("../elsewhere/0", "0")
+		w.check(os.Link(filepath.Join(w.root, "elsewhere/0"), filepath.Join(w.dir, "conf")))
+		change := func(version string) {
+			w.check(os.WriteFile(filepath.Join(w.root, "elsewhere/0"), []byte(version), 0o600))
+		}
+		if !testenv.LikeMacOS {
+			change = func(version string) {
+				w.write("../elsewhere/"+version, version)
+				w.check(os.Rename(w.link("../elsewhere/"+version, "conf.new"), filepath.Join(w.dir, "conf")))
+			}
+		}
+		w.declare(atOnce, `watch = "conf"`)
+		st := w.up()
+		for _, version := range []string{"1", "2"} { // the watcher's first look may find the first
+			change(version)
+			st = w.awaitSuccessor(st.PID)
+		}
+	})
+}

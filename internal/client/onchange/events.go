@@ -217,9 +217,14 @@ func (n *notifier) apply(t *targets, extra string) (added bool, err error) {
 			continue
 		}
 		st, _ := stamp.Of(dir) // Add reports the same error
-		if err := n.Add(dir); err == nil {
+		err := n.Add(dir)
+		if err == nil {
 			added, inodes[dir] = true, st.Inode
-		} else if !stamp.IsMissing(err) && !errors.Is(err, fs.ErrPermission) {
+			continue
+		}
+		// kqueue opens each file. If it kept those that it got to, the next Add would succeed without the rest.
+		_ = n.Remove(dir)
+		if !stamp.IsMissing(err) && !errors.Is(err, fs.ErrPermission) {
 			if failed++; first == nil {
 				first = explain(err)
 			}

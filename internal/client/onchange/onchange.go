@@ -19,6 +19,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
 	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
@@ -109,6 +110,9 @@ func (l *loop) wait(ctx context.Context, refresh time.Duration) burst {
 		case <-ctx.Done():
 			return b
 		case <-timer.C:
+			// kqueue sends no event for a link that is pointed elsewhere, and fsnotify
+			// misses new files beside a broken link. So on macOS a refresh counts as an event.
+			b.events = b.events || platform.MacOS && !b.stateChanged
 			return b
 		case <-overflows: //nolint:errcheck // whatever the error, events were lost, so anything may have changed
 		case event := <-events:

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // Footprint returns a value that changes when the process loads a file or
@@ -143,6 +145,9 @@ func (id ID) Started() time.Time {
 
 // Writes returns how many write calls the process and its ended children have made.
 func (id ID) Writes() (uint64, bool) {
+	if platform.MacOS {
+		return 0, false
+	}
 	counters, _ := readProc(procPath(id.PID, "io"))
 	_, rest, _ := strings.Cut(counters, "syscw: ")
 	rest, _, _ = strings.Cut(rest, "\n")
@@ -154,7 +159,7 @@ func (id ID) Writes() (uint64, bool) {
 func (id ID) WritesTo(path string) bool {
 	want, err := os.Stat(path)
 	fds, _ := numberedEntries(procPath(id.PID, "fd"))
-	return err == nil && slices.ContainsFunc(fds, func(fd int) bool {
+	return err == nil && !platform.MacOS && slices.ContainsFunc(fds, func(fd int) bool {
 		link := procPath(id.PID, "fd/"+strconv.Itoa(fd))
 		mode, err := os.Lstat(link) // the link's permissions are the descriptor's mode
 		if err != nil || mode.Mode()&0o200 == 0 {
