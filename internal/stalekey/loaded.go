@@ -214,7 +214,10 @@ func (t *Tracker) sampleCode(id proc.ID, p *process, invocation proc.Invocation,
 		name, value, _ := strings.Cut(entry, "=")
 		env[name] = value
 	}
-	program, err := files.LookPath(p.args[0], invocation.Dir, env["PATH"])
+	if len(env) == 0 { // macOS hides that of its own programs, such as its shells
+		env["PATH"] = t.in.Path
+	}
+	program, err := files.LookPath(invokedInterpreter(p.args[0], env), invocation.Dir, env["PATH"])
 	if _, isLine := shellLine(name, p.args[1:]); err != nil || isLine {
 		return
 	}
@@ -226,6 +229,15 @@ func (t *Tracker) sampleCode(id proc.ID, p *process, invocation proc.Invocation,
 		started = time.Time{} // what ran before the exec may have built the code
 	}
 	p.code = t.readCode(c, started)
+}
+
+// invokedInterpreter returns the name by which an interpreter was run. On macOS, python3 becomes
+// Python.app's program, and only a variable still leads to its virtualenv.
+func invokedInterpreter(arg0 string, env map[string]string) string {
+	if launcher := env["__PYVENV_LAUNCHER__"]; launcher != "" && filepath.Base(arg0) == "Python" {
+		return launcher
+	}
+	return arg0
 }
 
 // sharesCode reports whether a process with the same arguments as another is

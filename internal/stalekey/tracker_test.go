@@ -105,6 +105,31 @@ func TestCommandsLeadToTheirCode(t *testing.T) {
 	}
 }
 
+// The processes look as they do on a Mac.
+func TestInterpretersThatHideHowTheyWereRun(t *testing.T) {
+	for name, c := range map[string]struct {
+		args, env []string
+		file      string
+	}{
+		"Python.app":     {[]string{"Python.app/Python", "app.py"}, []string{"__PYVENV_LAUNCHER__=venv/bin/python3"}, "libs/shared.py"},
+		"a system shell": {[]string{"sh", "script"}, nil, "script"},
+	} {
+		p := newProject(t, "bin/sh")
+		for name, contents := range map[string]string{
+			"bin/sh": "", "script": "", "Python.app/Python": "", "app.py": "import shared", "libs/shared.py": "",
+			"venv/bin/python3": "", "venv/pyvenv.cfg": "", "venv/lib/python3.13/site-packages/libs.pth": p.at("libs"),
+		} {
+			p.write(name, contents)
+		}
+		tracker, running := p.track(), &process{}
+		tracker.sampleCode(proc.Self(), running, proc.Invocation{Args: c.args, Env: c.env, Dir: p.dir}, nil)
+		tracker.processes = map[proc.ID]*process{proc.Self(): running}
+		if files := tracker.compare(true).Files; files[p.at(c.file)] == "" {
+			t.Errorf("%s: %s is not among %q", name, c.file, files)
+		}
+	}
+}
+
 func TestLibraryReplacedBeforeTheFirstLook(t *testing.T) {
 	if runtime.GOOS != "linux" {
 		t.Skip("it needs an ELF linker, and the memory of a process")
