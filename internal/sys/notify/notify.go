@@ -7,6 +7,8 @@ import (
 	"net"
 	"syscall"
 	"time"
+
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
 // sendTimeout bounds the wait for a receiver whose queue is full.
@@ -24,6 +26,9 @@ func Send(socket, state string) error {
 		return err
 	}
 	defer conn.Close()
+	if platform.MacOS {
+		_ = conn.SetWriteBuffer(maxDatagram) // it bounds a datagram, and is half of this by default
+	}
 	if err := conn.SetWriteDeadline(time.Now().Add(sendTimeout)); err != nil {
 		return err
 	}

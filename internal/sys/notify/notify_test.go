@@ -67,6 +67,13 @@ func TestMessages(t *testing.T) {
 	}
 }
 
+func TestLongestMessageArrives(t *testing.T) {
+	l, path := listen(t)
+	text := strings.Repeat("x", maxDatagram-len("STATUS="))
+	must(t, Send(path, "STATUS="+text))
+	expect(t, l, Message{Status: &text})
+}
+
 func TestUnusableMessagesAreDropped(t *testing.T) {
 	l, path := listen(t)
 	must(t, Send(path, ""))
