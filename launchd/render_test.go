@@ -212,8 +212,10 @@ func TestStoreWrapperKeepsArguments(t *testing.T) {
 	job.Spec.Command, job.Argv = []string{"/nix/store/x/bin/d"}, []string{"/usr/bin/env", "printf", "[%s]", "$HOME", "", "it's", "a b"}
 	argv := job.arguments()
 	argv[2] = strings.Replace(argv[2], "/bin/wait4path", "true", 1) // it would wait for ever without a store
-	out, err := exec.Command(argv[0], argv[1:]...).Output()
-	if want := "[$HOME][][it's][a b]"; err != nil || string(out) != want {
-		t.Errorf("got %q, %v; want %q", out, err, want)
-	}
+	testenv.EachShell(t, func(t *testing.T, sh string) {
+		out, err := exec.Command(sh, argv[1:]...).Output()
+		if want := "[$HOME][][it's][a b]"; err != nil || string(out) != want {
+			t.Errorf("got %q, %v; want %q", out, err, want)
+		}
+	})
 }

@@ -37,7 +37,9 @@ func wantLaunch(t *testing.T, req Request, log string, argv ...string) {
 	}
 }
 
-func TestLaunchDaemon(t *testing.T) {
+func TestLaunchDaemon(t *testing.T) { testenv.EachShell(t, checkLaunchDaemon) }
+
+func checkLaunchDaemon(t *testing.T, sh string) {
 	req, log := echoing(t)
 	content := must(Render(req, instance.Launchd))(t)[0].Content
 	var job struct {
@@ -49,17 +51,19 @@ func TestLaunchDaemon(t *testing.T) {
 	if job.UserName != "daemon" || !job.RunAtLoad || job.StandardOutPath != "" || !strings.Contains(string(content), mark) {
 		t.Errorf("plist = %s", content)
 	}
-	wantLaunch(t, req, log, job.ProgramArguments...)
+	wantLaunch(t, req, log, append([]string{sh}, job.ProgramArguments[1:]...)...)
 }
 
-func TestUpstartJob(t *testing.T) {
+func TestUpstartJob(t *testing.T) { testenv.EachShell(t, checkUpstartJob) }
+
+func checkUpstartJob(t *testing.T, sh string) {
 	req, log := echoing(t)
 	lines := strings.Split(string(must(Render(req, upstartInit))(t)[0].Content), "\n")
 	start, end := slices.Index(lines, "script"), slices.Index(lines, "end script")
 	if start < 0 || end < start || !slices.Contains(lines, "setuid daemon") {
 		t.Fatalf("job = %q", lines)
 	}
-	wantLaunch(t, req, log, "/bin/sh", "-ec", strings.Join(lines[start+1:end], "\n"))
+	wantLaunch(t, req, log, sh, "-ec", strings.Join(lines[start+1:end], "\n"))
 }
 
 func TestRenderRefuses(t *testing.T) {

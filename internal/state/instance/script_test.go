@@ -1,6 +1,7 @@
 package instance
 
 import (
+	"fmt"
 	"maps"
 	"os"
 	"os/exec"
@@ -110,6 +111,31 @@ func TestScriptDropsTheManagersEnvironment(t *testing.T) {
 			if !maps.Equal(got, want) {
 				t.Errorf("%s with %q:\n got %q\nwant %q", shell[0], given, got, want)
 			}
+		}
+	})
+}
+
+func TestScriptCountsItsTriesUnderEveryShell(t *testing.T) {
+	testenv.EachShell(t, func(t *testing.T, sh string) {
+		d, l := Dir(t.TempDir()), nativeLaunch(Systemd, "true")
+		if err := d.WriteLaunch(l, false); err != nil {
+			t.Fatal(err)
+		}
+		run := func() (status, tries int) {
+			cmd := exec.Command(sh, d.Script())
+			cmd.Env = []string{EnvManager + "=systemd:u"}
+			_ = cmd.Run() // the status tells
+			tries, _ = d.tries()
+			return cmd.ProcessState.ExitCode(), tries
+		}
+		if status, tries := run(); status != 0 || tries != 1 {
+			t.Errorf("the first run has the status %d, and leaves the count %d", status, tries)
+		}
+		if err := os.WriteFile(d.Tries(), fmt.Appendln(nil, l.scriptTries()), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if status, tries := run(); status != NoRestartStatus(Systemd) || tries != 0 {
+			t.Errorf("one run too many has the status %d, and leaves the count %d", status, tries)
 		}
 	})
 }

@@ -23,8 +23,9 @@ func run(t *testing.T, shell, dir, text string) string {
 	return strings.TrimSpace(strings.ReplaceAll(string(out), strconv.Itoa(cmd.Process.Pid), "PID"))
 }
 
-func TestProgramReplacesTheShell(t *testing.T) {
-	testenv.Need(t, "bash")
+func TestProgramReplacesTheShell(t *testing.T) { testenv.EachShell(t, programReplacesTheShell) }
+
+func programReplacesTheShell(t *testing.T, shell string) {
 	dir := t.TempDir()
 	if err := testenv.WriteProgram(filepath.Join(dir, "prog"), []byte("#!/bin/sh\necho $$ $MODE \"$@\"\n")); err != nil {
 		t.Fatal(err)
@@ -55,10 +56,8 @@ func TestProgramReplacesTheShell(t *testing.T) {
 		`if true; then exec prog; fi`:             "PID",
 	} {
 		rewritten := Exec(text)
-		for _, shell := range []string{"/bin/sh", "bash"} {
-			if got := run(t, shell, dir, rewritten.Text); got != want || rewritten.Stays {
-				t.Errorf("%s: %q became %+v and printed %q, want %q", shell, text, rewritten, got, want)
-			}
+		if got := run(t, shell, dir, rewritten.Text); got != want || rewritten.Stays {
+			t.Errorf("%s: %q became %+v and printed %q, want %q", shell, text, rewritten, got, want)
 		}
 	}
 }
