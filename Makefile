@@ -25,9 +25,10 @@ test-systemd-%:
 	TOOLCTL_TEST_SUITE=$* CGO_ENABLED=0 $(GO) test -count 1 ./units ./internal/backend/systemd ./e2e/booted
 	TOOLCTL_TEST_SUITE=$* CGO_ENABLED=0 $(GO) test -count 1 -run '($(SYSTEMD_TESTS))/^(transient|installed)' ./e2e
 
-# Every test that a Mac can run, against its own launchd. Its usual TMPDIR is too long for sockets.
+# Every test that a Mac can run, against its own launchd. Its usual TMPDIR is too long for sockets,
+# and with CI set, a test that needs a Linux program would fail and not be skipped.
 test-macos:
-	TMPDIR=/private/tmp TOOLCTL_TEST_AGENTS=1 TOOLCTL_TEST_REAL_LAUNCHD=1 $(GO) test -p 1 -timeout 60m $$($(GO) list ./... | grep -v '/nix$$')
+	CI= TMPDIR=/private/tmp TOOLCTL_TEST_AGENTS=1 TOOLCTL_TEST_REAL_LAUNCHD=1 $(GO) test -p 1 -timeout 60m $$($(GO) list ./... | grep -v '/nix$$')
 
 # On Linux: the code paths and limits of macOS, with bash as /bin/sh, detached and against the launchd stand-in.
 TESTENV_SH ?= /bin/bash

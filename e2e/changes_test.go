@@ -62,7 +62,7 @@ var programs = []program{
 			{"a data file is edited", "echo >> data.txt", ""},
 			{"a module is touched", "touch util.py", ""},
 			{"a module is saved with the same bytes", "cp util.py t; mv t util.py", ""},
-			{"bytecode is deleted", "rm -r __pycache__", ""},
+			{"bytecode is deleted", "rm -rf __pycache__", ""},
 		},
 	},
 	{

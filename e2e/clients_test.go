@@ -110,8 +110,7 @@ func TestControlCharactersDoNotReachTheTerminal(t *testing.T) {
 		// obey it. Its own colours and progress are no concern here.
 		inert := func(shown bool, args ...string) {
 			w.Helper()
-			const onTerminal = "import pty, sys; pty.spawn(sys.argv[1:])"
-			out := capture(w.command("python3", append([]string{"-IS", "-c", onTerminal, testenv.Bin("toolctl")}, args...)...)).stdout
+			out := capture(w.command("python3", append([]string{"-IS", "-c", typist, "[]", testenv.Bin("toolctl")}, args...)...)).stdout
 			obeyed := slices.ContainsFunc(escapeList, func(escape string) bool { return strings.Contains(out, escape) })
 			if obeyed || !utf8.ValidString(out) || shown && !strings.Contains(out, "0;title") {
 				w.Errorf("%q printed %q", args, out)

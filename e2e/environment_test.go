@@ -70,6 +70,9 @@ func TestAnyTextArrivesUnchanged(t *testing.T) {
 	hostedAndNative(t, []backend{detached, installed, job}, func(w *world) {
 		rapid.Check(w.T, func(t *rapid.T) {
 			dir := strings.ReplaceAll(fmt.Sprintf("d%.20s", text.Draw(t, "dir")), "/", "")
+			if runtime.GOOS == "darwin" { // its disk folds case, and refuses characters that it does not know
+				dir = strings.ToLower(strings.Map(func(r rune) rune { return min(r, 'é') }, dir))
+			}
 			w.expectText(dir, rapid.SliceOfN(text, 1, 30).Draw(t, "args"), text.Draw(t, "value"))
 		})
 	})
@@ -202,6 +205,8 @@ func TestAnyEnvironmentFindsTheOneDaemon(t *testing.T) {
 		bare := append([]string{"TOOLCTL_STATE_DIR=" + w.state}, testenv.Patience...)
 		if w.backend.name() == "launchd" { // these lead to the stand-in
 			bare = append(bare, "HOME="+w.getenv("HOME"), "PATH="+w.getenv("PATH"), "TOOLCTL_BACKEND=launchd")
+		} else if runtime.GOOS == "darwin" { // where launchd is always there
+			bare = append(bare, "TOOLCTL_BACKEND=detached")
 		}
 		for _, env := range [][]string{
 			bare,

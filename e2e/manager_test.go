@@ -33,6 +33,7 @@ func (w *world) setManagerVariable(name, value string) {
 	w.Helper()
 	if w.backend.name() == "launchd" {
 		w.launchctl("setenv", name, value)
+		w.Cleanup(func() { w.launchctl("unsetenv", name) })
 		return
 	}
 	w.systemctl("set-environment", name+"="+value)

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/toolctl-dev/toolctl/internal/sys/text"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
@@ -32,7 +33,7 @@ var servers = map[string]server{
 		file: "serve.sh",
 		source: func(version int, first string) string {
 			return fmt.Sprintf("python3 -IS -c 'import os, time; %[1]s' || exit\nmkdir -p %[2]d && echo version %[2]d >%[2]d/index.html\n"+
-				"exec python3 -m http.server --bind 127.0.0.1 --directory %[2]d $1\n", first, version)
+				"cd %[2]d && exec python3 %[3]s $1\n", first, version, text.Shell(pythonServer()...))
 		},
 	},
 }

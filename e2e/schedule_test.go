@@ -269,6 +269,9 @@ func (w *world) pauseTimer(st supervisor.Status) (resume func()) {
 
 func TestMissedSlotsBecomeOneRun(t *testing.T) {
 	on(t, everyTimer, func(w *world) {
+		if w.backend == job && launchdtest.Real() {
+			w.Skip("only the stand-in can be suspended")
+		}
 		st := w.armSchedule("every 1s")
 		w.awaitJournal("run", 1)
 		resume := w.pauseTimer(st)

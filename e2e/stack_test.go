@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
+	"github.com/toolctl-dev/toolctl/internal/testing/testenv/launchdtest"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
@@ -207,6 +208,9 @@ func TestRecipesOfTheStack(t *testing.T) {
 func TestRecipeOfAPersonalDaemon(t *testing.T) {
 	testenv.Need(t, "ssh-agent", "bash")
 	on(t, []backend{agent}, func(w *world) { // which has a home of its own
+		if launchdtest.Real() {
+			w.Skip("the recipe's label may be that of the user's own agent")
+		}
 		w.write("../home/.config/toolctl/toolctl.toml", recipe(w, "A personal daemon", "toml"))
 		w.setenv("PATH=" + filepath.Dir(w.toolctl) + ":/usr/bin:/bin")
 		w.expect(capture(w.command("bash", "-ec", recipe(w, "A personal daemon", "sh")+"ssh-add -l")), 1, "The agent has no identities")

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -24,14 +25,20 @@ func (w *world) get(address string) {
 	}
 }
 
+// pythonServer returns the arguments of python3 that serve the working directory. The port follows them.
+func pythonServer() []string {
+	if !platform.MacOS {
+		return []string{"-m", "http.server", "--bind", "127.0.0.1"}
+	}
+	// That one looks up its own name, which can take 35 seconds on a hosted Mac.
+	return []string{"-c", `import http.server as h, socketserver as s, sys
+s.ThreadingTCPServer.allow_reuse_address = True
+s.ThreadingTCPServer(("127.0.0.1", int(sys.argv[1])), h.SimpleHTTPRequestHandler).serve_forever()`}
+}
+
 func TestPythonServerIsStartedAdoptedRestartedAndStopped(t *testing.T) {
 	testenv.Need(t, "python3")
-	server := []string{"python3", "-m", "http.server", "--bind", "127.0.0.1", "{port}"}
-	if platform.MacOS { // that one looks up its own name, which can take 35 seconds on a hosted Mac
-		server = []string{"python3", "-c", `import http.server as h, socketserver as s
-s.TCPServer.allow_reuse_address = True
-s.TCPServer(("127.0.0.1", {port}), h.SimpleHTTPRequestHandler).serve_forever()`}
-	}
+	server := slices.Concat([]string{"python3"}, pythonServer(), []string{"{port}"})
 	on(t, everywhere, func(w *world) {
 		w.write("toolctl.toml", `[daemon.d]
 command = `+quote(server)+`

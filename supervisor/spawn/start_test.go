@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 	"strings"
@@ -81,7 +82,8 @@ func TestCallersEnvironmentIsPassedPrivately(t *testing.T) {
 		if got, want := awaitLine(t, c.Output), fmt.Sprint(w.PID, " ", secret, " 0022"); got != want {
 			t.Errorf("got %q, want %q", got, want)
 		}
-		if id, _ := w.group.Leader.Getenv("TOOLCTL_SPAWN"); id != w.id {
+		// macOS hides the environment of its own programs.
+		if id, _ := w.group.Leader.Getenv("TOOLCTL_SPAWN"); id != w.id && runtime.GOOS != "darwin" {
 			t.Errorf("the top process has TOOLCTL_SPAWN=%q, want %q", id, w.id)
 		}
 

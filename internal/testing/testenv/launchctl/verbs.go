@@ -82,6 +82,9 @@ func (s *server) dispatch(req request) reply {
 	case req.Args[0] == "setenv" && len(req.Args) == 3:
 		s.env[req.Args[1]] = req.Args[2]
 		return reply{}
+	case req.Args[0] == "unsetenv" && len(req.Args) == 2:
+		delete(s.env, req.Args[1])
+		return reply{}
 	case req.Args[0] == "getenv" && len(req.Args) == 2:
 		return reply{Stdout: s.env[req.Args[1]] + "\n"}
 	}
