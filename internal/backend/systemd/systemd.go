@@ -20,7 +20,8 @@ import (
 
 // manager never calls a backend.End: systemd waits out any StopTimeout itself.
 type manager struct {
-	units *units.Manager
+	units   *units.Manager
+	release func()
 	// failures holds each unit's failedStart. systemd forgets a
 	// failure when the retries are canceled.
 	failures sync.Map
@@ -33,18 +34,21 @@ type failedStart struct {
 }
 
 // Connect connects to the user's manager.
-func Connect(ctx context.Context) (backend.Manager, error) { return newManager(units.Connect(ctx)) }
+func Connect(ctx context.Context) (backend.Manager, error) {
+	return newManager(share(ctx, os.Getenv("XDG_RUNTIME_DIR"), func() (*units.Manager, error) { return units.Connect(ctx) }))
+}
 
 // ConnectUsual is Connect in /run/user/UID, whatever XDG_RUNTIME_DIR says.
 func ConnectUsual(ctx context.Context) (backend.Manager, error) {
-	return newManager(units.ConnectAt(ctx, fmt.Sprint("/run/user/", os.Geteuid())))
+	dir := fmt.Sprint("/run/user/", os.Geteuid())
+	return newManager(share(ctx, dir, func() (*units.Manager, error) { return units.ConnectAt(ctx, dir) }))
 }
 
-func newManager(connection *units.Manager, err error) (backend.Manager, error) {
+func newManager(connection *units.Manager, release func(), err error) (backend.Manager, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &manager{units: connection}, nil
+	return &manager{units: connection, release: release}, nil
 }
 
 // SessionEnv returns the variables that the user manager would give a unit now.
@@ -61,7 +65,10 @@ func SessionEnv(ctx context.Context, unit string, _ []string) []string {
 	return append(env.Manager, env.Unit...)
 }
 
-func (m *manager) Close() error { return m.units.Close() }
+func (m *manager) Close() error {
+	m.release()
+	return nil
+}
 
 func (m *manager) Transient(spec toolctl.Spec, suffix string) string {
 	return strings.TrimSuffix(units.Name(spec), ".service") + "-" + suffix + ".service"

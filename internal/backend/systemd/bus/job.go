@@ -70,6 +70,7 @@ func (c *Client) Job(ctx context.Context, unit string, queue Queue) (result stri
 	for err == nil {
 		select {
 		case signal := <-signals:
+			ping.Reset(pingInterval) // the manager serves calls before jobs, so many pings delay a busy one
 			switch {
 			case signal == nil: // the connection has closed
 			case signal.Name == "org.freedesktop.systemd1.Manager.JobRemoved" && len(signal.Body) == 4 && signal.Body[0] == uint32(id):
