@@ -53,9 +53,11 @@ func TestDaemonThatHoldsAnAddressIsNamed(t *testing.T) {
 			}
 			for _, wanted := range []string{asPort, asSocket} {
 				w.write("../second/toolctl.toml", sleeper+wanted+"\n")
-				r := w.expect(w.try("start", "--config", "../second/toolctl.toml"), 1, "the daemon d of the project "+w.dir)
-				if strings.Contains(r.stderr, "another program") {
-					w.Fatal(r)
+				for _, command := range []string{"start", "up", "run"} {
+					r := w.expect(w.try(command, "other", "--config", "../second/toolctl.toml"), 1, "the daemon d of the project "+w.dir)
+					if strings.Contains(r.stdout+r.stderr, "another program") {
+						w.Fatal(r)
+					}
 				}
 			}
 			w.run("stop")

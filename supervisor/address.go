@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/netip"
@@ -52,13 +53,30 @@ const anotherProgram = "another program"
 
 // nameHolder says in an error about a taken address which daemon has it, if one does.
 func (s *Supervisor) nameHolder(ctx context.Context, err error) error {
-	if !strings.Contains(err.Error(), anotherProgram) {
+	name := s.findHolder(ctx, err.Error())
+	if name == "" {
 		return err
 	}
-	words := strings.FieldsFunc(err.Error(), func(r rune) bool { return r < '0' || r > '9' })
+	if failed, ok := errors.AsType[*StartError](err); ok {
+		failed.Reason = strings.Replace(failed.Reason, anotherProgram, name, 1)
+	}
+	return reworded{err, strings.Replace(err.Error(), anotherProgram, name, 1)}
+}
+
+// withHolder is nameHolder for the reason of a status.
+func (s *Supervisor) withHolder(ctx context.Context, reason string) string {
+	return strings.Replace(reason, anotherProgram, cmp.Or(s.findHolder(ctx, reason), anotherProgram), 1)
+}
+
+// findHolder describes the daemon that has the address which a message calls taken, or returns "".
+func (s *Supervisor) findHolder(ctx context.Context, message string) string {
+	if !strings.Contains(message, anotherProgram) {
+		return ""
+	}
+	words := strings.FieldsFunc(message, func(r rune) bool { return r < '0' || r > '9' })
 	disputed := slices.DeleteFunc(endpoints(s.spec, s.spec.Port.Min), func(e string) bool {
 		if strings.HasPrefix(e, "/") {
-			return !strings.Contains(err.Error(), e)
+			return !strings.Contains(message, e)
 		}
 		_, port, _ := strings.Cut(e, " ")
 		return !slices.Contains(words, port)
@@ -70,20 +88,16 @@ func (s *Supervisor) nameHolder(ctx context.Context, err error) error {
 			if other.dir == s.dir || !slices.ContainsFunc(held, func(e string) bool { return slices.Contains(disputed, e) }) {
 				continue
 			}
-			if st, _ := other.Status(ctx); st.Port == 0 && len(st.Sockets) == 0 {
+			if st, _ := other.status(ctx, false); st.Port == 0 && len(st.Sockets) == 0 {
 				continue
 			}
-			name := "the user daemon " + other.spec.Name
-			if other.spec.Project != "" {
-				name = "the daemon " + other.spec.Name + " of the project " + other.spec.Project
+			if other.spec.Project == "" {
+				return "the user daemon " + other.spec.Name
 			}
-			if failed, ok := errors.AsType[*StartError](err); ok {
-				failed.Reason = strings.Replace(failed.Reason, anotherProgram, name, 1)
-			}
-			return reworded{err, strings.Replace(err.Error(), anotherProgram, name, 1)}
+			return "the daemon " + other.spec.Name + " of the project " + other.spec.Project
 		}
 	}
-	return err
+	return ""
 }
 
 // endpoints lists a port and a Spec's sockets, each as a path or as "tcp 8080".

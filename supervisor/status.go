@@ -123,7 +123,11 @@ func (st *Status) setUpgrade(r instance.Record) {
 }
 
 // Status looks at the daemon. It starts nothing, and does not count as a use.
-func (s *Supervisor) Status(ctx context.Context) (Status, error) { return s.status(ctx, true) }
+func (s *Supervisor) Status(ctx context.Context) (Status, error) {
+	st, err := s.status(ctx, true)
+	st.Reason = s.withHolder(ctx, st.Reason)
+	return st, err
+}
 
 // status takes other operations into account if asked to.
 func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error) {

@@ -33,6 +33,16 @@ func (s *Supervisor) taskStatus(ctx context.Context, seen observe.Observation) S
 	return st
 }
 
+// WhyDue says why a start of the task, or of a daemon that needs it, would run it
+// now, or returns "". Unlike Status, it also answers for a task that has failed or
+// has a schedule. A task that runs at each launch, or is running, is not due.
+func (s *Supervisor) WhyDue(ctx context.Context) string {
+	if _, held, _ := s.dir.Holder(); held || s.spec.Task == nil || s.spec.RunsAtEachLaunch() {
+		return ""
+	}
+	return s.daemon.Due(ctx, s.dir.TaskRun(), time.Now(), false)
+}
+
 // lastRunStatus describes a task by its last run, and by its keeper while it runs.
 func (s *Supervisor) lastRunStatus(last instance.TaskRun, seen observe.Observation) Status {
 	if seen.Held && seen.Record.State != instance.Unresponsive {

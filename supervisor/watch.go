@@ -97,7 +97,7 @@ func (w *watcher) look(ctx context.Context, first bool) (changes []Status, settl
 	}
 	for _, e := range w.fold(events) {
 		past := now
-		past.State, past.Reason, past.PID, past.Since = State(e.State), e.Reason, e.PID, e.Time.Truncate(time.Second)
+		past.State, past.Reason, past.PID, past.Since = State(e.State), w.withHolder(ctx, e.Reason), e.PID, e.Time.Truncate(time.Second)
 		if record := w.dir.Record(); record.State == e.State && record.PID() == e.PID && e.PID != 0 {
 			past = w.describe(record, !record.Ended)
 		}

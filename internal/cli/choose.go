@@ -191,11 +191,8 @@ func (c *catalog) allInstances() ([]*daemon, error) {
 	daemons := make([]*daemon, len(all))
 	for i, s := range all {
 		spec, file := s.Spec(), s.Manifest()
-		d := &daemon{Supervisor: s, label: spec.Name}
 		near, _ := c.set.Lookup(spec.Name)
-		if spec.Project != "" && near.Spec.Project != spec.Project {
-			d.label += " in " + tilde(spec.Project)
-		}
+		d := &daemon{Supervisor: s, label: labelIn(spec, near.Spec.Project != spec.Project)}
 		if daemons[i] = d; file == "" {
 			continue
 		}
@@ -203,7 +200,7 @@ func (c *catalog) allInstances() ([]*daemon, error) {
 			catalogs[file] = c // it has been read already
 		} else if catalogs[file] == nil {
 			set, err := manifest.Load(manifest.Options{Config: file})
-			catalogs[file] = &catalog{invocation: c.invocation, set: set, broken: err}
+			catalogs[file] = &catalog{invocation: c.invocation, set: set, broken: err, elsewhere: true}
 		}
 		if own := catalogs[file]; own.set == nil {
 			d.manifestErr = own.broken

@@ -69,7 +69,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action:      in.action(in.reload, finishOnInterrupt),
 	}, {
 		Name: "run", ArgsUsage: "NAME", Category: running, Usage: "Run a daemon or a task in the foreground",
-		Description: "Starts what the daemon needs, and runs it with its output on stdout until it is stopped or interrupted. This is what units run. If the daemon is already running, it says so and exits with 0. A task runs whether it is due or not, and run exits with its status.\n" +
+		Description: "Starts what the daemon needs, and runs it with its output on stdout until it is stopped or interrupted. This is what units run. If the daemon is already running, it says so and exits with 0. A task runs whether it is due or not, after a run that is under way, and run exits with its status.\n" +
 			"On a terminal the program also gets the input, so a debugger works. Its output is still a pipe, it has no /dev/tty, and Ctrl-Z is ignored.",
 		UsageText: example("toolctl run web", "Watch it start; Ctrl-C stops it.") + example("toolctl run migrate", "Run a task now."),
 		Action:    in.action(in.run, defaultSignals),
@@ -123,7 +123,7 @@ func (in *invocation) commands() []*cli.Command {
 		Action:      in.action(in.history, defaultSignals),
 	}, {
 		Name: "stale", ArgsUsage: "[NAME...]", Category: inspecting, Usage: "Show what a restart would change",
-		Description: "Compares each running daemon with what a launch would use now, part by part, and lists what its key covers and what it does not. It changes nothing. For a task it says why it is due. With names it exits with 3 if one is stale or due.",
+		Description: "Compares each running daemon with what a launch would use now, part by part, and lists what its key covers and what it does not. It changes nothing. For a task it says why it is due, and it names each needed task that is due. With names it exits with 3 if one is stale or due.",
 		UsageText:   example("toolctl stale web", "See what has changed since it was launched."),
 		Flags:       []cli.Flag{all, json},
 		Action:      in.action(in.stale, defaultSignals),

@@ -69,6 +69,16 @@ type catalog struct {
 	// broken is the error in a manifest. The set lacks that file, and is empty if it is the nearest.
 	broken error
 	opened map[toolctl.Need]*daemon
+	// elsewhere says that the manifest is another project's, which labels then name.
+	elsewhere bool
+}
+
+// labelIn is the label of a daemon that may be of another project than the current one.
+func labelIn(spec toolctl.Spec, elsewhere bool) string {
+	if elsewhere && spec.Project != "" {
+		return spec.Name + " in " + tilde(spec.Project)
+	}
+	return spec.Name
 }
 
 // declared reads the manifests, for a command that launches what they declare.

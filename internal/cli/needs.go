@@ -38,7 +38,7 @@ func (c *catalog) open(declared manifest.Daemon, label string) (*daemon, error) 
 	}
 	for _, need := range declared.Spec.Needs {
 		if other, ok := c.set.ByID(need); ok {
-			opened, err := c.open(other, other.Spec.Name)
+			opened, err := c.open(other, labelIn(other.Spec, c.elsewhere))
 			if err != nil {
 				return nil, err
 			}
@@ -57,14 +57,22 @@ func (c *catalog) open(declared manifest.Daemon, label string) (*daemon, error) 
 	return d, nil
 }
 
+// allNeeds returns what d needs, directly or not, each once and the nearest first.
+func (d *daemon) allNeeds() (all []*daemon) {
+	seen := map[toolctl.Need]bool{}
+	for queue := slices.Clone(d.needs); len(queue) > 0; queue = queue[1:] {
+		if need, id := queue[0], identity(queue[0].Spec()); !seen[id] {
+			seen[id], all, queue = true, append(all, need), append(queue, need.needs...)
+		}
+	}
+	return all
+}
+
 // findNeed returns what d needs of that name, directly or not, or nil.
 func (d *daemon) findNeed(name string) *daemon {
-	seen := map[*daemon]bool{}
-	for queue := slices.Clone(d.needs); len(queue) > 0; queue = queue[1:] {
-		if need := queue[0]; need.Spec().Name == name {
+	for _, need := range d.allNeeds() {
+		if need.Spec().Name == name {
 			return need
-		} else if !seen[need] {
-			seen[need], queue = true, append(queue, need.needs...)
 		}
 	}
 	return nil

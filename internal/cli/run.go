@@ -17,6 +17,7 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/backend/registry"
 	"github.com/toolctl-dev/toolctl/internal/host/keeper"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/lock"
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
@@ -67,8 +68,22 @@ func (in *invocation) run(ctx context.Context) error {
 		}
 		req.Terminal = foregroundTerminal()
 	}
-	return in.runKeeper(ctx, name, req)
+	for {
+		if err := in.runKeeper(ctx, name, req); !errors.Is(err, errOtherRun) {
+			return err
+		}
+		in.note("%s is already running; it runs again once that has finished", name)
+		waiting, stop := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP) // the keeper has caught them
+		err := lock.AwaitFree(waiting, req.Dir.InstanceLock())
+		if stop(); err != nil {
+			return in.cannot("run", d, err)
+		}
+	}
 }
+
+// errOtherRun says that a task that a user wants to run is running already. Status 0
+// would claim that it has succeeded.
+var errOtherRun = errors.New("it is already running")
 
 // foregroundTerminal returns stdin if it is a terminal that this process may read.
 func foregroundTerminal() *os.File {
@@ -95,6 +110,8 @@ func (in *invocation) runKeeper(ctx context.Context, name string, req keeper.Req
 		if !req.Launched {
 			in.note("%s failed: %v", name, err)
 		}
+	case errors.Is(err, keeper.ErrRunning) && !req.Launched && req.Spec.Task != nil:
+		return errOtherRun
 	case errors.Is(err, keeper.ErrRunning):
 		in.note("%s is already running", name)
 	case errors.Is(err, keeper.ErrUnbound):
@@ -104,12 +121,28 @@ func (in *invocation) runKeeper(ctx context.Context, name string, req keeper.Req
 		}
 	case err != nil && req.Launched && recorded(req.Dir):
 	case err != nil:
+		if !req.Launched {
+			err = withHolder(ctx, req, err)
+		}
 		_ = in.report(fmt.Errorf("cannot run %s: %w", name, err)) // the keeper has chosen the status
 		if !req.Launched {
 			return exitFailed
 		}
 	}
 	return exitStatus(status)
+}
+
+// withHolder names the daemon that has a taken address, as the status of the failed one does.
+func withHolder(ctx context.Context, req keeper.Request, err error) error {
+	if !errors.Is(err, syscall.EADDRINUSE) {
+		return err
+	}
+	if s, errNew := supervisor.New(*req.Spec, supervisor.Options{StateDir: req.Dir.Base()}); errNew == nil {
+		if status, _ := s.Status(ctx); status.State == supervisor.Failed {
+			return errors.New(status.Reason)
+		}
+	}
+	return err
 }
 
 // recorded reports whether a failure is in the record, and saying it again would

@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -18,6 +19,9 @@ func (in *invocation) stale(ctx context.Context) error {
 		return err
 	}
 	seen, failure := in.observeAndReport(ctx, daemons)
+	for i, s := range seen {
+		seen[i].StaleNotes = append(s.StaleNotes, dueNeeds(ctx, s)...)
+	}
 	if in.flags.json {
 		failure = errors.Join(failure, printJSON(in.console, seen, false))
 	} else {
@@ -25,10 +29,32 @@ func (in *invocation) stale(ctx context.Context) error {
 			in.explainStaleness(ctx, s)
 		}
 	}
-	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, func(s observation) bool { return s.Stale == supervisor.Stale || s.State == supervisor.Due }) {
+	staleOrDue := func(s observation) bool {
+		return s.Stale == supervisor.Stale || s.State == supervisor.Due || s.State == supervisor.Failed && s.Schedule == "" && s.daemon.WhyDue(ctx) != ""
+	}
+	if failure == nil && len(in.args) > 0 && slices.ContainsFunc(seen, staleOrDue) {
 		return exitNo
 	}
 	return failure
+}
+
+// dueNeeds names the needed tasks that are due or running. Until they have finished,
+// it is not known whether they change the daemon.
+func dueNeeds(ctx context.Context, s observation) (notes []string) {
+	if s.Schedule != "" || s.Stale == "" && s.State != supervisor.Listening && s.State != supervisor.Done {
+		return nil
+	}
+	for _, need := range s.daemon.allNeeds() {
+		if need.Spec().Task == nil {
+			continue
+		}
+		if why := need.WhyDue(ctx); why != "" {
+			notes = append(notes, fmt.Sprintf(`it needs the task %s, which is due: %s; "%s" runs it`, need.label, why, s.daemon.commandLine("start")))
+		} else if status, _ := need.Status(ctx); status.State == supervisor.Running {
+			notes = append(notes, fmt.Sprintf("it needs the task %s, which is running", need.label))
+		}
+	}
+	return notes
 }
 
 func (in *invocation) explainStaleness(ctx context.Context, s observation) {
@@ -46,7 +72,9 @@ func (in *invocation) explainStaleness(ctx context.Context, s observation) {
 			coverage = supervisor.Coverage{}
 		}
 	case s.Stale == "" && s.State == supervisor.Listening:
-		verdict = "listening; no program runs, so a restart would gain nothing"
+		if verdict = "listening; no program runs"; len(s.StaleNotes) == 0 {
+			verdict += ", so a restart would gain nothing"
+		}
 	case s.Stale == "":
 		verdict = "not running"
 	case s.Stale != supervisor.Fresh:

@@ -45,7 +45,12 @@ func (in *invocation) shown() ([]*daemon, error) {
 	}
 	daemons, err := c.visible(in.flags.all)
 	if err != nil && len(daemons) > 0 {
-		in.failure, err = in.report(err), nil
+		if in.flags.all {
+			in.failure = in.report(err)
+		} else {
+			in.warn("%v", err) // it may be another project's
+		}
+		err = nil
 	}
 	if !in.flags.all {
 		daemons = slices.DeleteFunc(daemons, (*daemon).removedAndStopped)

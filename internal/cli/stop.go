@@ -39,11 +39,13 @@ func (in *invocation) stopAll(ctx context.Context) error {
 	err := stop(ctx, app, in.options(label, ""))
 	in.waited(label)
 	if errors.Is(err, context.Canceled) {
-		return &problem{status: exitFailed, err: errors.New("cannot stop all daemons: interrupted"), hint: `"toolctl status --all" shows which still run`}
-	} else if err == nil {
-		in.printState(&daemon{label: label}, supervisor.Stopped, "")
+		err = errors.New("cannot stop all daemons: interrupted")
 	}
-	return err
+	if err != nil {
+		return &problem{status: statusFor(err), err: err, hint: `"toolctl status --all" shows which still run`}
+	}
+	in.printState(&daemon{label: label}, supervisor.Stopped, "")
+	return nil
 }
 
 func (in *invocation) reload(ctx context.Context) error {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/client/observe"
@@ -18,7 +19,7 @@ func (d *Daemon) Due(ctx context.Context, last instance.TaskRun, since time.Time
 	task := d.spec.Task
 	t := plan.Task{
 		Last: last, Creates: task.Creates != "", Watches: len(d.spec.Watch) > 0, OutputMissing: instance.OutputMissing(task),
-		Since: since, Forced: forced,
+		Since: since, Forced: forced, ClockSetBack: inFuture(last),
 	}
 	if t.Watches && !t.Creates && last.Succeeded() {
 		key, _ := d.in.Key(ctx, last.Path) // one that cannot be made is due, and the run reports why
@@ -27,31 +28,46 @@ func (d *Daemon) Due(ctx context.Context, last instance.TaskRun, since time.Time
 			if other.spec.Task == nil {
 				return
 			}
-			if ran := other.dir.TaskRun().Started; ran.After(t.UpstreamRan) {
-				t.Upstream, t.UpstreamRan = other.spec.Name, ran
+			if run := other.dir.TaskRun(); run.Started.After(t.UpstreamRan) && !inFuture(run) {
+				t.Upstream, t.UpstreamRan = other.spec.Name, run.Started
 			}
 		})
 	}
 	return plan.Due(t)
 }
 
+// inFuture reports whether the clock has been set back since a run.
+func inFuture(run instance.TaskRun) bool {
+	now := time.Now()
+	return run.Started.After(now) || run.Finished.After(now)
+}
+
+// failedOnOldInputs reports whether a run that began before the command has exited
+// with an error, and its inputs have changed since it began.
+func (d *Daemon) failedOnOldInputs(ctx context.Context, run instance.TaskRun, c *call) bool {
+	if c.done != "" || run.Exit.Code <= 0 || !run.Started.Before(c.since) || len(d.spec.Watch) == 0 || strings.HasPrefix(run.Failure, instance.TaskStopped) {
+		return false
+	}
+	key, err := d.in.Key(ctx, run.Path)
+	return err == nil && key.Sum != run.Key
+}
+
 // runTask runs the task if it is due, and waits. A caller that finds it running
-// waits for that run, and shares its result.
+// waits for that run, and shares its result unless the inputs have changed since.
 func (d *Daemon) runTask(ctx context.Context, c *call) (Outcome, error) {
-	outcome := Outcome{Action: Skipped}
 	if c.Renew == plan.IfStale {
 		c.Renew = plan.Never // it is due or not, and never stale
 	}
+	last, outcome := d.dir.TaskRun(), Outcome{Action: Skipped}
 	for {
-		last := d.dir.TaskRun()
-		if outcome.Action == Ran && last.Problem() != "" || last.Failure != "" && last.Finished.After(c.since) {
+		if last.Finished.After(c.since) && !inFuture(last) {
+			outcome.Action = Ran
+		}
+		if outcome.Action == Ran && last.Problem() != "" && !d.failedOnOldInputs(ctx, last, c) {
 			return Outcome{}, d.startError(ctx, instance.Record{Hosted: true, Attempt: last.Attempt}, last.Problem())
 		}
 		why := d.Due(ctx, last, c.since, c.Renew == plan.Always)
 		if why == "" || c.done != "" {
-			if last.Finished.After(c.since) {
-				outcome.Action = Ran
-			}
 			if outcome.Action == Ran && instance.OutputMissing(d.spec.Task) {
 				d.opts.Logger.Warn(fmt.Sprintf("%s succeeded and did not make %s, so it will run again; correct creates", d.spec.Name, d.spec.Task.Creates))
 			}
@@ -62,20 +78,37 @@ func (d *Daemon) runTask(ctx context.Context, c *call) (Outcome, error) {
 		if err != nil {
 			return Outcome{}, err
 		}
-		if holder.PID == 0 {
+		before := last
+		if outcome = (Outcome{Action: Skipped}); holder.PID == 0 {
+			last = d.dir.TaskRun()
 			continue
 		}
-		d.progress("waiting for it to finish")
-		if err := holder.Wait(ctx); err != nil {
-			return Outcome{}, fmt.Errorf("it is still running, and a stop ends it: %w", err)
+		if last, err = d.awaitRun(ctx, holder, before); err != nil {
+			return Outcome{}, err
 		}
-		d.removeTaskUnit(ctx)
-		if d.dir.TaskRun().Holder == holder {
+		if last.Holder == holder || !last.Started.Equal(before.Started) {
 			outcome = Outcome{Action: Ran, Reason: why}
-		} else if c.done != "" && d.dir.TaskRun().Started.Equal(last.Started) { // its keeper ended before the run began
+		} else if c.done != "" { // its keeper ended before the run began
 			record := d.dir.Record()
 			return Outcome{}, d.startError(ctx, record, cmp.Or(record.Reason, "it could not be launched"))
 		}
+	}
+}
+
+// awaitRun returns the last run once the holder has ended. If another run has begun
+// at once and replaced the result, it waits for that too.
+func (d *Daemon) awaitRun(ctx context.Context, holder proc.ID, before instance.TaskRun) (instance.TaskRun, error) {
+	d.progress("waiting for it to finish")
+	for {
+		if err := holder.Wait(ctx); err != nil {
+			return instance.TaskRun{}, fmt.Errorf("it is still running, and a stop ends it: %w", err)
+		}
+		last := d.dir.TaskRun()
+		if last.Holder == holder || !last.Finished.IsZero() || last.Started.Equal(before.Started) {
+			d.removeTaskUnit(ctx)
+			return last, nil
+		}
+		holder = last.Holder
 	}
 }
 

@@ -22,12 +22,15 @@ type Task struct {
 	// Since is when the command began, and Forced says that it asks for a run.
 	Since  time.Time
 	Forced bool
+	// ClockSetBack says that the last run lies in the future, so that its times
+	// cannot be compared with any other.
+	ClockSetBack bool
 }
 
 // Due returns why the task has to run, or "".
 func Due(t Task) string {
 	switch {
-	case t.Last.Succeeded() && t.Last.Started.After(t.Since) && !t.UpstreamRan.After(t.Last.Started):
+	case !t.ClockSetBack && t.Last.Succeeded() && t.Last.Started.After(t.Since) && !t.UpstreamRan.After(t.Last.Started):
 		return "" // it runs once for a command, even if it has changed its own inputs
 	case t.Forced:
 		return "a run was asked for"
@@ -41,6 +44,8 @@ func Due(t Task) string {
 		return "it has never run"
 	case !t.Last.Succeeded():
 		return "its last run did not succeed"
+	case t.ClockSetBack:
+		return "the clock was set back since its last run"
 	case !t.Watches && t.Last.Finished.After(t.Since):
 		return ""
 	case !t.Watches:

@@ -47,7 +47,7 @@ func (k *keeper) runTask() error {
 	record := k.Record()
 	run.Finished, run.Key, run.Attempt, run.Exit = time.Now(), record.Key, record.Attempt, end.Exit
 	if end.Kind == policy.Stopped {
-		run.Failure = "it was stopped: " + end.Cause.Error()
+		run.Failure = instance.TaskStopped + end.Cause.Error()
 	} else if end.Kind != policy.Done {
 		run.Failure = end.Cause.Error()
 	}

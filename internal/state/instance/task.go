@@ -34,6 +34,9 @@ type TaskRun struct {
 	Incomplete bool `json:"incomplete,omitempty"`
 }
 
+// TaskStopped begins the Failure of a run that was asked to stop.
+const TaskStopped = "it was stopped: "
+
 // Succeeded reports whether the run has finished with status 0.
 func (r TaskRun) Succeeded() bool { return !r.Finished.IsZero() && r.Failure == "" }
 
