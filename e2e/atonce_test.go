@@ -139,6 +139,8 @@ func TestAtOnceRunsTheTasksThatAreDue(t *testing.T) {
 		if w.awaitNote("it needs build").PID != pid {
 			w.Fatal("a failed build has restarted it")
 		}
+		w.write("src/v/util.txt", "V = '2'")
+		w.awaitStatus("fresh, without the failure", func(st supervisor.Status) bool { return st.PID == pid && len(st.StaleNotes) == 0 })
 		w.write("src/v/util.txt", "V = '3'")
 		w.awaitFile("launches", "123")
 	})

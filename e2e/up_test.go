@@ -87,6 +87,24 @@ func TestUpShowsOutputAndStatesAndStopsOnlyWhatItStarted(t *testing.T) {
 	})
 }
 
+func TestUpShowsTheNewProgramAfterARestartWithOverlap(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.write("toolctl.toml", "[daemon.d]\ncommand = 'cat hold; echo up; exec sleep 600'\nready = { log = 'up' }\noverlap = true\n")
+		open := w.fifo("hold")
+		up := w.startUp(nil)
+		open().Close()
+		up.shows("==> ready")
+		done := make(chan result)
+		go func() { done <- w.try("restart") }()
+		hold := open()
+		up.shows("==> restarting")
+		hold.Close()
+		w.expect(<-done, 0)
+		up.shows("==> restarting", fmt.Sprintf("==> ready, pid %d\n", w.status().PID))
+		up.end(syscall.SIGINT, 0)
+	})
+}
+
 func TestUpThatIsKilledStopsWhatItStarted(t *testing.T) {
 	on(t, everywhere, func(w *world) {
 		w.declare()

@@ -15,7 +15,8 @@ type ChangeOptions struct {
 	// comes from the file in Options.Manifest. After an error nothing is
 	// restarted until the next change. Nil, without an error, ends the watch.
 	Reload func(context.Context) (*Supervisor, error)
-	// Restarted is told of each restart, and of each that fails.
+	// Restarted is told of each restart, and of each that fails. If a change
+	// after a failure leaves nothing to restart, it is told of that, as Adopted.
 	Restarted func(Result, error)
 	// Problems is told whenever the list changes of what keeps restarts from
 	// happening, such as a file that the daemon writes itself.

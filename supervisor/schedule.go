@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/toolctl-dev/toolctl/internal/state/instance"
 	"github.com/toolctl-dev/toolctl/supervisor/spawn"
 )
 
@@ -26,7 +27,8 @@ func (s *Supervisor) describeSchedule(ctx context.Context, st *Status) {
 	if !timer.Armed {
 		if s.spec.Scheduled() && !running && (st.State != Failed || s.stoppedSince(st.LastRun)) {
 			st.State, st.Reason = Stopped, ""
-			if known && !slots.System { // only root removes that timer, and leaves the account's files alone
+			// Only root removes a system timer, and leaves the account's files alone.
+			if known && !slots.System && !s.isBeingDisarmed() {
 				st.Reason = "its timer has ended, as at a reboot or a logout"
 			}
 		}
@@ -47,6 +49,13 @@ func (s *Supervisor) describeSchedule(ctx context.Context, st *Status) {
 			st.Since = slots.Armed.Truncate(time.Second)
 		}
 	}
+}
+
+// isBeingDisarmed reports whether a stop is under way, or has removed the slots since they were read.
+func (s *Supervisor) isBeingDisarmed() bool {
+	lease, _ := s.dir.Lease()
+	_, known := s.dir.Slots()
+	return lease.Reason == instance.Stop || !known
 }
 
 // stoppedSince reports whether the history ends with a stop after the given time.

@@ -68,7 +68,7 @@ type watcher struct {
 	*Supervisor
 	notifier *fsnotify.Watcher
 	cursor   instance.Event // the last event read
-	shown    State
+	shown    Status
 	// folding is set during a restart, and outcome is the state that will end it.
 	folding bool
 	outcome *instance.Event
@@ -87,8 +87,9 @@ func (w *watcher) look(ctx context.Context, first bool) (changes []Status, settl
 		return nil, false, err
 	}
 	show := func(status Status) {
-		if status.State != w.shown {
-			w.shown, changes = status.State, append(changes, status)
+		replaced := status.State == Ready && status.PID != w.shown.PID && status.PID != 0 && w.shown.PID != 0
+		if status.State != w.shown.State || replaced {
+			w.shown, changes = status, append(changes, status)
 		}
 	}
 	events := w.unread()
@@ -110,6 +111,10 @@ func (w *watcher) look(ctx context.Context, first bool) (changes []Status, settl
 		show(past)
 	}
 	if len(events) == 0 {
+		// With overlap the old program is ready all through the restart.
+		if w.folding && w.outcome == nil && (now.NextPID != 0 || now.PID != 0 && w.dir.Record().Upgrade.Phase == instance.UpgradeStarting) {
+			now.State = Restarting
+		}
 		if now.State != Restarting || first {
 			w.folding, w.outcome = now.State == Restarting, nil
 		}

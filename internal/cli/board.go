@@ -174,7 +174,7 @@ func (b *board) followJournal(ctx context.Context, f *feed) {
 
 func (b *board) printState(f *feed, status supervisor.Status, remark string) {
 	var details string
-	if status.State == supervisor.Ready || status.State == supervisor.Listening {
+	if status.State == supervisor.Ready || status.State == supervisor.Listening || status.State == supervisor.Scheduled {
 		details = facts(f.Spec(), status)
 	} else if status.Reason != "" && status.Reason != f.shown.Reason {
 		details = ": " + status.Reason
@@ -188,10 +188,23 @@ func (b *board) printUpToDate(d *daemon) {
 	b.work.Go(func() { b.print(f.prefix, green, string(supervisor.Done), " (up to date)") })
 }
 
-// print writes a line of toolctl's own. The arrow tells it from a daemon's in a pipe.
+// print writes a line of toolctl's own, which a terminal gets wrapped. The arrow tells
+// it from a daemon's in a pipe.
 func (b *board) print(prefix string, c colour, word, rest string) {
 	style := colour(strings.TrimSuffix(string(bold+";"+c), ";"))
-	_, _ = b.Write([]byte(prefix + b.screen.paint(style, "==> "+text.Printable(word)) + b.screen.paint(bold, text.Printable(rest)) + "\n"))
+	head, width := "==> "+text.Printable(word), 0
+	if b.screen.width > 0 {
+		width = max(b.screen.width-columns(sanitize(prefix, false)), 20)
+	}
+	var out strings.Builder
+	for i, line := range strings.Split(wrap(text.Printable(rest), head, "    ", width), "\n") {
+		if out.WriteString(prefix); i == 0 {
+			out.WriteString(b.screen.paint(style, head))
+			line = line[len(head):]
+		}
+		out.WriteString(b.screen.paint(bold, line) + "\n")
+	}
+	_, _ = b.Write([]byte(out.String()))
 }
 
 // announceStop answers an interrupt at once, since a stop can take long.

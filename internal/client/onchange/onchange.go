@@ -36,7 +36,7 @@ const (
 type Config struct {
 	// Load returns the daemon as it is declared now. Nil, without an error, ends the loop.
 	Load func(context.Context) (*execute.Daemon, error)
-	// Restarted is told of each restart, and of each that fails.
+	// Restarted is told of each restart, of each that fails, and when none is needed after a failure.
 	Restarted func(execute.Outcome, error)
 	// Problems is told whenever the list changes of what keeps restarts from happening.
 	Problems func([]string)
@@ -53,6 +53,8 @@ type loop struct {
 	tried   map[string]string
 	triedAt time.Time
 	failed  bool
+	// reported says that the last call of Restarted was for an error.
+	reported bool
 
 	// restarted is when the last restart ended, and writes how many write calls
 	// the daemon had made shortly after.
@@ -190,10 +192,17 @@ func (l *loop) act(ctx context.Context, b burst) bool {
 	outcome, err := l.daemon.Reach(ctx, execute.Goal{Renew: plan.IfStale, Revive: differs, KeepStopped: true})
 	launched := outcome.Action == execute.Restarted || outcome.Action == execute.Spawned
 	l.failed = err != nil || !launched && outcome.Verdict.State != stalekey.Fresh
-	if ctx.Err() != nil || err == nil && !launched {
+	if ctx.Err() != nil {
 		return false
 	}
-	l.restarted, l.writes = time.Now(), nil
+	if err == nil && !launched {
+		if l.reported && outcome.Verdict.State == stalekey.Fresh {
+			l.reported = false
+			l.Restarted(outcome, nil)
+		}
+		return false
+	}
+	l.restarted, l.writes, l.reported = time.Now(), nil, err != nil
 	l.Restarted(outcome, err)
 	l.absorbBuild(ctx)
 	return true
