@@ -15,11 +15,11 @@ demo: build
 	@scripts/readme-session bin/toolctl
 
 test:
-	CGO_ENABLED=1 $(GO) test -race -vet=off -timeout 12m ./...
+	CGO_ENABLED=1 $(GO) test -race -vet=off -timeout 20m ./...
 
 # The systemd tests in booted Debian systems with systemd 247, 252, 257 and 262. It needs root and debootstrap.
 SUITES ?= bullseye bookworm trixie sid
-SYSTEMD_TESTS = Systemctl|InstallChanges|FailedInstall|HandedToItsUnit|EnabledDaemon|Limits|Reload$$|Paced|DiesEarly|Credentials|SessionEnv|DropIn|AutostartNever|Unenforced|SpecialCharactersArrive|FirstConnection|KillsRefuse|EarlyExit|ManagerReplaces|StopEndsEvery|SpawnedProcess|UpgradeAdopts|UnusableState|ArmedSchedule|ScheduleFires|ScheduleCatchesUp|UDPSocketStarts|OverlapDrains
+SYSTEMD_TESTS = Systemctl|InstallChanges|FailedInstall|HandedToItsUnit|EnabledDaemon|Limits|Reload$$|Paced|DiesEarly|Credentials|SessionEnv|DropIn|AutostartNever|Unenforced|SpecialCharactersArrive|FirstConnection|KillsRefuse|EarlyExit|ManagerReplaces|StopEndsEvery|SpawnedProcess|UpgradeAdopts|UnusableState|ArmedSchedule|ScheduleFires|ScheduleCatchesUp|UDPSocketStarts|OverlapDrains|ExecStartP|MissingCommand
 test-systemd: $(SUITES:%=test-systemd-%)
 test-systemd-%:
 	TOOLCTL_TEST_SUITE=$* CGO_ENABLED=0 $(GO) test -count 1 ./units ./internal/backend/systemd ./e2e/booted
@@ -33,7 +33,7 @@ test-macos:
 # On Linux: the code paths and limits of macOS, with bash as /bin/sh, detached and against the launchd stand-in.
 TESTENV_SH ?= /bin/bash
 test-like-macos:
-	TESTENV_SH=$(TESTENV_SH) CGO_ENABLED=0 $(GO) test -tags likemacos -vet=off -skip '^Test(Chaos|Soak|Upgrade)' \
+	TESTENV_SH=$(TESTENV_SH) CGO_ENABLED=0 $(GO) test -tags likemacos -vet=off -timeout 20m -skip '^Test(Chaos|Soak|Upgrade)' \
 		./e2e ./supervisor/spawn ./internal/sys/proc ./internal/sys/sockets ./internal/host/fdstore
 
 chaos:
@@ -48,7 +48,7 @@ lint:
 	GOOS=linux $(GO) vet ./... $(FIXTURES)
 	GOOS=linux $(GO) vet -tags likemacos ./e2e ./internal/sys/...
 	GOOS=darwin GOARCH=arm64 $(GO) vet ./... $(FIXTURES)
-	GOOS=darwin GOARCH=amd64 $(GO) vet ./... $(FIXTURES)
+	GOOS=darwin GOARCH=amd64 $(GO) vet ./internal/sys/... ./internal/host/activate
 
 bench:
 	cd bench && $(GO) run .

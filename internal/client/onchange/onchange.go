@@ -116,7 +116,7 @@ func (l *loop) wait(ctx context.Context, refresh time.Duration) burst {
 			// misses new files beside a broken link. So on macOS a refresh counts as an event.
 			b.events = b.events || platform.MacOS && !b.stateChanged
 			return b
-		case <-overflows: //nolint:errcheck // whatever the error, events were lost, so anything may have changed
+		case <-overflows: // whatever the error, events were lost, so anything may have changed
 		case event := <-events:
 			if event.Name == l.stateDir || filepath.Dir(event.Name) == l.stateDir {
 				if (event.Name == l.stateDir || filepath.Base(event.Name) == filepath.Base(l.daemon.Dir().HistoryPath())) && !b.stateChanged && !b.events {

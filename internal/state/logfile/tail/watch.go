@@ -46,7 +46,7 @@ func (w *watcher) wait(ctx context.Context) error {
 		for range len(events) { // one read covers them all
 			<-events
 		}
-	case <-overflow: //nolint:errcheck // one read makes up for lost events
+	case <-overflow: // one read makes up for lost events
 	case <-time.After(pause):
 	case <-ctx.Done():
 	}
