@@ -127,7 +127,7 @@ func (in *Instance) Handshake(ctx context.Context, record instance.Record, contr
 		return Observation{}, errors.New("the socket is another user's")
 	}
 	hello := wire.Hello{Protocol: wire.Protocol, Contract: contract, Version: in.Spec.Version, Key: in.Spec.Key.Value}
-	if err := wire.Send(conn, wire.Request{Op: wire.OpHello, Hello: &hello, Use: use}); err != nil {
+	if err := wire.Send(conn, wire.HelloRequest{Op: wire.OpHello, Hello: &hello, Use: use}); err != nil {
 		return Observation{}, err
 	}
 	// A suspended process need not be given the whole timeout.
@@ -141,7 +141,7 @@ func (in *Instance) Handshake(ctx context.Context, record instance.Record, contr
 		}
 	}
 	_ = conn.SetReadDeadline(time.Now().Add(in.Timeouts.Handshake))
-	resp, err := wire.Receive[wire.Response](conn)
+	resp, err := wire.Receive[wire.HelloResponse](conn)
 	if err != nil {
 		return Observation{}, err
 	}

@@ -111,6 +111,22 @@ type Response struct {
 	Body json.RawMessage  `json:"body,omitempty"`
 }
 
+// HelloRequest and HelloResponse are the parts of a Request and a Response that a
+// hello uses. At its first use of a type, encoding/json prepares every type below it,
+// and a warm start would pay for a whole Launch and Key.
+type (
+	HelloRequest struct {
+		Op    Op     `json:"op"`
+		Hello *Hello `json:"hello,omitempty"`
+		Use   bool   `json:"use,omitempty"`
+	}
+	HelloResponse struct {
+		Hello  *Hello           `json:"hello,omitempty"`
+		Status *instance.Record `json:"status,omitempty"`
+		Busy   bool             `json:"busy,omitempty"`
+	}
+)
+
 // Code is the kind of an Error.
 type Code string
 
@@ -165,7 +181,7 @@ func (c *Conn) Await() error {
 }
 
 // Send writes one frame.
-func Send[M Request | Response](w io.Writer, message M) error {
+func Send[M Request | Response | HelloRequest](w io.Writer, message M) error {
 	frame := bytes.NewBuffer(make([]byte, 4))
 	if err := json.NewEncoder(frame).Encode(message); err != nil {
 		return err
@@ -180,7 +196,7 @@ func Send[M Request | Response](w io.Writer, message M) error {
 }
 
 // Receive reads one frame.
-func Receive[M Request | Response](r io.Reader) (message M, err error) {
+func Receive[M Request | Response | HelloResponse](r io.Reader) (message M, err error) {
 	var head [4]byte
 	if _, err := io.ReadFull(r, head[:]); err != nil {
 		return message, err
