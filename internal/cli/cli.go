@@ -42,6 +42,7 @@ type invocation struct {
 
 // Main runs the command that args name, and returns the status to exit with.
 func Main(args []string) int {
+	growStack(0)
 	in := &invocation{console: &console{}}
 	if status, ok := in.runLaunched(args); ok {
 		return status
@@ -51,6 +52,19 @@ func Main(args []string) int {
 	}
 	in.app = in.newApp()
 	return in.finish(in.execute(args))
+}
+
+// growStack has Go enlarge the stack once, while there is little on it. Doubling it
+// deep inside the parsers is 3% of a warm start.
+//
+//go:noinline
+func growStack(n int) byte {
+	if n == 0 {
+		return 0
+	}
+	var frame [24 << 10]byte
+	frame[n] = 1
+	return frame[n-1]
 }
 
 func (in *invocation) newApp() *cli.App {
