@@ -39,6 +39,12 @@ func (r *run) terminate(spare proc.ID) bool {
 	for _, group := range groups { // a member that refuses the signal is waited for like the others
 		_, _ = group.Signal(r.spec.StopSignal, spare), group.Signal(syscall.SIGCONT, spare)
 	}
+	if r.child.ID != spare {
+		select { // once it is reaped, an empty group shows without a search through all processes
+		case <-r.child.Done():
+		case <-ctx.Done():
+		}
+	}
 	if slices.ContainsFunc(groups, func(group proc.Group) bool { return group.Wait(ctx, spare) != nil }) {
 		return false
 	}

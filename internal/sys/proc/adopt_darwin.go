@@ -16,3 +16,6 @@ func Orphans() []ID {
 	}
 	return ids(found)
 }
+
+// ownTree reports false, since an orphan leaves this process's tree.
+func ownTree() (pids []int, complete bool) { return nil, false }

@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strconv"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -13,7 +16,10 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/sys/platform"
 )
 
-var reaper sync.Once
+var (
+	reaper   sync.Once
+	adopting atomic.Bool
+)
 
 // Adopt makes this process the parent of its orphaned descendants, and reaps
 // them from then on. Afterwards, start children only through Start: the status
@@ -25,6 +31,7 @@ func Adopt() error {
 	if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
 		return fmt.Errorf("become a subreaper: %w", err)
 	}
+	adopting.Store(true)
 	reaper.Do(func() {
 		go func() {
 			ended := make(chan os.Signal, 1)
@@ -79,4 +86,37 @@ func Orphans() []ID {
 		return err == nil && childWithPID(pid) == nil, nil
 	})
 	return ids(found)
+}
+
+// ownTree returns this process and its descendants, at a cost that does not grow
+// with the system. It reports false if it may have missed one: without [Adopt], on a
+// kernel that does not list children, or because a process ended meanwhile.
+func ownTree() (pids []int, complete bool) {
+	if !adopting.Load() {
+		return nil, false
+	}
+	pids = []int{os.Getpid()}
+	found := map[int]bool{}
+	addChildren := func(pid int) bool {
+		threads, err := numberedEntries(procPath(pid, "task"))
+		for _, tid := range threads {
+			list, err := readProc(procPath(pid, "task/"+strconv.Itoa(tid)+"/children"))
+			if err != nil {
+				return false
+			}
+			for field := range strings.FieldsSeq(list) {
+				if child, err := strconv.Atoi(field); err == nil && !found[child] {
+					found[child], pids = true, append(pids, child)
+				}
+			}
+		}
+		return err == nil
+	}
+	for i := 0; i < len(pids); i++ {
+		// This process is read last too, since orphans move to it.
+		if !addChildren(pids[i]) || i == len(pids)-1 && !addChildren(pids[0]) {
+			return nil, false
+		}
+	}
+	return pids, true
 }

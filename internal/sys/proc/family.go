@@ -55,8 +55,22 @@ func (f *Family) Members() (members []ID, active bool) {
 	return f.members, true
 }
 
+// candidates returns, in order, pids among which are all the members.
+func (f *Family) candidates() []int {
+	pids, complete := ownTree()
+	if !complete || !slices.Contains(pids, f.Root.PID) {
+		pids, _ = listPIDs() // without a list there are no members
+		return pids
+	}
+	for _, id := range f.members { // one may have just moved between its parent's threads
+		pids = append(pids, id.PID)
+	}
+	slices.Sort(pids)
+	return slices.Compact(pids)
+}
+
 func (f *Family) list() []ID {
-	pids, _ := listPIDs() // without a list there are no members
+	pids := f.candidates()
 	seen := make(map[int]relative, len(pids))
 	var added []status
 	for _, pid := range pids {

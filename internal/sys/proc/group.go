@@ -114,11 +114,24 @@ func (g Group) split(spare []ID) (targets, spared []status, err error) {
 // Signal sends sig once to each member but those in spare. An empty group is
 // no error.
 func (g Group) Signal(sig syscall.Signal, spare ...ID) error {
+	if g.isWholeProcessGroup(spare) && syscall.Kill(-g.Leader.PID, sig) == nil {
+		return nil
+	}
 	targets, spared, err := g.split(spare)
 	if err != nil {
 		return err
 	}
 	return g.signal(sig, targets, spared)
+}
+
+// isWholeProcessGroup reports whether the leader lives in its process group and none
+// in spare does. The members then need no search through all processes.
+func (g Group) isWholeProcessGroup(spare []ID) bool {
+	leader, err := g.Leader.status()
+	return err == nil && !g.Session && leader.group == leader.pid && leader.pid > 1 && !slices.ContainsFunc(spare, func(id ID) bool {
+		st, err := id.status()
+		return !errors.Is(err, ErrGone) && (err != nil || st.group == leader.group)
+	})
 }
 
 func (g Group) signal(sig syscall.Signal, targets, spared []status) error {

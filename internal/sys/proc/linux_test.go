@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -81,7 +82,7 @@ func adopter() any {
 	}
 	own := shell("read x")
 	own.Files = []*os.File{os.Stdin}
-	_, ownErr := Start(own)
+	reader, ownErr := Start(own)
 	parent, err := Start(shell("sleep 600 &"))
 	if err := errors.Join(ownErr, err); err != nil {
 		return err
@@ -90,7 +91,11 @@ func adopter() any {
 	if orphans := Orphans(); len(orphans) != 1 {
 		return orphans
 	}
-	return Orphans()[0].PID
+	orphan, family := Orphans()[0], Family{Root: reader.ID}
+	if members, _ := family.Members(); len(members) != 2 || !slices.Contains(members, reader.ID) || !slices.Contains(members, orphan) {
+		return fmt.Sprint("the family is ", members)
+	}
+	return orphan.PID
 }
 
 func TestAdopt(t *testing.T) {
