@@ -45,7 +45,7 @@ var importRules = []struct {
 	{packages: []string{"."}, noImport: []string{"./internal/testing", "testing"}, except: []string{"./internal/testing", "./daemontest"}},
 }
 
-// within reports whether a package is one of the named ones, or lies below one.
+// within reports whether a package is one of the named ones, or is below one.
 func within(path string, names []string) bool {
 	return slices.ContainsFunc(names, func(name string) bool { return path == name || strings.HasPrefix(path, name+"/") })
 }

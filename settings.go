@@ -12,7 +12,7 @@ type Port struct {
 	Max int `json:"max"`
 }
 
-// AutoPort returns the range for "any free port". It lies below the ports that
+// AutoPort returns the range for "any free port". It is below the ports that
 // Linux and macOS give to outgoing connections, which could take a kept port.
 func AutoPort() Port { return Port{20000, 32767} }
 

@@ -288,7 +288,7 @@ func TestAgentDoesNotRetryWhenTheInstanceLockIsHeld(t *testing.T) {
 	})
 }
 
-// logIn loads the installed agent anew, as launchd does at a login.
+// logIn loads the installed agent again, as launchd does at a login.
 func (w *world) logIn(target string) {
 	w.Helper()
 	capture(launchdtest.Command(w.env, "bootout", target)) // it may not be loaded

@@ -73,7 +73,7 @@ func TestOverlapKeepsTheOldProgramUnlessTheNewOneIsReady(t *testing.T) {
 		for i, command := range commands {
 			old, stored := w.awaitOneProgram(), must(os.ReadFile(filepath.Join(w.instanceDir(), "launch.json")))
 			w.declareOverlap(append(proxied(address), fmt.Sprintf(`env = { TURN = "%d" }`, i))...)
-			mend := w.setControlFile("fail", "the new one is broken")
+			repair := w.setControlFile("fail", "the new one is broken")
 			stop := startTraffic(address)
 			r := w.expect(w.try(command...), 1, "the upgrade failed: it exited with status 3", "| the new one is broken")
 			if strings.Contains(r.stderr, "has started") {
@@ -89,7 +89,7 @@ func TestOverlapKeepsTheOldProgramUnlessTheNewOneIsReady(t *testing.T) {
 			w.expect(w.try("status"), 0, "the upgrade failed")
 			w.expect(w.try("history", "d", "-n", "1"), 0, "the upgrade failed")
 
-			mend()
+			repair()
 			r = w.run(command...)
 			st = w.awaitOneProgram()
 			if st.PID == old.PID || st.Port == old.Port || st.KeeperPID != old.KeeperPID || st.Stale != supervisor.Fresh || st.UpgradeError != "" || strings.Contains(r.stderr, "overlap") {
@@ -204,9 +204,9 @@ func TestOverlapLeavesTheSocketsModeAndTheOtherProgramsChildren(t *testing.T) {
 		}
 		first := orphan(st)
 		defer func() { _ = first.Signal(syscall.SIGKILL) }()
-		mend := w.setControlFile("fail", "")
+		repair := w.setControlFile("fail", "")
 		w.expect(w.try("restart"), 1)
-		if mend(); !first.Alive() {
+		if repair(); !first.Alive() {
 			w.Fatal("a failed upgrade has ended a child of the old program")
 		}
 		resume, _, wait := w.stallUpgrade()
@@ -326,12 +326,12 @@ func TestAtOnceAndConcurrentRestartsOverlap(t *testing.T) {
 		address := tcp()
 		w.declareOverlap(`sockets = { a = `+quote(address)+` }`, `on_stale = "at-once"`, `health = { http = "/", every = "50ms", timeout = "1m", failures = 1 }`)
 		old := w.up()
-		mend := w.setControlFile("fail", "")
+		repair := w.setControlFile("fail", "")
 		w.makeStale()
 		if st := w.awaitStatus("told of the failure", func(st supervisor.Status) bool { return st.UpgradeError != "" }); st.PID != old.PID {
 			w.Fatalf("%+v", st)
 		}
-		mend()
+		repair()
 		w.makeStale()
 		w.awaitSuccessor(old.PID)
 		w.awaitOneProgram()

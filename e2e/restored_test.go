@@ -11,7 +11,7 @@ import (
 	"github.com/toolctl-dev/toolctl/supervisor"
 )
 
-// The first successor binds the path anew, and leaves a dead file there. The
+// The first successor binds the path again, and leaves a dead file there. The
 // second must not take that file for the socket that its manager passes.
 func TestDeletedSocketIsRestoredAfterTwoCrashes(t *testing.T) {
 	hostedAndNative(t, systemd, func(w *world) {

@@ -50,7 +50,7 @@ func (w *world) checkOutStack(name string) *world {
 	checkout.dir, checkout.env = filepath.Join(w.root, name), slices.Clone(w.env)
 	checkout.setenv("PATH="+strings.Join(path, ":"), "HOME="+os.Getenv("HOME"))
 	w.check(os.CopyFS(checkout.dir, os.DirFS(stackSource())))
-	// The tests have no use for a nightly backup, nor for initdb's wait for the disk.
+	// The tests need no nightly backup, nor initdb's wait for the disk.
 	checkout.edit("toolctl.toml", `schedule = "30 2 * * *"`, "")
 	checkout.edit("toolctl.toml", `["initdb", `, `["initdb", "--no-sync", `)
 	w.Cleanup(func() { checkout.try("uninstall") })

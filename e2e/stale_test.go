@@ -167,7 +167,7 @@ func TestTwoTerminalsAgreeAboutStaleness(t *testing.T) {
 		w.run("start")
 		w.expectStarts(1)
 		if w.run("restart"); w.ask(port, "build") != "2" || !strings.Contains(w.ask(port, "env"), "FLAVOUR=two") {
-			w.Fatal("an explicit restart has not captured anew")
+			w.Fatal("an explicit restart has not captured again")
 		}
 	})
 }

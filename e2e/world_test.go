@@ -342,7 +342,7 @@ func (w *world) await(state supervisor.State) supervisor.Status {
 // awaitSuccessor returns the status of "d" once it is ready with another pid.
 func (w *world) awaitSuccessor(pid int) supervisor.Status {
 	w.Helper()
-	return w.awaitStatus("ready anew", func(st supervisor.Status) bool { return st.State == supervisor.Ready && st.PID != pid })
+	return w.awaitStatus("ready again", func(st supervisor.Status) bool { return st.State == supervisor.Ready && st.PID != pid })
 }
 
 func (w *world) awaitStatus(what string, good func(supervisor.Status) bool) (st supervisor.Status) {

@@ -160,7 +160,7 @@ func (j Job) arguments() []string {
 	return slices.Concat([]string{"/bin/sh", "-c", script, "sh"}, j.Argv)
 }
 
-// needsStore reports whether a path lies in the store, or in a profile of links to it.
+// needsStore reports whether a path is in the store, or in a profile of links to it.
 func needsStore(program string) bool {
 	for _, dir := range []string{"/nix/", "/run/current-system/", "/etc/profiles/per-user/"} {
 		if strings.HasPrefix(program, dir) {

@@ -50,7 +50,7 @@ func (s *Supervisor) Arm(ctx context.Context) (Result, error) {
 	return s.reach(ctx, execute.Goal{Lazy: true})
 }
 
-// Restart replaces the daemon, or starts it. It captures PATH and PassEnv anew.
+// Restart replaces the daemon, or starts it. It captures PATH and PassEnv again.
 // Concurrent restarts are served by one new daemon. A task runs, due or not,
 // unless it has a schedule: then it is only armed.
 func (s *Supervisor) Restart(ctx context.Context) (Result, error) {

@@ -96,7 +96,7 @@ type Status struct {
 	LastRun time.Time `json:"last_run,omitzero"`
 	// LastResult is "succeeded", or says why the last run failed. It is empty during a run.
 	LastResult string `json:"last_result,omitempty"`
-	// Schedule is a task's schedule. NextRun is set while it is armed, and lies in the past if the
+	// Schedule is a task's schedule. NextRun is set while it is armed, and is in the past if the
 	// timer has failed to fire.
 	Schedule string    `json:"schedule,omitempty"`
 	NextRun  time.Time `json:"next_run,omitzero"`

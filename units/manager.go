@@ -56,7 +56,7 @@ func (m *Manager) RuntimeDir() string { return m.dir }
 // and -1 if it is not known.
 func (m *Manager) PID() int { return m.bus.PID() }
 
-// Reload makes the manager read its unit files anew.
+// Reload makes the manager read its unit files again.
 func (m *Manager) Reload(ctx context.Context) error {
 	return m.bus.Call(ctx, func(ctx context.Context, c *bus.Conn) error { return c.ReloadContext(ctx) })
 }

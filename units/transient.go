@@ -120,7 +120,7 @@ func (m *Manager) create(ctx context.Context, definitions []*definition) error {
 	return err
 }
 
-// dropInDir lies beside the manager's own copy of a transient unit, where it
+// dropInDir is beside the manager's own copy of a transient unit, where it
 // removes drop-ins together with the unit.
 func (m *Manager) dropInDir(unit string) string {
 	return filepath.Join(m.dir, "systemd", "transient", unit+".d")
@@ -134,7 +134,7 @@ func (m *Manager) writeDropIn(f File) error {
 	if err := files.Replace(filepath.Join(dir, "10-toolctl.conf"), f.Content, 0o644); err != nil {
 		return err
 	}
-	// The manager lists its directories anew only when the time of one has
+	// The manager lists its directories again only when the time of one has
 	// changed, and does not look at that of the transient one.
 	return os.Chtimes(watched, time.Time{}, time.Now())
 }

@@ -142,7 +142,7 @@ func TestAnotherUsersDirectoryIsRefused(t *testing.T) {
 
 func TestAnotherUserCannotImpersonateADaemon(t *testing.T) {
 	isolated(t, func(p *project) {
-		// So deep that the control socket lies in /tmp, where its name is free for
+		// So deep that the control socket is in /tmp, where its name is free for
 		// anyone once the daemon has crashed and /tmp has been cleaned.
 		p.state = filepath.Join(p.dir, strings.Repeat("deep", 30))
 		p.run("start")
@@ -165,12 +165,12 @@ func TestAnotherUserCannotImpersonateADaemon(t *testing.T) {
 			return errors.Join(err, os.Chmod(short, 0o755), os.Chmod(record.Control, 0o777))
 		}))
 		defer impostor.Close()
-		heard := make(chan wire.Request, 100)
+		received := make(chan wire.Request, 100)
 		go func() {
 			for conn, err := impostor.Accept(); err == nil; conn, err = impostor.Accept() {
 				_ = wire.Send(conn, wire.Response{Hello: &wire.Hello{Protocol: wire.Protocol}, Status: &record})
 				if req, err := wire.Receive[wire.Request](conn); err == nil {
-					heard <- req
+					received <- req
 				}
 				conn.Close()
 			}
@@ -182,8 +182,8 @@ func TestAnotherUserCannotImpersonateADaemon(t *testing.T) {
 		if p.run("start"); p.status().PID != p.ask("pid") || p.ask("pid") == record.PID() {
 			p.Fatalf("%+v", p.status())
 		}
-		if len(heard) > 0 {
-			p.Fatalf("the other user was sent %+v", <-heard)
+		if len(received) > 0 {
+			p.Fatalf("the other user was sent %+v", <-received)
 		}
 	})
 }

@@ -44,7 +44,7 @@ type Unit struct{ Backend, Name string }
 // Job is a daemon as a backend is asked to run it.
 type Job struct {
 	// Spec has its defaults written out. Its command, directory and
-	// environment stay out of the manager's sight: Argv launches them.
+	// environment are not given to the manager: Argv launches them.
 	Spec toolctl.Spec
 	// Argv is what the manager runs, from "/": the keeper, or for a native
 	// daemon its launcher. Argv[0] is absolute.

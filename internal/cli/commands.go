@@ -13,7 +13,7 @@ import (
 func (in *invocation) commands() []*cli.Command {
 	const (
 		running, inspecting, installing, setup = "Run daemons", "Inspect them", "Install them", "Set up and clean up"
-		withoutName                            = " Without a name it means the nearest manifest's default group, or else all its daemons."
+		withoutName                            = " Without a name it means the default group, or else all daemons and scheduled tasks."
 	)
 	v := &in.flags
 	backend := option(&v.backend, "backend", "NAME", "Use detached, systemd or launchd, or fail.", "detached", "systemd", "launchd")

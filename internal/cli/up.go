@@ -79,7 +79,7 @@ func (in *invocation) up(ctx context.Context) error {
 	return errors.Join(failure, err, in.report(board.failure()))
 }
 
-// startGuarded starts d. The guard hears of it first, in case this process is killed.
+// startGuarded starts d. The guard is told first, in case this process is killed.
 func (in *invocation) startGuarded(ctx context.Context, d *daemon, g *guard, board *board) error {
 	before, err := d.Status(ctx)
 	if err != nil || ctx.Err() != nil {

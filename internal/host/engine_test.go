@@ -50,5 +50,5 @@ func TestDirectoryIsGoneOnlyOnProof(t *testing.T) {
 	step("moved away", os.Rename(path, path+".old"), b, true)
 	step("unreadable", os.Symlink(path, path), b, false)
 	step("deleted", os.Remove(path), b, true)
-	step("made anew", os.Mkdir(path, 0o700), b, true)
+	step("made again", os.Mkdir(path, 0o700), b, true)
 }

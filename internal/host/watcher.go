@@ -13,7 +13,7 @@ import (
 // maxWatcherPause bounds the pause between tries to start a watcher that keeps ending.
 const maxWatcherPause = time.Minute
 
-// keepWatcher makes sure of the process that restarts a daemon with StaleAtOnce,
+// keepWatcher starts, unless it runs, the process that restarts a daemon with StaleAtOnce,
 // after a start by the manager and after that process has died. It is a client,
 // so toolctl runs it and no daemon links it.
 func (e *Engine) keepWatcher(ctx context.Context) {

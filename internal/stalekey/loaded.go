@@ -323,5 +323,5 @@ func (t *Tracker) differs(id proc.ID, img *image, now stamp.Stamp) (bool, error)
 		return now.Size != img.loaded.Size || now.Mtime != img.loaded.Mtime, nil
 	}
 	same, err := id.Matches(img.Image, img.path)
-	return !same && (err == nil || id.Alive()), nil // when in doubt, it is another file
+	return !same && (err == nil || id.Alive()), nil // if that cannot be told, it counts as another file
 }

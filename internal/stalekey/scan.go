@@ -74,7 +74,7 @@ func (h *hasher) scanText(s string, found func(offset int64, root string, after 
 }
 
 // storePathAt returns the existing store path whose "hash-name" b begins with.
-// Only a look in the store shows where a name ends: compilers pack strings together.
+// Only the store shows where a name ends: compilers pack strings together.
 func (h *hasher) storePathAt(b []byte) string {
 	b = b[:baseLen(b)]
 	if len(b) == 0 {

@@ -194,7 +194,7 @@ func (m *manager) Uninstall(ctx context.Context, spec toolctl.Spec) ([]string, e
 	return []string{installed.Path}, files.SyncDir(string(m.agents))
 }
 
-// inProtectedFolder reports whether any of the paths lies in a folder that macOS
+// inProtectedFolder reports whether any of the paths is in a folder that macOS
 // denies to launchd jobs, even where a terminal has access.
 func inProtectedFolder(paths ...string) bool {
 	folders := []string{"/Volumes"}

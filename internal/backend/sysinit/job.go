@@ -78,7 +78,7 @@ func newJob(req Request) (j job, err error) {
 	}
 	// A manifest declares user daemons only for the user in whose configuration it lies.
 	if own := strings.HasPrefix(j.manifest, filepath.Join(j.account.home, ".config", "toolctl")+"/"); own != (j.spec.Project == "") {
-		return j, fmt.Errorf("%s lies in a user's configuration, so it would declare another daemon for %s than for you; move it to a directory of its own, such as /etc/toolctl", j.manifest, j.account.name)
+		return j, fmt.Errorf("%s is in a user's configuration, so it would declare another daemon for %s than for you; move it to a directory of its own, such as /etc/toolctl", j.manifest, j.account.name)
 	}
 	base := j.homeState()
 	if chosen := os.Getenv(instance.EnvStateDir); chosen != "" {

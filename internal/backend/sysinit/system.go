@@ -1,7 +1,7 @@
 // Package sysinit installs a daemon as a service of the whole machine, which
 // starts at boot and runs "toolctl run" as one account.
 //
-// Root writes only the init system's own files. Whatever lies in the account's
+// Root writes only the init system's own files. Whatever is in the account's
 // directories is written by a process of that account.
 package sysinit
 

@@ -25,7 +25,7 @@ func ownUnit() string {
 }
 
 // unitOf returns the innermost unit in a /proc/PID/cgroup. A terminal's
-// scope lies inside user@UID.service, which does not make it a service.
+// scope is inside user@UID.service, which does not make it a service.
 func unitOf(cgroups string) string {
 	for line := range strings.Lines(cgroups) {
 		fields := strings.SplitN(strings.TrimSpace(line), ":", 3)

@@ -131,7 +131,7 @@ func (t tree) write() (sockets []string, err error) {
 // reload closes the changed sockets, for the next start to arm. One that changes
 // under a reload claims to listen and does not, and its old file stays, so they
 // close first. They close again after it, since until then any start of the old
-// service, as after a crash, arms them anew.
+// service, as after a crash, arms them again.
 func (m *manager) reload(ctx context.Context, changed []string) error {
 	if err := m.units.Disarm(ctx, changed...); err != nil {
 		return err

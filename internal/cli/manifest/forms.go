@@ -165,7 +165,7 @@ func (v value) plist() any {
 		}
 		return array
 	case time.Time:
-		v.fail("is a date or time, which launchd has no use for", "put the value in quotes")
+		v.fail("is a date or time, which launchd does not accept", "put the value in quotes")
 	case float64:
 		if math.IsNaN(raw) || math.IsInf(raw, 0) {
 			v.fail("is not a finite number", "give one, or leave it out")

@@ -108,7 +108,7 @@ func (d *Daemon) updateNeeds(ctx context.Context, goal Goal) error {
 	return d.reachNeeds(ctx, goal, false)
 }
 
-// StartNeeds comes before a launch. It makes sure of every need, and also runs the
+// StartNeeds comes before a launch. It starts every need that is not up, and also runs the
 // tasks that run at each launch.
 func (d *Daemon) StartNeeds(ctx context.Context, goal Goal) error {
 	ctx, _ = batchOf(ctx)
@@ -164,7 +164,7 @@ func (d *Daemon) reachAsNeed(ctx context.Context, goal Goal) (outcome Outcome, e
 	if d.spec.Task == nil && goal.OnlyTasks {
 		seen, err := d.in.Observe(ctx, false)
 		if seen.Close(); err == nil && (!seen.Held || !seen.Record.State.Serving()) {
-			err = errors.New("it is not running")
+			err = errors.New("the daemon is not running")
 		}
 		return Outcome{}, err
 	}
@@ -178,7 +178,7 @@ func (d *Daemon) reachAsNeed(ctx context.Context, goal Goal) (outcome Outcome, e
 	return outcome, err
 }
 
-// startNeedsOnce makes sure of the needs before the call's first launch. That can
+// startNeedsOnce starts the needs before the call's first launch. That can
 // take any time and change the program, so the caller has to look again.
 func (o *operation) startNeedsOnce(ctx context.Context, c *call) error {
 	if c.needsStarted || len(o.spec.Needs) == 0 {

@@ -141,7 +141,7 @@ func (o *operation) askKeeper(ctx context.Context, seen observe.Observation, req
 	return resp, err
 }
 
-// observeSettled is a look at a daemon that has no upgrade under way.
+// observeSettled observes a daemon once it has no upgrade under way.
 func (o *operation) observeSettled(ctx context.Context) (observe.Observation, error) {
 	for {
 		seen, err := o.in.Observe(ctx, false)

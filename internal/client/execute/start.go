@@ -290,7 +290,7 @@ func (d *Daemon) judge(ctx context.Context, seen observe.Observation, c *call) j
 		Explicit: c.Renew != plan.Implicitly, Restarted: c.done != "" || c.Renew == plan.Never,
 	}
 	if j.decision, j.obstacle = plan.Decide(f); j.decision == plan.Replace && !f.Explicit {
-		history, _ := d.dir.History() // without it, the budget is whole
+		history, _ := d.dir.History() // without it, no restart is counted
 		f.OverBudget = plan.OverBudget(history, j.target(d.spec.Contract), time.Now())
 		j.decision, j.obstacle = plan.Decide(f)
 	}

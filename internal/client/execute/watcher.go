@@ -18,7 +18,7 @@ import (
 // watcherTimeout bounds the wait for a watcher to start, and to end.
 const watcherTimeout = 5 * time.Second
 
-// StartWatcher makes sure of the process that restarts a daemon with
+// StartWatcher starts, unless it runs, the process that restarts a daemon with
 // StaleAtOnce. It is a worker, so that it outlives the daemon and its unit.
 func StartWatcher(ctx context.Context, dir instance.Dir) error {
 	launch, _ := dir.Launch()

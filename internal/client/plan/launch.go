@@ -86,7 +86,7 @@ func (p *Plan) add(op Op, wanted bool) {
 func stopThenStart(s Situation) Plan {
 	p := Plan{Unit: s.Unit}
 	// A transient unit with no sockets ends with its process, and only a socket
-	// unit that starts anew makes a lost path again.
+	// unit that starts again makes a lost path again.
 	if s.Unit.Name == "" || !s.Installed && (s.SocketLost || s.IfIdle && !s.Armed) {
 		p.Unit, p.Create = s.NewUnit, true
 	}

@@ -22,7 +22,7 @@ type Task struct {
 	// Since is when the command began, and Forced says that it asks for a run.
 	Since  time.Time
 	Forced bool
-	// ClockSetBack says that the last run lies in the future, so that its times
+	// ClockSetBack says that the last run is in the future, so that its times
 	// cannot be compared with any other.
 	ClockSetBack bool
 }

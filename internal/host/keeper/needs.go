@@ -54,7 +54,7 @@ func (k *keeper) awaitNeeds() error {
 	}
 }
 
-// startNeeds makes sure of the needs before a launch that no client has prepared:
+// startNeeds starts the needs before a launch that no client has prepared:
 // by the manager, or for a connection. A restart after a crash does not count.
 func (k *keeper) startNeeds() error {
 	prepared := k.needsStarted

@@ -17,7 +17,7 @@ import (
 const (
 	minPause = time.Millisecond
 	maxPause = 250 * time.Millisecond
-	// firstTimeout is how long Until waits for an answer before it asks anew.
+	// firstTimeout is how long Until waits for an answer before it asks again.
 	firstTimeout = 2 * time.Second
 	// clockSlack is the most that a probe is late without the machine asleep.
 	clockSlack = time.Second

@@ -167,7 +167,7 @@ func (p *python) firstModule(dir string, names ...string) string {
 	return ""
 }
 
-// addByPath imports a file or a package, with the packages that it lies in.
+// addByPath imports a file or a package, with the packages that it is in.
 func (p *python) addByPath(path string) {
 	root, name := filepath.Dir(path), filepath.Base(path)
 	if !p.isFile(path+".py") && !p.isDir(path) {

@@ -73,7 +73,7 @@ func (d Dir) WriteSlots(s Slots) error {
 // RemoveSlots forgets the state of the schedule.
 func (d Dir) RemoveSlots() { os.Remove(d.slotsPath()) }
 
-// NextRun returns the time of the next run. It lies in the past if the timer has failed to fire.
+// NextRun returns the time of the next run. It is in the past if the timer has failed to fire.
 func (s Slots) NextRun(now time.Time, running bool) time.Time {
 	parsed, err := schedule.Parse(s.Schedule)
 	if err != nil {

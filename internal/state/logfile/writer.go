@@ -155,7 +155,7 @@ func (w *Writer) replace(file *os.File) {
 	w.file, w.midLine = file, file != nil && EndsMidLine(file)
 }
 
-// Reopen creates the file and its directory anew if they were deleted or moved.
+// Reopen creates the file and its directory again if they were deleted or moved.
 func (w *Writer) Reopen() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()

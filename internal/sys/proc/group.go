@@ -16,7 +16,7 @@ import (
 type Group struct {
 	Leader  ID   `json:"leader"`
 	Session bool `json:"session,omitempty"`
-	// Origin, which GroupOf sets, marks the session that the group lies in.
+	// Origin, which GroupOf sets, marks the session that the group belongs to.
 	// Once the leader is dead it tells the group from a later one that got the
 	// same number and has lost its own leader too. Zero skips that check.
 	Origin uint64 `json:"origin,omitempty"`

@@ -8,7 +8,7 @@ import (
 )
 
 // A client takes the sockets of daemons that an earlier version has started, so
-// these bytes are never written anew.
+// these bytes are never written again.
 const v1Transfer = "\x00\x00\x00\x70" +
 	`[{"name":"tcp","address":"127.0.0.1:8080"},{"name":"unix","address":"/a/s","node":{"device":2049,"inode":1234}}]`
 

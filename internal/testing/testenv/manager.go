@@ -49,7 +49,7 @@ func managerWrapper(dir string) ([]string, error) {
 }
 
 // runAsTester runs a copy of this test binary under the wrapper, and returns
-// its exit status. The original lies in a directory closed to the tester.
+// its exit status. The original is in a directory closed to the tester.
 func runAsTester(dir string, wrapper []string) (int, error) {
 	self, err := os.Executable()
 	if err != nil {

@@ -1,5 +1,5 @@
 // Greeter answers each connection to its one socket with the file that its
-// argument names, read anew each time.
+// argument names, read again each time.
 package main
 
 import (

@@ -27,7 +27,7 @@ func newWatcher(path string) *watcher {
 	return &watcher{dir: filepath.Dir(path), files: files}
 }
 
-// arm watches the directory, anew if it was deleted.
+// arm watches the directory, again if it was deleted.
 func (w *watcher) arm() {
 	w.armed = w.files != nil && (len(w.files.WatchList()) > 0 || w.files.Add(w.dir) == nil)
 }
