@@ -33,6 +33,7 @@ type code struct {
 	// choices holds the same for a version manager's files, or "" for a missing one.
 	choices map[string]string
 	scans   []*scan
+	later   []imports.Entry
 	gaps    []imports.Gap
 }
 
@@ -45,7 +46,7 @@ type scan struct {
 // readCode hashes what a command names. If the command has been running since
 // started, a file that was edited in that time counts as changed.
 func (t *Tracker) readCode(c command, started time.Time) *code {
-	read := &code{programs: map[string]string{}, choices: map[string]string{}, gaps: c.gaps}
+	read := &code{programs: map[string]string{}, choices: map[string]string{}, later: c.later, gaps: c.gaps}
 	for _, path := range c.programs {
 		if t.inKey[path] || t.inStore(path) {
 			continue
@@ -112,22 +113,30 @@ func (t *Tracker) compareCode(c *code, all bool, report func(path string, f find
 		if s.latest == s.first && !all {
 			continue
 		}
-		unreadable := false
+		unreadable, explained := false, false
 		for path, now := range s.latest.Files {
 			old, existed := s.first.Files[path]
 			f := importChange(old, now, existed)
+			explained = explained || f.change != "" && now.Package == ""
 			if unreadable = unreadable || f.err != nil; (all || f.change != "" || f.err != nil) && !t.inStore(path) {
 				report(path, f)
 			}
 		}
+		var dropped []string
 		for path, old := range s.first.Files {
-			// A module that is still there has lost its import, and the file
-			// that had it is reported.
-			if _, ok := s.latest.Files[path]; !ok && !unreadable && (old.Package != "" || !isRegular(path)) {
+			switch _, ok := s.latest.Files[path]; {
+			case ok || unreadable:
+			case old.Package != "" || !isRegular(path):
 				f := importChange(old, old, true)
-				f.change, f.sum = "was removed", ""
+				f.change, f.sum, explained = "was removed", "", true
 				report(path, f)
+			default:
+				dropped = append(dropped, path)
 			}
+		}
+		// Usually the file that had the import is reported. A package.json or a link is not.
+		if len(dropped) > 0 && !explained {
+			report(slices.Min(dropped), finding{noun: nounModule, change: "is no longer imported"})
 		}
 	}
 }

@@ -9,7 +9,6 @@ import (
 
 	"github.com/toolctl-dev/toolctl/internal/stalekey/imports"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
-	"github.com/toolctl-dev/toolctl/internal/sys/text"
 )
 
 // maxScriptBytes bounds the shell scripts that are read for their commands.
@@ -23,13 +22,22 @@ type command struct {
 	// choices are the files, present or not, that tell a version manager what to run.
 	choices []string
 	entries []imports.Entry
-	gaps    []imports.Gap
+	// later are the entries that run after another program, which may build their code.
+	later []imports.Entry
+	gaps  []imports.Gap
+	// followed are the shell scripts that have been read.
+	followed []string
 }
 
 // shellState is what a command inherits.
 type shellState struct {
 	dir string
 	env map[string]string
+	// script is $0, and args are $@.
+	script string
+	args   []string
+	// sourced says that a variable which is not in env may have been set.
+	sourced bool
 	// late says that another program runs first, and may build this one.
 	late  bool
 	depth int
@@ -60,6 +68,13 @@ func (c *command) add(words []string, s shellState) {
 		c.add(envOperands(args), s)
 		return
 	}
+	if listed("nice ionice nohup setsid stdbuf timeout taskset caffeinate tini dumb-init", name) {
+		// Their options and values come first, and then the command.
+		if i := slices.IndexFunc(args, func(arg string) bool { return arg != "" && arg[0] != '-' && !isDigit(arg[0]) }); i >= 0 {
+			c.add(args[i:], s)
+		}
+		return
+	}
 	if filepath.Base(filepath.Dir(path)) == "shims" {
 		c.choices = append(c.choices, versionFiles(s.dir)...)
 	}
@@ -79,6 +94,7 @@ func (c *command) add(words []string, s shellState) {
 	_, isInterpreter := languageOf(name)
 	switch line, isLine := shellLine(name, args); {
 	case isLine:
+		s.script, s.args = "", nil
 		c.addShell(line, s)
 	case isInterpreter || imports.Supports(name): // even a version manager's shim, which is a script
 		c.addInterpreter(path, args, s)
@@ -106,6 +122,7 @@ func (c *command) addInterpreter(path string, args []string, s shellState) {
 	name := filepath.Base(path)
 	script, _ := scriptOf(name, args)
 	if script != "" {
+		s.args = args[slices.Index(args, script)+1:]
 		script = joinPath(s.dir, script)
 		if info, err := os.Stat(script); err != nil || !info.Mode().IsRegular() {
 			script = ""
@@ -113,7 +130,10 @@ func (c *command) addInterpreter(path string, args []string, s shellState) {
 	}
 	switch lang, _ := languageOf(name); {
 	case isShell(name):
-		c.addShellScript(script, script, s)
+		s.script = script
+		c.addShellScript(script, s)
+	case s.late && imports.Supports(name):
+		c.later = append(c.later, newEntry(path, args, s.dir, s.env))
 	case s.late:
 	case imports.Supports(name):
 		c.entries = append(c.entries, newEntry(path, args, s.dir, s.env))
@@ -135,42 +155,53 @@ func newEntry(program string, args []string, dir string, env map[string]string) 
 	return entry
 }
 
-// addShellScript adds a script, in which $0 is self, and follows its commands.
-func (c *command) addShellScript(path, self string, s shellState) {
-	if path == "" || s.depth > maxDepth {
+// addShellScript adds a script, and follows its commands.
+func (c *command) addShellScript(path string, s shellState) {
+	if path == "" || s.depth > maxDepth || slices.Contains(c.followed, path) {
 		return
 	}
-	c.programs = append(c.programs, path)
+	c.programs, c.followed = append(c.programs, path), append(c.followed, path)
 	if data, _, err := files.Read(path, maxScriptBytes); err == nil {
-		dir := filepath.Dir(self)
-		c.addShell(strings.NewReplacer(
-			`"$(dirname "$0")"`, text.Shell(dir), `"$(dirname "$0")`, text.Shell(dir)+`"`, `$(dirname "$0")`, text.Shell(dir),
-			`"$(dirname $0)`, text.Shell(dir)+`"`, `$(dirname $0)`, text.Shell(dir), `"${0%/*}`, text.Shell(dir)+`"`,
-		).Replace(string(data)), s)
+		c.addShell(string(data), s)
 	}
 }
 
-// addShell follows the commands that a shell is sure to reach.
+// addShell follows the commands of a script. In an "if" it takes every branch.
 func (c *command) addShell(script string, s shellState) {
-	for _, words := range simpleCommands(script) {
+	branches := 0
+	for _, raw := range simpleCommands(script) {
+		words := s.words(raw)
+		if len(words) > 0 && words[0] == "export" {
+			words = slices.DeleteFunc(words, func(word string) bool { return !isAssignment(word) })
+		}
 		n := slices.IndexFunc(words, func(word string) bool { return !isAssignment(word) })
 		switch {
+		case n < 0 && branches > 0:
+			for _, word := range words {
+				s = s.with([]string{word[:strings.IndexByte(word, '=')+1] + unknown})
+			}
 		case n < 0:
 			s = s.with(words)
-		case words[n] == "export":
-			s = s.with(slices.DeleteFunc(words[n+1:], func(word string) bool { return !isAssignment(word) }))
-		case words[n] == "cd" && len(words) == n+2:
+		case words[n] == "if":
+			branches++
+		case words[n] == "fi":
+			branches--
+		case words[n] == "cd" && len(words) == n+2 && branches == 0:
 			s.dir = joinPath(s.dir, words[n+1])
 		case words[n] == "cd":
 			return
-		case (words[n] == "." || words[n] == "source") && len(words) > n+1:
-			inner := s
-			inner.depth++
-			if path := joinPath(s.dir, words[n+1]); isRegular(path) {
-				c.addShellScript(path, path, inner)
+		case words[n] == "shift":
+			s.args = nil
+		case words[n] == "." || words[n] == "source":
+			if len(words) > n+1 && isRegular(joinPath(s.dir, words[n+1])) {
+				inner := s
+				inner.script, inner.late = joinPath(s.dir, words[n+1]), s.late || branches > 0
+				inner.depth++
+				c.addShellScript(inner.script, inner)
 			}
-			s.late = true // it may have changed PATH
+			s.late, s.sourced = true, true // it may have changed PATH
 		case !listed(builtins, words[n]):
+			s.late = s.late || branches > 0
 			c.add(words, s)
 			s.late = true
 		}

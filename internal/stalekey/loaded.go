@@ -199,7 +199,10 @@ func (t *Tracker) sampleCode(id proc.ID, p *process, invocation proc.Invocation,
 	p.args = invocation.Args
 	name := filepath.Base(p.args[0])
 	if _, known := languageOf(name); !known && !imports.Supports(name) {
-		return // it may have changed its title, and then keeps its code
+		if p.code == nil { // it may have changed its title, and then keeps its code
+			p.code = t.codeBehindTitle(id, name, others)
+		}
+		return
 	}
 	for _, group := range []map[proc.ID]*process{others, t.processes} {
 		for otherID, other := range group {
@@ -222,13 +225,44 @@ func (t *Tracker) sampleCode(id proc.ID, p *process, invocation proc.Invocation,
 		return
 	}
 	var c command
-	c.addInterpreter(program, p.args[1:], shellState{dir: invocation.Dir, env: env, late: isShell(name)})
+	c.addInterpreter(program, p.args[1:], shellState{dir: startDir(invocation, env), env: env, late: isShell(name)})
 	c.entries = slices.DeleteFunc(c.entries, t.declared.covers)
 	started := id.Started().Add(10 * time.Millisecond) // no interpreter reads a module sooner
 	if ranBefore {
 		started = time.Time{} // what ran before the exec may have built the code
 	}
 	p.code = t.readCode(c, started)
+}
+
+// codeBehindTitle returns the code of an interpreter that the command runs
+// later, for a process that has overwritten its arguments before they were seen.
+func (t *Tracker) codeBehindTitle(id proc.ID, title string, others map[proc.ID]*process) *code {
+	first, _, _ := strings.Cut(title, " ")
+	if what, _ := builderOf(first, nil); what != "" {
+		return nil
+	}
+	for _, entry := range slices.Backward(t.declared.later) {
+		program := files.Resolve(entry.Program)
+		if !slices.ContainsFunc(id.Images(), func(img proc.Image) bool { return img.Path == program }) {
+			continue
+		}
+		for otherID, other := range others {
+			if other.code != nil && len(other.code.scans) > 0 && sharesCode(id, otherID) {
+				return other.code
+			}
+		}
+		return t.readCode(command{entries: []imports.Entry{entry}}, time.Time{})
+	}
+	return nil
+}
+
+// startDir returns where an interpreter was started. It may have left that directory since.
+func startDir(invocation proc.Invocation, env map[string]string) string {
+	script, _ := scriptOf(filepath.Base(invocation.Args[0]), invocation.Args[1:])
+	if pwd := env["PWD"]; filepath.IsAbs(pwd) && !isRegular(joinPath(invocation.Dir, script)) && isRegular(joinPath(pwd, script)) {
+		return pwd
+	}
+	return invocation.Dir
 }
 
 // invokedInterpreter returns the name by which an interpreter was run. On macOS, python3 becomes
@@ -247,7 +281,7 @@ func sharesCode(id, other proc.ID) bool { return id.Within(other) }
 // covers reports whether an entry has been scanned already.
 func (c *code) covers(entry imports.Entry) bool {
 	return slices.ContainsFunc(c.scans, func(s *scan) bool {
-		return s.entry.Program == entry.Program && len(s.entry.Args) == len(entry.Args) && s.sameTarget(entry)
+		return s.entry.Program == entry.Program && maps.Equal(s.entry.Env, entry.Env) && s.sameTarget(entry)
 	})
 }
 

@@ -28,12 +28,11 @@ const builtins = compound + `
 	[ echo false printf pwd test true
 	builtin declare let local source typeset`
 
-// simpleCommands returns the commands of a script up to its first branch or
-// loop. Each ends before its first word that needs expanding, and one that
-// would change PATH to an unknown value sets it empty.
+// simpleCommands returns the commands of a script as they are written, up to
+// its first loop, case, function or subshell. An "if" and a "fi" are commands of their own.
 func simpleCommands(script string) (commands [][]string) {
 	var words []string
-	cut, redirected := false, false
+	redirected := false
 	for script += "\n"; script != ""; {
 		inCommand := slices.ContainsFunc(words, func(word string) bool { return !isAssignment(word) })
 		switch c := script[0]; {
@@ -49,25 +48,22 @@ func simpleCommands(script string) (commands [][]string) {
 			if len(words) > 0 {
 				commands = append(commands, words)
 			}
-			script, words, cut = script[1:], nil, false
+			script, words = script[1:], nil
 		default:
-			word, rest, literal := shellWord(script)
-			if rest == "" { // a substitution, or an unclosed quote
-				rest = script[strings.IndexByte(script, '\n'):]
-			}
-			switch assigns := isAssignment(script) && (!inCommand || words[0] == "export"); {
-			case cut || redirected || !inCommand && word == "exec":
-			case strings.Trim(word, "0123456789") == "" && strings.IndexByte("<>", rest[0]) >= 0:
-			case !inCommand && listed(compound, word):
+			end := rawWordEnd(script)
+			switch word, rest := script[:end], script[end:]; {
+			case rest == "": // an unclosed quote
 				return commands
-			case literal:
+			case redirected || !inCommand && listed("exec then elif else ! time", word):
+			case strings.Trim(word, "0123456789") == "" && strings.IndexByte("<>", rest[0]) >= 0:
+			case !inCommand && listed("if fi", word):
+				commands = append(commands, []string{word})
+			case !inCommand && word != "[[" && listed(compound, word):
+				return commands
+			default:
 				words = append(words, word)
-			case assigns && strings.HasPrefix(script, "PATH="):
-				words = append(words, "PATH=")
-			case !assigns:
-				cut = true
 			}
-			script, redirected = rest, false
+			script, redirected = script[end:], false
 		}
 	}
 	return commands

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"runtime"
 	"slices"
 	"strings"
@@ -66,6 +67,8 @@ func TestCommandsLeadToTheirCode(t *testing.T) {
 		"web/run":  "#!" + p.at("bin/sh") + "\nset -e\ncd \"$(dirname \"$0\")\" # here\nexport A=$B\nexec python3 app.py 2>&1\n",
 		"outer":    "#!bin/sh\n. ./settings\nexec web/run \"$@\"\n",
 		"loop":     "#!bin/sh\n./loop\nwhile true; do ./outer; done\n",
+		"web/self": "#!bin/sh\nDIR=\"$(cd -- \"$(dirname \"${BASH_SOURCE[0]}\")\" >/dev/null && pwd)\"\nif [ -f x ]; then\n source \"$DIR/serve\"\nfi\n",
+		"pass":     "#!bin/sh\nexec python3 \"$@\"\n", "bin/nice": "", "bin/gunicorn": "#!bin/python3",
 		"cmd/m.go": "", "go.mod": "", "node_modules/x/a.js": "", "src/a.js": "",
 	} {
 		p.write(name, contents)
@@ -79,7 +82,13 @@ func TestCommandsLeadToTheirCode(t *testing.T) {
 		{"web/run", "bin/python3 web/app.py web/util.py", ""},
 		{"./outer", "settings web/run", ""},
 		{"./loop", "", ""},
-		{"cd $X && python3 app.py", "", ""},
+		{"cd $(where) && python3 app.py", "", ""},
+		{"PYTHONPATH=$PWD/lib:$PYTHONPATH python3 -m ${M:-more}", "lib/more.py", ""},
+		{"gunicorn -w $(nproc) app:app", "app.py util.py", ""},
+		{"web/self", "web/serve", ""},
+		{"./pass app.py", "app.py bin/python3 util.py", ""},
+		{"nice -n 5 ./pass app.py", "app.py bin/python3 pass util.py", ""},
+		{"if [ $A ]; then D=web; fi; cd $D; python3 app.py", "", ""},
 		{"make && web/serve", "", "cmd/**/*.go"},
 		{"ruby app.rb", "", "*.rb"},
 		{"go run ./cmd", "", "cmd/**/*.go go.mod"},
@@ -128,6 +137,39 @@ func TestInterpretersThatHideHowTheyWereRun(t *testing.T) {
 			t.Errorf("%s: %s is not among %q", name, c.file, files)
 		}
 	}
+}
+
+func TestProcessesShowWhatTheCommandDoesNot(t *testing.T) {
+	self, err := os.Executable()
+	must(t, err)
+	for line, invocation := range map[string]proc.Invocation{
+		"PYTHONPATH=$(find) python3 app.py":    {Args: []string{"python3", "app.py"}, Env: []string{"PYTHONPATH=lib"}},
+		"sh -V; PYTHONPATH=lib python3 app.py": {Args: []string{"a title"}},
+		"while :; do leaves its dir; done":     {Args: []string{"python3", "app.py"}, Env: []string{"PYTHONPATH=lib"}, Dir: "lib"},
+	} {
+		p := newProject(t, "sh", "-c", line)
+		for name, contents := range map[string]string{"bin/sh": "", "app.py": "import util", "lib/util.py": ""} {
+			p.write(name, contents)
+		}
+		p.link("bin/python3", self)
+		invocation.Dir, invocation.Env = filepath.Join(p.dir, invocation.Dir), append(invocation.Env, "PATH="+p.Path, "PWD="+p.dir)
+		tracker, running := p.track(), &process{}
+		tracker.sampleCode(proc.Self(), running, invocation, nil)
+		tracker.processes = map[proc.ID]*process{proc.Self(): running}
+		if files := tracker.compare(true).Files; files[p.at("lib/util.py")] == "" {
+			t.Errorf("%s: the module is not among %q", line, files)
+		}
+	}
+}
+
+func TestAnotherMainIsAChange(t *testing.T) {
+	p := newProject(t, "node", ".")
+	for name, contents := range map[string]string{"bin/node": "", "package.json": `{"main": "a.js"}`, "a.js": "require('./b')", "b.js": ""} {
+		p.write(name, contents)
+	}
+	tracker := p.track()
+	p.write("package.json", `{"main": "b.js"}`)
+	p.expectChanges(tracker, "the module a.js is no longer imported")
 }
 
 func TestLibraryReplacedBeforeTheFirstLook(t *testing.T) {
@@ -221,6 +263,7 @@ func FuzzSimpleCommands(f *testing.F) {
 			if len(words) == 0 {
 				t.Errorf("%q has an empty command", script)
 			}
+			shellState{dir: "/"}.words(words)
 		}
 	})
 }

@@ -37,7 +37,9 @@ type Entry struct {
 }
 
 // Variables are those that decide what an interpreter imports.
-func Variables() []string { return []string{"FLASK_APP", "HOME", "NODE_PATH", "PYTHONPATH"} }
+func Variables() []string {
+	return []string{"FLASK_APP", "HOME", "NODE_OPTIONS", "NODE_PATH", "PYTHONPATH"}
+}
 
 // Supports reports whether Scan knows the language of an interpreter.
 func Supports(program string) bool { return isPython(program) || isNode(program) }

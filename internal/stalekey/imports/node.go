@@ -22,7 +22,7 @@ func scanNode(s *scanner) {
 	n := &node{scanner: s, listed: map[string]bool{}}
 	dir := s.entry.Dir
 	script, options := nodeTarget(s.entry.Args)
-	for _, name := range optionValues(options, "-r", "--require", "--import", "--loader", "--experimental-loader", "--preload") {
+	for _, name := range optionValues(append(strings.Fields(s.entry.Env["NODE_OPTIONS"]), options...), "-r", "--require", "--import", "--loader", "--experimental-loader", "--preload") {
 		n.follow(dir, name)
 	}
 	if code := optionValues(options, "-e", "--eval", "-p", "--print"); len(code) > 0 {
@@ -98,14 +98,20 @@ func (n *node) follow(dir, name string) {
 		}
 		n.add(n.resolve(absolute(dir, name)))
 	case name[0] == '#':
-		for ; dir != "/" && !n.stat(dir+"/package.json").IsFile(); dir = filepath.Dir(dir) {
-		}
-		n.addTargets(dir, name)
+		n.addTargets(n.nearest(dir, "package.json"), name)
 	case strings.HasPrefix(name, "@/") || strings.HasPrefix(name, "~"):
 		n.gap("the modules imported through an alias such as "+name[:strings.IndexByte(name+"/", '/')], n.entry.Dir)
 	default:
 		n.followPackage(dir, name)
 	}
+}
+
+// nearest returns dir or the first directory above it that has a file, or else "/".
+func (n *node) nearest(dir, file string) string {
+	for dir != filepath.Dir(dir) && !n.stat(dir+"/"+file).IsFile() {
+		dir = filepath.Dir(dir)
+	}
+	return dir
 }
 
 // realDir resolves the links in dir if that changes what ".." means.
@@ -169,6 +175,39 @@ func (n *node) followPackage(dir, name string) {
 			n.add(n.resolve(path))
 		}
 	}
+	if root := n.nearest(dir, "package.json"); slices.Contains(n.targets(root, "name"), pkg) {
+		n.addTargets(root, "."+name[len(pkg):]) // a package may import itself
+	}
+	if config := filepath.Join(n.nearest(dir, "tsconfig.json"), "tsconfig.json"); n.stat(config).IsFile() && n.isAlias(config, name) {
+		n.gap("the modules imported through the aliases in "+config, filepath.Dir(config))
+	}
+}
+
+// isAlias reports whether "paths" or "baseUrl" in a tsconfig.json applies to a name.
+func (n *node) isAlias(config, name string) bool {
+	if file, isModule := n.Files[config]; isModule && file.Err == nil {
+		return false // the cache holds one result for a file
+	}
+	parsed, _ := n.parse(config, typeScriptAliases) // TypeScript cannot read it either
+	return len(lookup(parsed.Names, name)) > 0 || slices.ContainsFunc(lookup(parsed.Names, "baseUrl"), func(base string) bool {
+		return n.resolve(filepath.Join(filepath.Dir(config), base, name)) != ""
+	})
+}
+
+// typeScriptAliases returns names and values: "baseUrl", and the first target of each of "paths".
+// The file may have comments, so it is not read as JSON.
+func typeScriptAliases(text string) (pairs []string) {
+	t := nodeTokens(text)
+	for i, inPaths := 0, false; i < len(t); i++ {
+		name, _ := t.literal(i)
+		inPaths = name == "paths" || inPaths && !t.is(i, "}")
+		if value, ok := t.literal(i + 2); ok && name == "baseUrl" {
+			pairs = append(pairs, name, value)
+		} else if value, ok := t.literal(i + 3); ok && inPaths && t.is(i+1, ":", "[") {
+			pairs = append(pairs, name, value)
+		}
+	}
+	return pairs
 }
 
 // addPackagesAbove adds the packages that a file in dir can import, and returns
@@ -180,6 +219,9 @@ func (n *node) addPackagesAbove(dir string) (found []string) {
 			if found = append(found, modules); !n.listed[modules] {
 				n.listed[modules] = true
 				n.addPackages(modules, "")
+				if n.isDir(modules + "/.pnpm") { // pnpm links the indirect dependencies there
+					n.addPackages(modules+"/.pnpm/node_modules", "")
+				}
 			}
 		}
 		if dir == filepath.Dir(dir) {
@@ -239,15 +281,15 @@ func lookup(pairs []string, name string) (values []string) {
 	return values
 }
 
-// packageTargets flattens a package.json into names and values: "version",
+// packageTargets flattens a package.json into names and values: "name", "version",
 // "main", and the subpaths of "exports" and "imports".
 func packageTargets(text string) []string {
 	var manifest struct {
-		Version, Main    string
-		Exports, Imports any // a string, a list, or a map by subpath or condition
+		Name, Version, Main string
+		Exports, Imports    any // a string, a list, or a map by subpath or condition
 	}
 	_ = json.Unmarshal([]byte(text), &manifest) // what it could read still counts
-	pairs := []string{"version", manifest.Version}
+	pairs := []string{"name", manifest.Name, "version", manifest.Version}
 	if manifest.Main != "" {
 		pairs = append(pairs, "main", manifest.Main)
 	}

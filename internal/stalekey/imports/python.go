@@ -16,7 +16,11 @@ type python struct {
 	path []string
 	// external holds the top-level names that are not found in path.
 	external map[string]bool
-	exports  map[string][]string // each package's __all__, by its __init__.py
+	// missing holds those imports in full, to try again if path grows.
+	missing []string
+	// config is a server's own settings, which are not its application.
+	config  string
+	exports map[string][]string // each package's __all__, by its __init__.py
 }
 
 // servers import a module that their arguments name.
@@ -25,9 +29,17 @@ var servers = []string{
 	"quart", "sanic", "streamlit", "uvicorn", "waitress", "waitress-serve",
 }
 
+// runners run a script or a module that their arguments name.
+var runners = []string{"cProfile", "coverage", "debugpy", "memray", "pdb", "profile", "pyinstrument", "scalene", "trace"}
+
 func scanPython(s *scanner) {
 	p := &python{scanner: s, external: map[string]bool{}, exports: map[string][]string{}}
 	option, value, args := pythonTarget(s.entry.Args)
+	if slices.Contains(runners, filepath.Base(value)) {
+		if i := slices.IndexFunc(args, func(arg string) bool { return arg == "-m" || strings.HasSuffix(arg, ".py") }); i >= 0 {
+			option, value, args = pythonTarget(args[i:])
+		}
+	}
 	script := ""
 	p.path = []string{s.entry.Dir}
 	if option == "" && value != "" {
@@ -45,7 +57,10 @@ func scanPython(s *scanner) {
 	for _, dir := range filepath.SplitList(s.entry.Env["PYTHONPATH"]) {
 		p.path = append(p.path, absolute(s.entry.Dir, dir))
 	}
-	inVirtualenv := p.addVirtualenv()
+	var sites []string
+	if !p.addVirtualenv() {
+		sites = p.addGlobalSites()
+	}
 
 	switch {
 	case option == "-c":
@@ -57,30 +72,54 @@ func scanPython(s *scanner) {
 	case script != "" && s.isFile(script):
 		p.add(script)
 	}
-	if installed || option == "-m" && p.external[tool] {
+	isTool := installed || option == "-m" && p.external[tool]
+	if isTool {
 		p.addApplication(tool, args)
 	} else {
 		p.addNamedModules(args)
 	}
-	for i := 0; i < len(s.queue); i++ {
-		s.queue[i]()
-	}
-	s.queue = nil
+	p.followAll()
+	p.addGlobalPackages(sites)
 	for _, framework := range []string{"celery", "django"} {
 		if p.external[framework] {
 			s.gap("the modules that "+framework+" imports by name", s.entry.Dir)
 		}
 	}
-	if installed && len(s.modules()) <= 1 {
+	// The standard library's modules, such as http.server, import none of the project's.
+	if isTool && (installed || slices.Contains(servers, tool) || p.hasPackage(tool)) && !p.hasModuleBesides(script, p.config) {
 		s.gap("the project's modules that "+tool+" imports", s.entry.Dir)
-	}
-	if !inVirtualenv {
-		p.addGlobalPackages()
 	}
 }
 
-func (s *scanner) modules() []string {
-	return slices.DeleteFunc(slices.Collect(maps.Keys(s.Files)), func(path string) bool { return s.Files[path].Package != "" })
+// followAll empties the queue. One module may add to sys.path for the imports of another.
+func (p *python) followAll() {
+	for len(p.queue) > 0 {
+		known := len(p.path)
+		for i := 0; i < len(p.queue); i++ {
+			p.queue[i]()
+		}
+		if p.queue = nil; len(p.path) > known {
+			missing := p.missing
+			p.missing = nil
+			clear(p.external)
+			for _, name := range missing {
+				p.follow("", name)
+			}
+		}
+	}
+}
+
+func (p *python) hasPackage(name string) bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(p.Files)), func(f File) bool { return strings.EqualFold(f.Package, name) })
+}
+
+func (p *python) hasModuleBesides(paths ...string) bool {
+	for path, file := range p.Files {
+		if file.Package == "" && !slices.Contains(paths, path) {
+			return true
+		}
+	}
+	return false
 }
 
 // pythonTarget returns what an interpreter runs: "-m" or "-c" with its value,
@@ -121,7 +160,9 @@ func (p *python) addNamedModules(args []string) {
 func (p *python) addApplication(tool string, args []string) {
 	dir := p.entry.Dir
 	for _, value := range optionValues(args, "--chdir", "--app-dir", "--workdir", "--working-dir") {
-		dir = absolute(dir, value)
+		if p.isDir(absolute(dir, value)) { // a running server is there already
+			dir = absolute(dir, value)
+		}
 	}
 	p.path = slices.Insert(p.path, 0, dir)
 	for _, value := range optionValues(args, "--pythonpath") {
@@ -141,8 +182,9 @@ func (p *python) addApplication(tool string, args []string) {
 		}
 	}
 	switch {
-	case tool == "gunicorn" && len(optionValues(args, "-c", "--config")) == 0:
-		targets = append(targets, filepath.Join(p.entry.Dir, "gunicorn.conf.py"))
+	case tool == "gunicorn":
+		p.config = absolute(p.entry.Dir, append(optionValues(args, "-c", "--config"), "gunicorn.conf.py")[0])
+		targets = append(targets, p.config)
 	case tool == "flask" && len(targets) == 0:
 		targets = []string{cmp.Or(p.entry.Env["FLASK_APP"], p.firstModule(dir, "wsgi", "app"))}
 	case tool == "fastapi" && len(targets) == 0:
@@ -208,21 +250,28 @@ func (p *python) follow(from, name string) {
 		p.descend([]string{filepath.Dir(dir)}, append([]string{filepath.Base(dir)}, strings.Split(rest, ".")...))
 	default:
 		if names := strings.Split(name, "."); !p.descend(p.path, names) {
-			p.external[names[0]] = true
+			p.external[names[0]], p.missing = true, append(p.missing, name)
 		}
 	}
 }
 
 // addSearchPath adds the directories that a file may have put into sys.path.
 func (p *python) addSearchPath(from, dir string) {
-	here := filepath.Dir(from)
-	for _, base := range []string{here, filepath.Dir(here), p.entry.Dir} {
-		if guess := absolute(base, dir); !slices.Contains(p.path, guess) && p.isDir(guess) {
+	here, known := filepath.Dir(from), false
+	for _, base := range []string{here, filepath.Dir(here), p.entry.Dir, filepath.Dir(filepath.Dir(here))} {
+		guess := absolute(base, dir)
+		if slices.Contains(p.path, guess) {
+			known = true
+		} else if p.stat(guess).IsDir() {
 			p.path = append(p.path, guess)
-			return
+			// Without a name, it may be any directory above.
+			if dir != "" || base == p.entry.Dir || !strings.HasPrefix(base, p.entry.Dir+"/") {
+				return
+			}
+			known = true
 		}
 	}
-	if dir == "" {
+	if !known {
 		p.gap("the modules in the directory that "+from+" adds to sys.path", p.entry.Dir)
 	}
 }

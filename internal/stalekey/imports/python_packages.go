@@ -10,7 +10,8 @@ import (
 )
 
 // addVirtualenv adds the packages of the interpreter's virtualenv, if it has
-// one, and puts those installed as editable on the search path.
+// one, and puts those installed as editable on the search path. It reports
+// whether those are all that the interpreter can import.
 func (p *python) addVirtualenv() bool {
 	root := filepath.Dir(filepath.Dir(p.entry.Program))
 	if !p.stat(filepath.Join(root, "pyvenv.cfg")).IsFile() {
@@ -23,16 +24,22 @@ func (p *python) addVirtualenv() bool {
 			p.addEditable(site, name)
 		}
 	}
-	return true
+	config, _ := p.parse(root+"/pyvenv.cfg", func(text string) []string { // the interpreter cannot read it either
+		if strings.Contains(text, "include-system-site-packages = true") {
+			return []string{"system"}
+		}
+		return nil
+	})
+	return len(config.Names) == 0
 }
 
-// addGlobalPackages adds the installed packages that the program imports by
-// name. Outside a virtualenv, the others belong to other programs.
-func (p *python) addGlobalPackages() {
+// addGlobalSites returns the directories of packages outside a virtualenv, and
+// puts those installed as editable on the search path.
+func (p *python) addGlobalSites() (sites []string) {
 	program, err := filepath.EvalSymlinks(p.entry.Program)
 	version := filepath.Base(program)
-	if err != nil || len(p.external) == 0 || !strings.Contains(version, ".") {
-		return
+	if err != nil || !strings.Contains(version, ".") {
+		return nil
 	}
 	prefix := filepath.Dir(filepath.Dir(program))
 	for _, site := range []string{
@@ -44,12 +51,51 @@ func (p *python) addGlobalPackages() {
 		if !filepath.IsAbs(site) {
 			continue
 		}
+		sites = append(sites, site)
+		for _, name := range slices.Sorted(maps.Keys(p.list(site))) {
+			p.addEditable(site, name)
+		}
+	}
+	return sites
+}
+
+// addGlobalPackages adds the installed packages that the program imports.
+// Outside a virtualenv, the others belong to other programs.
+func (p *python) addGlobalPackages(sites []string) {
+	for _, site := range sites {
+		unmatched := map[string]bool{}
+		for name := range p.external {
+			if p.isDir(site+"/"+name) || p.isFile(site+"/"+name+".py") {
+				unmatched[name] = true
+			}
+		}
 		for name := range p.list(site) {
-			if pkg, _, _ := strings.Cut(name, "-"); p.external[strings.ToLower(pkg)] {
+			if pkg, _, versioned := strings.Cut(name, "-"); versioned && p.external[strings.ToLower(pkg)] {
+				p.addPackage(site, name)
+				delete(unmatched, strings.ToLower(pkg))
+			}
+		}
+		if len(unmatched) == 0 {
+			continue
+		}
+		for name := range p.list(site) { // yaml comes from PyYAML
+			if slices.ContainsFunc(p.modulesOf(site, name), func(module string) bool { return unmatched[module] }) {
 				p.addPackage(site, name)
 			}
 		}
 	}
+}
+
+// modulesOf returns the top-level modules of the package whose metadata is at name.
+func (p *python) modulesOf(site, name string) []string {
+	if ext := filepath.Ext(name); ext != ".dist-info" && ext != ".egg-info" {
+		return nil
+	}
+	parsed, err := p.parse(filepath.Join(site, name, "top_level.txt"), strings.Fields)
+	if err != nil {
+		parsed, _ = p.parse(filepath.Join(site, name, "RECORD"), recordSum) // it may have neither
+	}
+	return parsed.Names
 }
 
 // addPackage adds the package whose metadata is at name, if it is one.
@@ -63,18 +109,28 @@ func (p *python) addPackage(site, name string) {
 	record := filepath.Join(site, name, "RECORD")
 	parsed, _ := p.parse(record, recordSum) // without one, the version alone counts
 	path := filepath.Join(site, strings.ToLower(pkg)+ext)
-	p.Files[path] = File{Package: pkg, Version: version, Sum: p.Files[path].Sum + name + strings.Join(parsed.Names, ""), Stamp: p.stat(record)}
+	// A broken upgrade leaves two versions, which come in any order.
+	sums := append(strings.Fields(p.Files[path].Sum), name+strings.Join(parsed.Names[:min(1, len(parsed.Names))], ""))
+	slices.Sort(sums)
+	p.Files[path] = File{Package: pkg, Version: version, Sum: strings.Join(slices.Compact(sums), " "), Stamp: p.stat(record)}
 }
 
 // recordSum hashes the lines of a RECORD that describe a package's own code,
-// which are the same whenever and however the same wheel is installed.
+// which are the same whenever and however the same wheel is installed. The
+// package's top-level modules follow the hash.
 func recordSum(text string) []string {
 	lines := slices.DeleteFunc(strings.Fields(text), func(line string) bool {
 		return strings.HasPrefix(line, "../") || strings.Contains(line, ".dist-info/") || strings.Contains(line, ".pyc,")
 	})
 	slices.Sort(lines)
 	sum := sha256.Sum256([]byte(strings.Join(lines, "\n")))
-	return []string{hex.EncodeToString(sum[:12])}
+	names := []string{hex.EncodeToString(sum[:12])}
+	for _, line := range lines {
+		if end := strings.IndexAny(line, "/.,"); end > 0 {
+			names = append(names, line[:end])
+		}
+	}
+	return slices.Compact(names)
 }
 
 // addEditable reads the two files by which "pip install -e" points to a project.

@@ -10,7 +10,8 @@ import (
 // a module.
 func pythonImports(text string) []string {
 	var names []string
-	skipBelow := -1 // the indentation of an "if TYPE_CHECKING:", whose block never runs
+	paths := map[string][]string{} // the literals that each variable was made from
+	skipBelow := -1                // the indentation of an "if TYPE_CHECKING:", whose block never runs
 	pythonLines(text, func(indent int, line tokens) {
 		if skipBelow >= 0 && indent > skipBelow {
 			return
@@ -20,7 +21,13 @@ func pythonImports(text string) []string {
 			skipBelow = indent
 			return
 		}
+		if line.is(1, "=") && len(line) < maxPathTokens {
+			paths[line[0].text] = pathParts(line[2:], paths)
+		}
 		for i := range line {
+			if editsSearchPath(line, i) {
+				names = append(names, addedPath+strings.Join(pathParts(line[i:], paths), "/"))
+			}
 			names = append(names, pythonImportsAt(line, i)...)
 		}
 	})
@@ -56,38 +63,63 @@ func pythonImportsAt(line tokens, i int) (names []string) {
 		}
 	case "import_module", "__import__", "run_module":
 		if line.is(i+1, "(") && !line.is(i-1, "def") {
-			return []string{line.argument(i + 2)}
+			name := line.argument(i + 2)
+			if line.is(i+4, "package", "=") {
+				i += 2
+			}
+			if pkg := line.argument(i + 4); word == "import_module" && strings.HasPrefix(name, ".") && !line.is(i+4, "__package__") {
+				if pkg != dynamic && !strings.HasPrefix(name, "..") {
+					return []string{pkg + name}
+				}
+				return []string{name, dynamic}
+			}
+			return []string{name}
 		}
-	case "spec_from_file_location", "SourceFileLoader", "run_path":
+	case "from_object", "config_from_object", "import_string": // they also take an object
+		if name := line.argument(i + 2); line.is(i+1, "(") && name != dynamic {
+			return []string{strings.ReplaceAll(name, ":", ".")}
+		}
+	case "from_pyfile", "spec_from_file_location", "SourceFileLoader", "run_path":
 		if line.is(i+1, "(") {
 			return []string{dynamic}
 		}
-	case "run": // uvicorn.run("main:app")
-		if target, ok := line.literal(i + 2); ok && line.is(i+1, "(") && applicationModule(target) != "" {
-			return []string{applicationModule(target)}
+	case "run", "Config", "Granian", "wsgi_app": // uvicorn.run("main:app"), and gunicorn's setting
+		if line.is(i+1, "(") && line.is(i+3, "=") {
+			i += 2
 		}
-	case "path":
-		if line.is(i-2, "sys", ".") && (line.is(i+1, ".", "insert") || line.is(i+1, ".", "append") || line.is(i+1, ".", "extend")) {
-			return []string{searchPathEdit(line[i:])}
+		if target, ok := line.literal(i + 2); ok && (line.is(i+1, "(") || line.is(i+1, "=")) && applicationModule(target) != "" {
+			return []string{applicationModule(target)}
 		}
 	}
 	return names
+}
+
+func editsSearchPath(line tokens, i int) bool {
+	if !line.is(i, "sys", ".", "path") {
+		return line.is(i, "addsitedir", "(")
+	}
+	return line.is(i+3, ".", "insert") || line.is(i+3, ".", "append") || line.is(i+3, ".", "extend") ||
+		i == 0 && (line.is(3, "+", "=") || line.is(3, "=", "[") || line.is(3, "[", ":", "0") || line.is(3, "[", "0", ":"))
 }
 
 // addedPath prefixes a directory that a file adds to sys.path. It sorts before
 // any import.
 const addedPath = "+"
 
-// searchPathEdit guesses the directory in a call such as sys.path.insert from
-// its literals, as in os.path.join(os.path.dirname(__file__), "lib").
-func searchPathEdit(call tokens) string {
-	var parts []string
-	for _, t := range call {
+// maxPathTokens bounds the expressions that are taken for a path.
+const maxPathTokens = 64
+
+// pathParts guesses a directory from the literals in an expression and its
+// variables, as in os.path.join(os.path.dirname(__file__), "lib").
+func pathParts(expression tokens, variables map[string][]string) (parts []string) {
+	for i, t := range expression {
 		if t.literal {
 			parts = append(parts, t.text)
+		} else if !expression.is(i-1, ".") && len(parts) < maxPathTokens {
+			parts = append(parts, variables[t.text]...)
 		}
 	}
-	return addedPath + strings.Join(parts, "/")
+	return parts[:min(len(parts), maxPathTokens)]
 }
 
 // importList reads "a.b as c, d", perhaps in brackets.
