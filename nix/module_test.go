@@ -56,6 +56,11 @@ func TestEveryKeyIsADocumentedOption(t *testing.T) {
 			compare(path+"."+name, key, o.Options[name])
 		}
 	}
+	for table := range root.Properties {
+		if options[table+"s"].Description == "" {
+			t.Errorf("the manifest's table %q has no documented option", table)
+		}
+	}
 	compare("daemons.<name>", root.Definitions["daemon"], options["daemons"])
 	compare("tasks.<name>", root.Definitions["task"], options["tasks"])
 }

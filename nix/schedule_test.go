@@ -2,6 +2,7 @@ package nix
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/sys/schedule"
+	"github.com/toolctl-dev/toolctl/internal/testing/nixtest"
 	"github.com/toolctl-dev/toolctl/internal/testing/testenv"
 )
 
@@ -46,26 +48,65 @@ func TestSchedulesAreTranslatedAsByToolctl(t *testing.T) {
 	}
 }
 
+func TestScheduleFromADevShellSurvivesGarbageCollection(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	m.write(m.home+"/toolctl.toml", "[task.tick]\ncommand = ['tick']\nschedule = 'every 1s'\n")
+	m.t.Cleanup(func() {
+		m.toolctl("stop")
+		m.check(os.Remove(m.home + "/toolctl.toml"))
+	})
+	tick := m.Build(nixtest.Package{Name: "tick", Files: map[string]string{"bin/tick": "#!/bin/sh\necho >>runs\n"}})
+	m.must(m.try("sh", "-c", `PATH=$0/bin:$PATH exec "$1" start --backend detached`, tick, testenv.Bin("toolctl")))
+	testenv.Eventually(t, "a run has ended", func() error {
+		if status := m.toolctl("status", "--json", "tick"); !strings.Contains(status, "succeeded") {
+			return errors.New(status)
+		}
+		return nil
+	})
+	m.GC()
+	if _, err := os.Stat(tick); err != nil {
+		t.Fatalf("between two runs its program is not protected: %v", err)
+	}
+	m.toolctl("stop")
+	m.GC()
+	if _, err := os.Stat(tick); err == nil {
+		t.Error("after a stop its program is still protected")
+	}
+}
+
 func TestScheduleUnderSystemd(t *testing.T) {
 	m := newMachine(t)
 	m.useSystemd()
 	s, runs := &switcher{machine: m, backend: "systemd"}, m.home+"/runs"
-	switchTo := func(tasks string) {
+	switchTo := func(tasks string) string {
 		t.Helper()
 		next := m.must(m.homeManager([]string{"nix-build", "--no-out-link"}, false, "generation", "{ enable = true; tasks = {"+tasks+"}; }"))
-		if out := s.activate(next); strings.Contains(out, "warning: toolctl") || strings.Contains(out, "failed to start") {
+		out := s.activate(next)
+		if strings.Contains(out, "could not") || strings.Contains(out, "failed to start") {
 			t.Fatal("the switch complained")
 		}
+		return out
 	}
 	task := func(schedule string) string {
 		return fmt.Sprintf(`tick = { command = [ "/bin/sh" "-c" "echo >>$0" %s ]; schedule = %q; };`, quote(runs), schedule)
 	}
 
+	old := m.home + "/.config/toolctl/conf.d/old.toml"
+	m.write(old, "[task.tick]\ncommand = 'true'\nschedule = '@yearly'\n")
+	m.must(m.try("env", "XDG_RUNTIME_DIR="+os.Getenv("XDG_RUNTIME_DIR"), testenv.Bin("toolctl"), "start", "--backend", "systemd", "tick"))
+	m.check(os.Remove(old))
+
 	switchTo(task("0 0 29 2 *"))
+	if timers := m.systemctl("list-timers", "--no-legend", "toolctl-tick*"); strings.Count(timers, ".timer") != 1 {
+		t.Errorf("the module's timer has not replaced that of a start:\n%s", timers)
+	}
 	if status := m.toolctl("status", "--json", "tick"); !strings.Contains(status, "-02-29T00:00:00") || strings.Contains(status, "last_run") {
 		t.Fatalf("the status is %s", status)
 	}
-	switchTo(task("every 1s"))
+	if out := switchTo(task("every 1s") + `tick.systemd.Service.WorkingDirectory = "/";`); !strings.Contains(out, "warning: toolctl: warning: tick sets systemd.Service.WorkingDirectory") {
+		t.Error("the switch did not print the manifest's warning")
+	}
 	testenv.Eventually(t, "it has run twice", func() error {
 		if lines, _ := os.ReadFile(runs); len(lines) < 2 {
 			return fmt.Errorf("it has run %d times", len(lines))

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
@@ -25,7 +26,7 @@ func (s *Supervisor) describeSchedule(ctx context.Context, st *Status) {
 	timer, running := s.in.Timer(ctx, backends), st.KeeperPID != 0
 	st.Schedule = s.spec.Task.Schedule
 	if !timer.Armed {
-		if s.spec.Scheduled() && !running && (st.State != Failed || s.stoppedSince(st.LastRun)) {
+		if s.spec.Scheduled() && !running && (st.State != Failed || s.stoppedSinceFailure()) {
 			st.State, st.Reason = Stopped, ""
 			// Only root removes a system timer, and leaves the account's files alone.
 			if known && !slots.System && !s.isBeingDisarmed() {
@@ -43,7 +44,7 @@ func (s *Supervisor) describeSchedule(ctx context.Context, st *Status) {
 		st.Stale, st.StaleReasons = Stale, []string{fmt.Sprintf("schedule changed from %q to %q", slots.Schedule, cmp.Or(st.Schedule, "none"))}
 		st.Schedule = slots.Schedule
 	}
-	if !running && st.State != Failed {
+	if !running && (st.State != Failed || s.stoppedSinceFailure()) {
 		st.State, st.Reason = Scheduled, ""
 		if slots.Armed.After(st.Since) {
 			st.Since = slots.Armed.Truncate(time.Second)
@@ -58,8 +59,13 @@ func (s *Supervisor) isBeingDisarmed() bool {
 	return lease.Reason == instance.Stop || !known
 }
 
-// stoppedSince reports whether the history ends with a stop after the given time.
-func (s *Supervisor) stoppedSince(t time.Time) bool {
+// stoppedSinceFailure reports whether the history has a stop after the last run.
+func (s *Supervisor) stoppedSinceFailure() bool {
 	events, _ := s.History()
-	return len(events) > 0 && events[len(events)-1].State == Stopped && events[len(events)-1].Time.After(t)
+	for _, event := range slices.Backward(events) {
+		if event.State == Stopped || event.State == Failed || event.State == Running {
+			return event.State == Stopped
+		}
+	}
+	return false
 }

@@ -117,9 +117,9 @@ func (c *catalog) chosenOrRemoved() ([]*daemon, error) {
 		if err != nil {
 			return nil, err
 		}
-		// Otherwise a stop would leave a build running, and an uninstall its unit.
+		// Otherwise a stop would leave a build running or a timer armed, and an uninstall its unit.
 		for _, s := range observe(context.Background(), tasks) {
-			if s.PID != 0 || s.KeeperPID != 0 || s.Installed || len(tasks) == len(c.set.Nearest()) {
+			if s.PID != 0 || s.KeeperPID != 0 || !s.NextRun.IsZero() || s.Installed || len(tasks) == len(c.set.Nearest()) {
 				daemons = append(daemons, s.daemon)
 			}
 		}

@@ -27,13 +27,23 @@ func (d *Daemon) Install(ctx context.Context) ([]string, Outcome, error) {
 		return d.installSchedule(ctx)
 	}
 	if d.spec.Task != nil { // it has no unit, and runs when one that needs it is launched
-		return nil, Outcome{Action: Skipped}, cmp.Or(d.Check(), d.removeOldSchedule(ctx), d.Remember(ctx))
+		err := d.Check()
+		if err == nil {
+			err = d.removeOldSchedule(ctx)
+		}
+		if err == nil {
+			err = d.Remember(ctx)
+		}
+		return nil, Outcome{Action: Skipped}, err
 	}
 	ctx, _ = batchOf(ctx)
 	c := &call{Goal: Goal{Lazy: d.spec.Autostart != toolctl.AutostartLogin}}
 	name, err := d.installBackend()
 	if err == nil {
 		err = d.Check()
+	}
+	if err == nil {
+		err = d.removeOldSchedule(ctx)
 	}
 	starts := d.spec.Autostart != toolctl.AutostartNever
 	if err == nil && starts {

@@ -3,10 +3,7 @@ package execute
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"slices"
-	"syscall"
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/backend"
@@ -15,8 +12,6 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/client/plan"
 	"github.com/toolctl-dev/toolctl/internal/client/timer"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
-	"github.com/toolctl-dev/toolctl/internal/sys/lock"
-	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 	"github.com/toolctl-dev/toolctl/internal/sys/schedule"
 )
 
@@ -39,15 +34,16 @@ func (d *Daemon) armSchedule(ctx context.Context, renew plan.Renewal) (Outcome, 
 		return Outcome{}, err
 	}
 	defer o.end()
+	found, installed := o.in.Installed()
 	switch wanted := o.opts.Backend; {
 	case !a.old.Armed && renew == plan.IfStale:
 		return Outcome{Action: Skipped}, nil
 	case a.old.SystemFile != "":
 		return Outcome{Action: Adopted}, nil
-	case a.old.Installed && cmp.Or(wanted, a.old.Backend) != a.old.Backend:
-		return Outcome{}, fmt.Errorf("it is installed under %s, which would run it too; leave the backend out, or uninstall it first", a.old.Backend)
-	case a.old.Installed:
-		_, outcome, err := o.armInstalled(ctx, a, a.old.Backend, false)
+	case installed && cmp.Or(wanted, found.Backend) != found.Backend:
+		return Outcome{}, fmt.Errorf("it is installed under %s, which would run it too; leave the backend out, or uninstall it first", found.Backend)
+	case installed: // this also stops a transient timer from before something else installed it
+		_, outcome, err := o.armInstalled(ctx, a, found.Backend, false)
 		return outcome, err
 	case a.old.Armed && wanted == "":
 		err = o.use(ctx, a.launch, a.old.Backend, a.old.Why)
@@ -90,6 +86,10 @@ func (d *Daemon) beginArming(ctx context.Context, reason string, recapture bool)
 	if o, err = d.begin(ctx, reason, false); err != nil {
 		return nil, a, err
 	}
+	if err := o.stopFormerDaemon(ctx); err != nil {
+		o.end()
+		return nil, a, err
+	}
 	a.old = o.in.Timer(ctx, o.backends)
 	a.slots, _ = o.dir.Slots()
 	recapture = recapture || !a.old.Armed && !a.old.Installed
@@ -101,6 +101,16 @@ func (d *Daemon) beginArming(ctx context.Context, reason string, recapture bool)
 		a.job.TimeZone = schedule.CallerZone()
 	}
 	return o, a, nil
+}
+
+// stopFormerDaemon stops a daemon whose name now belongs to this task. Each slot would be skipped
+// while it runs.
+func (o *operation) stopFormerDaemon(ctx context.Context) error {
+	last, known := o.dir.Launch()
+	if _, running, _ := o.dir.Holder(); !known || last.Spec.Task != nil || !running && last.Unit == "" {
+		return nil
+	}
+	return o.stopEverything(ctx, "it has become a task")
 }
 
 // rememberNeeds stores the launch of each need that has none, with this caller's environment. The
@@ -160,7 +170,7 @@ func (o *operation) armTransient(ctx context.Context, a arming) (_ Outcome, err 
 		return Outcome{Action: Adopted}, o.storeTaskLaunch(ctx, a)
 	}
 	o.warnOfLimits(a.launch)
-	if err := o.awaitEndOfRun(ctx, a); err != nil {
+	if err := o.awaitEndOfRun(ctx, a.old); err != nil {
 		return Outcome{}, err
 	}
 	if _, running, _ := o.dir.Holder(); !running && !a.old.Armed { // a timer whose name was lost would fire too
@@ -168,22 +178,40 @@ func (o *operation) armTransient(ctx context.Context, a arming) (_ Outcome, err 
 			return Outcome{}, err
 		}
 	}
-	// The unit is stored before it is made, so that a stop finds it even if this caller is killed.
-	if err := cmp.Or(o.storeTaskLaunch(ctx, a), o.stopTimer(ctx, "its schedule has changed"), o.resetSlots(a), o.dir.WriteTimer(armed)); err != nil {
+	if err := o.storeTaskLaunch(ctx, a); err != nil {
 		return Outcome{}, err
 	}
-	bounded, cancel := context.WithTimeout(ctx, o.in.Timeouts.Manager)
-	defer cancel()
+	if err := o.stopTimer(ctx, "its schedule has changed"); err != nil {
+		return Outcome{}, err
+	}
 	a.job.Launch = a.next
-	if err = a.manager.Create(bounded, armed.Unit, a.job, true); err == nil && !a.Can.Units {
-		armed.Resident = o.backends.Inspect(ctx, backend.Unit{Backend: armed.Backend}).Child
-		err = o.dir.WriteTimer(armed)
+	if err = o.resetSlots(a); err == nil {
+		err = o.createTimer(ctx, armed, a.job)
 	}
 	if err != nil {
-		return Outcome{}, errors.Join(err, o.disarm(context.WithoutCancel(ctx), "its timer could not be armed"))
+		return Outcome{}, o.undoTransient(ctx, a, err)
 	}
 	o.noteArmed()
 	return a.outcome(), nil
+}
+
+// createTimer makes a timer that is not installed.
+func (o *operation) createTimer(ctx context.Context, t instance.Timer, job backend.Job) error {
+	manager, err := o.backends.Manager(ctx, t.Backend)
+	if err != nil {
+		return err
+	}
+	// The unit is stored before it is made, so that a stop finds it even if this caller is killed.
+	if err := o.dir.WriteTimer(t); err != nil {
+		return err
+	}
+	bounded, cancel := context.WithTimeout(ctx, o.in.Timeouts.Manager)
+	defer cancel()
+	if err := manager.Create(bounded, t.Unit, job, true); err != nil || registry.Get(t.Backend).Units {
+		return err
+	}
+	t.Resident = o.backends.Inspect(ctx, backend.Unit{Backend: t.Backend}).Child
+	return o.dir.WriteTimer(t)
 }
 
 // armInstalled brings the installed units up to date, unless something else manages them, and arms them.
@@ -191,7 +219,7 @@ func (o *operation) armInstalled(ctx context.Context, a arming, name string, ins
 	if err := o.use(ctx, a.launch, name, "it is installed"); err != nil {
 		return nil, Outcome{}, noManager(name, err)
 	}
-	found, wasInstalled := o.in.Installed()
+	found, _ := o.in.Installed()
 	writes := installing || found.Ours
 	if !writes {
 		a.job.TimeZone = ""
@@ -210,7 +238,7 @@ func (o *operation) armInstalled(ctx context.Context, a arming, name string, ins
 	if a.unchanged() && a.old.Installed && len(change.Paths) == 0 && !o.dir.InstallInterrupted() {
 		return nil, Outcome{Action: Adopted}, o.storeTaskLaunch(ctx, a)
 	}
-	if err := o.awaitEndOfRun(ctx, a); err != nil {
+	if err := o.awaitEndOfRun(ctx, a.old); err != nil {
 		return nil, Outcome{}, err
 	}
 	if installing || len(change.Paths) > 0 || writes && o.dir.InstallInterrupted() {
@@ -219,37 +247,30 @@ func (o *operation) armInstalled(ctx context.Context, a arming, name string, ins
 		}
 	}
 	found, _ = o.in.Installed()
-	err = cmp.Or(o.storeTaskLaunch(ctx, a), o.stopTimer(ctx, "its schedule has changed"), o.resetSlots(a))
+	if err = o.storeTaskLaunch(ctx, a); err == nil {
+		err = cmp.Or(o.stopTimer(ctx, "its schedule has changed"), o.resetSlots(a))
+	}
 	if err == nil {
 		err = a.manager.Start(bounded, found.Unit, true)
 	}
-	if err != nil && change.Undo != nil {
-		undo, cancel := context.WithTimeout(context.WithoutCancel(ctx), o.in.Timeouts.Manager)
-		defer cancel()
-		if !wasInstalled {
-			o.dir.RemoveSlots()
-		}
-		return nil, Outcome{}, backend.Undone(fmt.Errorf("%w; the install was rolled back", err), change.Undo(undo))
-	} else if err != nil {
-		return nil, Outcome{}, err
+	if err == nil {
+		err = a.checkArmed(bounded, found.Unit)
+	}
+	if err != nil {
+		return nil, Outcome{}, o.undoInstall(ctx, a, change, err)
 	}
 	o.dir.EndInstall()
 	o.noteArmed()
 	return change.Paths, a.outcome(), nil
 }
 
-// awaitEndOfRun comes before a timer is replaced, since that would end the run that it has started.
-func (o *operation) awaitEndOfRun(ctx context.Context, a arming) error {
-	if _, running, _ := o.dir.Holder(); !running || !a.old.Armed {
-		return nil
+// checkArmed catches a timer that the manager accepts, but that does not start the task's unit.
+func (a arming) checkArmed(ctx context.Context, unit string) error {
+	state, err := a.manager.Inspect(ctx, unit)
+	if err == nil && !state.Listening {
+		return fmt.Errorf("%s has no active timer; check the task's settings for %s", unit, a.next.Backend)
 	}
-	o.progress("waiting for its run to finish (up to %s)", o.spec.StopTimeout)
-	bounded, cancel := context.WithTimeout(ctx, o.spec.StopTimeout)
-	defer cancel()
-	if lock.AwaitFree(bounded, o.dir.InstanceLock()) != nil {
-		return cmp.Or(ctx.Err(), errors.New("it is running, and a new timer would end that run; try again once it has finished, or stop it first"))
-	}
-	return nil
+	return err
 }
 
 // storeTaskLaunch stores what each run is made from. It keeps the unit of a run that a client has started.
@@ -276,81 +297,4 @@ func (o *operation) resetSlots(a arming) error {
 
 func (o *operation) noteArmed() {
 	o.dir.Note(instance.Event{State: instance.Scheduled, Reason: fmt.Sprintf("the schedule %q was armed", o.spec.Task.Schedule)})
-}
-
-// removeOldSchedule removes the timer of a task whose Spec has lost its schedule.
-func (d *Daemon) removeOldSchedule(ctx context.Context) error {
-	if d.spec.Task == nil {
-		return nil
-	}
-	found, installed := d.in.Installed()
-	if _, armed := d.dir.Slots(); !armed && !found.Ours {
-		return nil
-	}
-	o, err := d.begin(ctx, instance.Stop, false)
-	if err != nil {
-		return err
-	}
-	defer o.end()
-	if installed && found.Ours {
-		_, err = o.uninstall(ctx)
-		return err
-	}
-	return o.disarm(ctx, "its schedule was removed")
-}
-
-// disarm stops the instance's timer and the run that it has started, and forgets its slots. It does so
-// whatever the Spec says now, since that may have lost its schedule.
-func (o *operation) disarm(ctx context.Context, reason string) error {
-	if _, path := o.in.SystemTimer(); path != "" {
-		o.opts.Logger.Warn(fmt.Sprintf("%s stays scheduled: %v", o.spec.Name, errSystemTimer(path)))
-		return nil
-	}
-	if err := o.stopTimer(ctx, reason); err != nil {
-		return err
-	}
-	if _, armed := o.dir.Slots(); armed {
-		o.dir.RemoveSlots()
-		o.dir.Note(instance.Event{State: instance.Stopped, Reason: "the schedule was disarmed: " + reason})
-	}
-	return nil
-}
-
-func (o *operation) stopTimer(ctx context.Context, reason string) error {
-	stored, _ := o.dir.Timer()
-	units := []backend.Unit{{Backend: stored.Backend, Name: stored.Unit}}
-	if found, ok := o.in.Installed(); ok && o.spec.Task != nil {
-		units = append(units, found.AsUnit())
-	}
-	for _, unit := range slices.DeleteFunc(units, func(u backend.Unit) bool { return u.Name == "" }) {
-		if err := o.stopUnit(ctx, unit, observe.Observation{}, reason); err != nil {
-			return err
-		}
-	}
-	if err := o.stopResident(ctx, stored.Resident); err != nil {
-		return err
-	}
-	o.dir.RemoveTimer()
-	return nil
-}
-
-// stopResident ends the process that stands in for a timer. It passes the signal on to a run, and
-// waits for it. A run that outlasts that is left to the stop of the holder.
-func (o *operation) stopResident(ctx context.Context, resident proc.ID) error {
-	if resident.Signal(syscall.SIGTERM) != nil {
-		return nil
-	}
-	_ = resident.Signal(syscall.SIGCONT)
-	bounded, cancel := context.WithTimeout(ctx, o.spec.StopTimeout+keeperMargin)
-	defer cancel()
-	if resident.Wait(bounded) == nil || ctx.Err() != nil {
-		return ctx.Err()
-	}
-	_ = resident.Signal(syscall.SIGKILL)
-	grace, cancel := context.WithTimeout(ctx, o.in.Timeouts.Kill)
-	defer cancel()
-	if resident.Wait(grace) != nil {
-		return cmp.Or(ctx.Err(), o.ClaimError(resident, o.spec.StopTimeout))
-	}
-	return nil
 }
