@@ -98,7 +98,7 @@ func TestScheduleUnderSystemd(t *testing.T) {
 	m.check(os.Remove(old))
 
 	switchTo(task("0 0 29 2 *"))
-	if timers := m.systemctl("list-timers", "--no-legend", "toolctl-tick*"); strings.Count(timers, ".timer") != 1 {
+	if timers := m.systemctl("list-timers", "--no-legend", "toolctl-tick*"); strings.Count(timers, ".timer") != 1 || !strings.Contains(timers, "toolctl-tick.timer") {
 		t.Errorf("the module's timer has not replaced that of a start:\n%s", timers)
 	}
 	if status := m.toolctl("status", "--json", "tick"); !strings.Contains(status, "-02-29T00:00:00") || strings.Contains(status, "last_run") {
