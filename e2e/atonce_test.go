@@ -92,6 +92,18 @@ func TestAtOnceFollowsEditsThroughAFailureUntilAStop(t *testing.T) {
 	})
 }
 
+func TestAtOnceFollowsTheImportsOfAFailedProgramThatRunsAfterAnother(t *testing.T) {
+	on(t, []backend{detached}, func(w *world) {
+		w.declarePython()
+		w.write("toolctl.toml", "[daemon.d]\ncommand = \"mkdir -p data && python3 -SB app.py\"\nready = { log = \"^up\" }\n"+atOnce+"\n")
+		w.up()
+		w.write("util.py", "from more import V")
+		w.await(supervisor.Failed)
+		w.write("more.py", "V = '2'")
+		w.awaitFile("launches", "12")
+	})
+}
+
 func TestAtOnceFollowsTheProgramAndTheManifest(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		w.place("witness", "bin/w")

@@ -31,10 +31,11 @@ type code struct {
 	// programs holds the sum that each had when it was run.
 	programs map[string]string
 	// choices holds the same for a version manager's files, or "" for a missing one.
-	choices map[string]string
-	scans   []*scan
-	later   []imports.Entry
-	gaps    []imports.Gap
+	choices   map[string]string
+	scans     []*scan
+	later     []imports.Entry
+	endsLater bool
+	gaps      []imports.Gap
 }
 
 // scan is the imports of one entry, when it was run and when last looked at.
@@ -46,7 +47,7 @@ type scan struct {
 // readCode hashes what a command names. If the command has been running since
 // started, a file that was edited in that time counts as changed.
 func (t *Tracker) readCode(c command, started time.Time) *code {
-	read := &code{programs: map[string]string{}, choices: map[string]string{}, later: c.later, gaps: c.gaps}
+	read := &code{programs: map[string]string{}, choices: map[string]string{}, later: c.later, endsLater: c.endsLater, gaps: c.gaps}
 	for _, path := range c.programs {
 		if t.inKey[path] || t.inStore(path) {
 			continue

@@ -24,7 +24,9 @@ type command struct {
 	entries []imports.Entry
 	// later are the entries that run after another program, which may build their code.
 	later []imports.Entry
-	gaps  []imports.Gap
+	// endsLater says that the last of those is the last command.
+	endsLater bool
+	gaps      []imports.Gap
 	// followed are the shell scripts that have been read.
 	followed []string
 }
@@ -58,7 +60,7 @@ func (c *command) add(words []string, s shellState) {
 	if s.depth++; n < 0 || s.depth > maxDepth {
 		return
 	}
-	s, words = s.with(words[:n]), words[n:]
+	s, words, c.endsLater = s.with(words[:n]), words[n:], false
 	path, err := files.LookPath(words[0], s.dir, s.env["PATH"])
 	if err != nil {
 		return
@@ -133,7 +135,7 @@ func (c *command) addInterpreter(path string, args []string, s shellState) {
 		s.script = script
 		c.addShellScript(script, s)
 	case s.late && imports.Supports(name):
-		c.later = append(c.later, newEntry(path, args, s.dir, s.env))
+		c.later, c.endsLater = append(c.later, newEntry(path, args, s.dir, s.env)), true
 	case s.late:
 	case imports.Supports(name):
 		c.entries = append(c.entries, newEntry(path, args, s.dir, s.env))
@@ -166,7 +168,7 @@ func (c *command) addShellScript(path string, s shellState) {
 	}
 }
 
-// addShell follows the commands of a script. In an "if" it takes every branch.
+// addShell follows the commands of a script. It takes every branch.
 func (c *command) addShell(script string, s shellState) {
 	branches := 0
 	for _, raw := range simpleCommands(script) {
@@ -184,6 +186,8 @@ func (c *command) addShell(script string, s shellState) {
 			s = s.with(words)
 		case words[n] == "if":
 			branches++
+		case words[n] == "done":
+			s.late, s.sourced, s.args = true, true, nil
 		case words[n] == "fi":
 			branches--
 		case words[n] == "cd" && len(words) == n+2 && branches == 0:
@@ -192,7 +196,10 @@ func (c *command) addShell(script string, s shellState) {
 			return
 		case words[n] == "shift":
 			s.args = nil
-		case words[n] == "." || words[n] == "source":
+		case listed(". source", words[n]) && len(words) == n+2 && filepath.Base(words[n+1]) == "activate" && inVirtualenv(joinPath(s.dir, words[n+1])):
+			s = s.with([]string{"PATH=" + filepath.Dir(joinPath(s.dir, words[n+1])) + ":" + s.env["PATH"]})
+			s.late, s.sourced, c.programs = s.late || branches > 0, true, append(c.programs, joinPath(s.dir, words[n+1]))
+		case listed(". source", words[n]):
 			if len(words) > n+1 && isRegular(joinPath(s.dir, words[n+1])) {
 				inner := s
 				inner.script, inner.late = joinPath(s.dir, words[n+1]), s.late || branches > 0

@@ -281,14 +281,28 @@ func sharesCode(id, other proc.ID) bool { return id.Within(other) }
 // covers reports whether an entry has been scanned already.
 func (c *code) covers(entry imports.Entry) bool {
 	return slices.ContainsFunc(c.scans, func(s *scan) bool {
-		return s.entry.Program == entry.Program && maps.Equal(s.entry.Env, entry.Env) && s.sameTarget(entry)
+		return s.entry.Program == entry.Program && maps.Equal(s.entry.Env, entry.Env) && sameArgs(s.entry.Dir, s.entry.Args, entry.Args)
 	})
 }
 
-// sameTarget allows for an argument in which a port has been filled in.
-func (s *scan) sameTarget(entry imports.Entry) bool {
-	return slices.EqualFunc(s.entry.Args, entry.Args, func(a, b string) bool {
-		return a == b || strings.Contains(a, "port}") || joinPath(s.entry.Dir, a) == joinPath(s.entry.Dir, b)
+// runs reports whether the code of an entry has been read for a process.
+func (t *Tracker) runs(entry imports.Entry) bool {
+	// Its last arguments may not have been known.
+	n := slices.IndexFunc(append(slices.Clip(entry.Args), unknown), func(arg string) bool { return strings.Contains(arg, unknown) })
+	for _, p := range t.processes {
+		if p.code != nil && slices.ContainsFunc(p.code.scans, func(s *scan) bool {
+			return len(s.entry.Args) >= n && sameArgs(entry.Dir, entry.Args[:n], s.entry.Args[:n])
+		}) {
+			return true
+		}
+	}
+	return false
+}
+
+// sameArgs allows for an argument in which a port has been filled in.
+func sameArgs(dir string, declared, running []string) bool {
+	return slices.EqualFunc(declared, running, func(a, b string) bool {
+		return a == b || strings.Contains(a, "port}") || joinPath(dir, a) == joinPath(dir, b)
 	})
 }
 

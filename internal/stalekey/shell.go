@@ -1,7 +1,6 @@
 package stalekey
 
 import (
-	"slices"
 	"strings"
 
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
@@ -27,47 +26,6 @@ const builtins = compound + `
 	alias bg cd command fc fg getopts hash jobs kill read type ulimit umask unalias wait
 	[ echo false printf pwd test true
 	builtin declare let local source typeset`
-
-// simpleCommands returns the commands of a script as they are written, up to
-// its first loop, case, function or subshell. An "if" and a "fi" are commands of their own.
-func simpleCommands(script string) (commands [][]string) {
-	var words []string
-	redirected := false
-	for script += "\n"; script != ""; {
-		inCommand := slices.ContainsFunc(words, func(word string) bool { return !isAssignment(word) })
-		switch c := script[0]; {
-		case c == ' ' || c == '\t' || strings.HasPrefix(script, "\\\n"):
-			script = strings.TrimPrefix(script, "\\")[1:]
-		case c == '#':
-			script = script[strings.IndexByte(script, '\n'):]
-		case strings.HasPrefix(script, "<<") || c == '(' || c == ')':
-			return commands
-		case c == '<' || c == '>':
-			script, redirected = strings.TrimPrefix(script[1:], "&"), true
-		case strings.IndexByte(";&|\n", c) >= 0:
-			if len(words) > 0 {
-				commands = append(commands, words)
-			}
-			script, words = script[1:], nil
-		default:
-			end := rawWordEnd(script)
-			switch word, rest := script[:end], script[end:]; {
-			case rest == "": // an unclosed quote
-				return commands
-			case redirected || !inCommand && listed("exec then elif else ! time", word):
-			case strings.Trim(word, "0123456789") == "" && strings.IndexByte("<>", rest[0]) >= 0:
-			case !inCommand && listed("if fi", word):
-				commands = append(commands, []string{word})
-			case !inCommand && word != "[[" && listed(compound, word):
-				return commands
-			default:
-				words = append(words, word)
-			}
-			script, redirected = script[end:], false
-		}
-	}
-	return commands
-}
 
 // firstCommand returns the words of a shell line's first simple command, as
 // far as they are known without running it. It is empty for a builtin.

@@ -57,6 +57,9 @@ type Report struct {
 	// files, and the directories, that decide which those are.
 	Files  map[string]string `json:"files,omitempty"`
 	Inputs []string          `json:"inputs,omitempty"`
+	// Entries are the command lines of interpreters: those that run, or else
+	// those that a launch would reach after another program.
+	Entries []imports.Entry `json:"entries,omitempty"`
 	// Running says that it describes processes, and not only a command.
 	Running bool `json:"running,omitempty"`
 	// Untracked says that the running daemon has not recorded these files.
@@ -102,6 +105,11 @@ func Track(ctx context.Context, in Input, key Key, env map[string]string) *Track
 // A Tracker looks at a new program by itself, from firstLook until startPeriod.
 const firstLook, startPeriod = 25 * time.Millisecond, time.Second
 
+// buildPeriod is how long it keeps looking for an interpreter that runs after
+// another program. Nothing records when an exec happened, so only an early look
+// can tell a later edit from the output of that program.
+const buildPeriod = 2 * time.Minute
+
 // Follow watches the processes of a family until ctx ends. It looks often at
 // first, and then at each [Tracker.Look] and each Report.
 func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
@@ -113,9 +121,12 @@ func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
 	t.mu.Unlock()
 	go func() {
 		background := newHasher(ctx, string(t.hasher.store), t.in.Cache)
+		awaited := t.declared.endsLater
 		for began := time.Now(); ; {
 			var timer <-chan time.Time
-			if age := time.Since(began); age < startPeriod {
+			if age := time.Since(began); awaited && age < buildPeriod {
+				timer = time.After(firstLook)
+			} else if age < startPeriod {
 				timer = time.After(max(age/2, firstLook))
 			}
 			select {
@@ -126,6 +137,7 @@ func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
 			}
 			t.mu.Lock()
 			t.sample(false)
+			awaited = awaited && !t.runs(t.declared.later[len(t.declared.later)-1])
 			t.mu.Unlock()
 			t.hashLoaded(background)
 		}
@@ -267,7 +279,11 @@ func (t *Tracker) describe(r *Report, codes []*code, counts map[string]int) {
 		r.Gaps = append(r.Gaps, c.gaps...)
 		for _, s := range c.scans {
 			r.Gaps, r.Inputs = append(r.Gaps, s.latest.Gaps...), append(r.Inputs, s.latest.Inputs()...)
+			r.Entries = append(r.Entries, s.entry)
 		}
+	}
+	if !r.Running {
+		r.Entries = t.declared.later
 	}
 	slices.SortStableFunc(r.Gaps, func(a, b imports.Gap) int { return cmp.Compare(a.What, b.What) })
 	r.Gaps = slices.CompactFunc(r.Gaps, func(a, b imports.Gap) bool { return a.What == b.What })
@@ -276,6 +292,20 @@ func (t *Tracker) describe(r *Report, codes []*code, counts map[string]int) {
 		_, isCode := r.Files[path]
 		return isCode || t.ignore.Matches(path)
 	})
+}
+
+// AddImports adds the files that entries import to a Report on a command. A
+// daemon that has failed has no process to show them.
+func (r *Report) AddImports(ctx context.Context, entries []imports.Entry, ignore Patterns) {
+	for _, entry := range entries {
+		result := imports.Scan(ctx, entry, nil)
+		for path, file := range result.Files {
+			if r.Files != nil && !ignore.Matches(path) {
+				r.Files[path] = file.Sum
+			}
+		}
+		r.Inputs = append(r.Inputs, slices.DeleteFunc(result.Inputs(), ignore.Matches)...)
+	}
 }
 
 // inStore reports whether a file is in the Nix store, where none ever changes.

@@ -68,7 +68,10 @@ func TestCommandsLeadToTheirCode(t *testing.T) {
 		"outer":    "#!bin/sh\n. ./settings\nexec web/run \"$@\"\n",
 		"loop":     "#!bin/sh\n./loop\nwhile true; do ./outer; done\n",
 		"web/self": "#!bin/sh\nDIR=\"$(cd -- \"$(dirname \"${BASH_SOURCE[0]}\")\" >/dev/null && pwd)\"\nif [ -f x ]; then\n source \"$DIR/serve\"\nfi\n",
-		"pass":     "#!bin/sh\nexec python3 \"$@\"\n", "bin/nice": "", "bin/gunicorn": "#!bin/python3",
+		"long": "#!bin/sh\nlog() {\n ./script\n}\nfunction b { ./script; }\ncat <<-'END' >x\nit's\n\tEND\nfor a in b; do ./script; done\n(cd web)\n" +
+			"case $1 in\n a|b) . ./settings ;;\nesac\nmain() { exec ./pass; }\nmain\n",
+		"v/pyvenv.cfg": "", "v/bin/activate": "", "v/bin/python": "",
+		"pass": "#!bin/sh\nexec python3 \"$@\"\n", "bin/nice": "", "bin/gunicorn": "#!bin/python3",
 		"cmd/m.go": "", "go.mod": "", "node_modules/x/a.js": "", "src/a.js": "",
 	} {
 		p.write(name, contents)
@@ -85,6 +88,8 @@ func TestCommandsLeadToTheirCode(t *testing.T) {
 		{"cd $(where) && python3 app.py", "", ""},
 		{"PYTHONPATH=$PWD/lib:$PYTHONPATH python3 -m ${M:-more}", "lib/more.py", ""},
 		{"gunicorn -w $(nproc) app:app", "app.py util.py", ""},
+		{"./long", "pass settings", ""},
+		{". v/bin/activate && python app.py", "app.py util.py v/bin/activate v/bin/python", ""},
 		{"web/self", "web/serve", ""},
 		{"./pass app.py", "app.py bin/python3 util.py", ""},
 		{"nice -n 5 ./pass app.py", "app.py bin/python3 pass util.py", ""},
@@ -158,6 +163,9 @@ func TestProcessesShowWhatTheCommandDoesNot(t *testing.T) {
 		tracker.processes = map[proc.ID]*process{proc.Self(): running}
 		if files := tracker.compare(true).Files; files[p.at("lib/util.py")] == "" {
 			t.Errorf("%s: the module is not among %q", line, files)
+		}
+		if c := tracker.declared; c.endsLater != strings.HasPrefix(line, "sh") || c.endsLater && !tracker.runs(c.later[0]) {
+			t.Errorf("%s: the wrong interpreter is awaited: %v", line, c.later)
 		}
 	}
 }

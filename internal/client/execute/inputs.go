@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/toolctl-dev/toolctl/internal/stalekey"
+	"github.com/toolctl-dev/toolctl/internal/stalekey/imports"
 	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
 )
@@ -30,6 +31,8 @@ type Inputs struct {
 	Built       time.Time
 
 	stamps map[string]stamp.Stamp
+	// entries are the interpreters that last ran.
+	entries []imports.Entry
 }
 
 // KeyName is no path and no task's name.
@@ -46,6 +49,11 @@ func (d *Daemon) Dir() instance.Dir { return d.dir }
 func (d *Daemon) Inputs(ctx context.Context, last Inputs) Inputs {
 	in := Inputs{Sums: map[string]string{}, stamps: map[string]stamp.Stamp{}, LaunchedKey: d.dir.Record().Key}
 	key, report, _ := d.Code(ctx) // a restart says why there is no key
+	if in.entries = last.entries; report.Running && len(report.Entries) > 0 {
+		in.entries = report.Entries
+	} else if !report.Running {
+		report.AddImports(ctx, slices.Concat(report.Entries, in.entries), stalekey.NewPatterns(d.spec.Ignore))
+	}
 	maps.Copy(in.Sums, report.Files)
 	in.Searched, in.CodeChanged = report.Inputs, report.Running && len(report.Changes) > 0
 	for path, sum := range last.Sums {
