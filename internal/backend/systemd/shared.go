@@ -23,27 +23,31 @@ type connection struct {
 // share returns the connection that is in use for dir, or else the one that connect
 // makes. Either way the manager has just answered. The last release closes it.
 func share(ctx context.Context, dir string, connect func() (*units.Manager, error)) (_ *units.Manager, release func(), err error) {
-	c := join(dir, nil)
-	if c != nil {
-		_, err = c.UnitDirs(ctx)
-	} else if own, err := connect(); err != nil { // without the lock, since it may take a whole timeout
+	if c := join(dir, nil); c != nil {
+		if _, err := c.UnitDirs(ctx); err != nil {
+			c.leave(dir)
+			return nil, nil, err
+		}
+		return c.Manager, sync.OnceFunc(func() { c.leave(dir) }), nil
+	}
+	own, err := connect() // without the lock, since it may take a whole timeout
+	if err != nil {
 		return nil, nil, err
-	} else if c = join(dir, own); c.Manager != own {
+	}
+	c := join(dir, own)
+	if c.Manager != own {
 		own.Close()
 	}
-	release = sync.OnceFunc(func() {
-		shared.Lock()
-		defer shared.Unlock()
-		if c.users--; c.users == 0 {
-			delete(shared.byDir, dir)
-			c.Close()
-		}
-	})
-	if err != nil {
-		release()
-		return nil, nil, err
+	return c.Manager, sync.OnceFunc(func() { c.leave(dir) }), nil
+}
+
+func (c *connection) leave(dir string) {
+	shared.Lock()
+	defer shared.Unlock()
+	if c.users--; c.users == 0 {
+		delete(shared.byDir, dir)
+		c.Close()
 	}
-	return c.Manager, release, nil
 }
 
 // join adds a user to dir's connection. If there is none, offered becomes it, unless that is nil.
