@@ -81,7 +81,10 @@ func TestFailingExecStartPostFailsTheStart(t *testing.T) {
 	hostedAndNative(t, systemd, func(w *world) {
 		w.declare(`systemd.Service.ExecStartPost = "/bin/false"`)
 		w.expect(w.try(w.backend.firstCommand()), 1, "ExecStartPost")
-		w.expectStarts(1)
+		if st := w.status(); st.PID != 0 || st.State != supervisor.Stopped && st.State != supervisor.Failed {
+			w.Fatalf("%+v", st)
+		}
+		w.expectNoProgram()
 	})
 }
 

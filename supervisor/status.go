@@ -139,6 +139,9 @@ func (s *Supervisor) status(ctx context.Context, operations bool) (Status, error
 	defer seen.Close()
 	if s.spec.Task != nil {
 		st := s.taskStatus(ctx, seen)
+		if st.State == Due && ctx.Err() != nil {
+			return Status{}, ctx.Err() // a key that was cut short is no changed key
+		}
 		s.describeSchedule(ctx, &st)
 		return st, nil
 	}

@@ -127,6 +127,9 @@ func (w *waiter) exitOf(process proc.ID) <-chan struct{} {
 
 // await returns once the new holder serves, or listens if it was told to.
 func (w *waiter) await(ctx context.Context) (instance.Record, error) {
+	if w.op.spec.Task != nil {
+		ctx = w.life // its program may have begun, and then it outlives the caller
+	}
 	tell := func() {
 		w.oldExited = nil
 		w.op.progress("waiting for it to be ready (up to %s)", w.op.spec.StartTimeout)
