@@ -35,7 +35,11 @@ type code struct {
 	scans     []*scan
 	later     []imports.Entry
 	endsLater bool
-	gaps      []imports.Gap
+	// builds says that the command runs a build tool.
+	builds bool
+	// built are the programs that a build tool may still write.
+	built []string
+	gaps  []imports.Gap
 }
 
 // scan is the imports of one entry, when it was run and when last looked at.
@@ -47,7 +51,7 @@ type scan struct {
 // readCode hashes what a command names. If the command has been running since
 // started, a file that was edited in that time counts as changed.
 func (t *Tracker) readCode(c command, started time.Time) *code {
-	read := &code{programs: map[string]string{}, choices: map[string]string{}, later: c.later, endsLater: c.endsLater, gaps: c.gaps}
+	read := &code{programs: map[string]string{}, choices: map[string]string{}, builds: c.builds, built: c.built, later: c.later, endsLater: c.endsLater, gaps: c.gaps}
 	for _, path := range c.programs {
 		if t.inKey[path] || t.inStore(path) {
 			continue
@@ -82,6 +86,23 @@ func (t *Tracker) readCode(c command, started time.Time) *code {
 		read.scans = append(read.scans, s)
 	}
 	return read
+}
+
+// followBuild hashes again what the command's build tool may have written,
+// until one look after the tool has ended.
+func (t *Tracker) followBuild() {
+	c := t.declared
+	for _, path := range c.built {
+		if sum, err := t.sumOf(path); err == nil && c.programs[path] != "" {
+			c.programs[path] = sum
+		}
+	}
+	for _, p := range t.processes {
+		if len(c.built) > 0 && isBuilder(p.args) && time.Since(t.launched) < buildPeriod {
+			return
+		}
+	}
+	c.built = nil
 }
 
 func (c *code) has(path string) bool {

@@ -27,6 +27,12 @@ type command struct {
 	// endsLater says that the last of those is the last command.
 	endsLater bool
 	gaps      []imports.Gap
+	// written are the files that its scripts write, which are not its code.
+	written []string
+	// builds says that a build tool runs, and buildEnds that the next command
+	// waits for it. Built are the programs after the last one.
+	builds, buildEnds bool
+	built             []string
 	// followed are the shell scripts that have been read.
 	followed []string
 }
@@ -82,6 +88,7 @@ func (c *command) add(words []string, s shellState) {
 	}
 	if what, extensions := builderOf(name, args); what != "" {
 		c.gaps = append(c.gaps, imports.Gap{What: what, Dir: s.dir, Extensions: strings.Fields(extensions)})
+		c.builds, c.buildEnds, c.built = true, true, nil
 		return
 	}
 	var shebang []string
@@ -91,7 +98,7 @@ func (c *command) add(words []string, s shellState) {
 	}
 	// A late program is seen once it runs, except a script that ends in exec.
 	if !s.late || len(shebang) > 0 && strings.Contains(words[0], "/") {
-		c.programs = append(c.programs, path)
+		c.addProgram(path)
 	}
 	_, isInterpreter := languageOf(name)
 	switch line, isLine := shellLine(name, args); {
@@ -102,6 +109,15 @@ func (c *command) add(words []string, s shellState) {
 		c.addInterpreter(path, args, s)
 	case len(shebang) > 0:
 		c.add(slices.Concat(shebang, []string{path}, args), s)
+	}
+}
+
+func (c *command) addProgram(path string) {
+	if slices.Contains(c.written, path) {
+		return
+	}
+	if c.programs = append(c.programs, path); c.buildEnds {
+		c.built = append(c.built, path)
 	}
 }
 
@@ -162,7 +178,8 @@ func (c *command) addShellScript(path string, s shellState) {
 	if path == "" || s.depth > maxDepth || slices.Contains(c.followed, path) {
 		return
 	}
-	c.programs, c.followed = append(c.programs, path), append(c.followed, path)
+	c.addProgram(path)
+	c.followed = append(c.followed, path)
 	if data, _, err := files.Read(path, maxScriptBytes); err == nil {
 		c.addShell(string(data), s)
 	}
@@ -184,6 +201,13 @@ func (c *command) addShell(script string, s shellState) {
 			}
 		case n < 0:
 			s = s.with(words)
+		case words[n] == ">":
+			if len(words) > 1 {
+				c.written = append(c.written, joinPath(s.dir, words[1]))
+				s.late = s.late || listed(".py .js .mjs .cjs .json", filepath.Ext(words[1]))
+			}
+		case words[n] == "&":
+			c.buildEnds = false
 		case words[n] == "if":
 			branches++
 		case words[n] == "done":
@@ -218,6 +242,18 @@ func (c *command) addShell(script string, s shellState) {
 func isRegular(path string) bool {
 	info, err := os.Stat(path)
 	return err == nil && info.Mode().IsRegular()
+}
+
+// isBuilder reports whether a process with these arguments, or this title, is a
+// tool that [builderOf] knows. It may be an interpreter's script.
+func isBuilder(args []string) bool {
+	words := strings.Fields(strings.Join(args[:min(len(args), 2)], " "))
+	for i, word := range words[:min(len(words), 2)] {
+		if what, _ := builderOf(filepath.Base(word), words[i+1:]); what != "" {
+			return true
+		}
+	}
+	return false
 }
 
 // builderOf describes the sources of a tool that builds or chooses what it runs.

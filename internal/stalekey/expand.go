@@ -154,6 +154,7 @@ func (s shellState) output(script string) string {
 			break
 		}
 		switch last := words[len(words)-1]; {
+		case words[0] == ">":
 		case strings.Contains(last, unknown):
 			return unknown
 		case words[0] == "pwd":

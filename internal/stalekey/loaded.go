@@ -10,7 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/toolctl-dev/toolctl/internal/stalekey/imports"
 	"github.com/toolctl-dev/toolctl/internal/stalekey/stamp"
 	"github.com/toolctl-dev/toolctl/internal/sys/files"
 	"github.com/toolctl-dev/toolctl/internal/sys/proc"
@@ -46,7 +45,7 @@ type image struct {
 // mappings only of those whose footprint has changed.
 func (t *Tracker) sample(force bool) {
 	members, active := t.family.Members()
-	if !active && !force && !t.unsampled {
+	if !active && !force && !t.unsampled && len(t.declared.built) == 0 {
 		return
 	}
 	t.unsampled = false
@@ -69,6 +68,7 @@ func (t *Tracker) sample(force bool) {
 		}
 	}
 	t.processes = processes
+	t.followBuild()
 }
 
 // sampleImages notes the files that a process has loaded since the last look.
@@ -187,123 +187,6 @@ func (t *Tracker) isTemporary(loaded proc.Image, st stamp.Stamp) bool {
 	}
 	return slices.ContainsFunc([]string{"/tmp", "/var/tmp", "/var/folders", "/dev/shm", "/run", t.in.Env["TMPDIR"]}, under) &&
 		!under(t.in.Spec.Dir) && !under(t.in.Spec.Project)
-}
-
-// sampleCode reads the code of an interpreter that the command does not show,
-// such as one that a wrapper has started.
-func (t *Tracker) sampleCode(id proc.ID, p *process, invocation proc.Invocation, others map[proc.ID]*process) {
-	if len(invocation.Args) == 0 || slices.Equal(p.args, invocation.Args) {
-		return
-	}
-	ranBefore := p.args != nil
-	p.args = invocation.Args
-	name := filepath.Base(p.args[0])
-	if _, known := languageOf(name); !known && !imports.Supports(name) {
-		if p.code == nil { // it may have changed its title, and then keeps its code
-			p.code = t.codeBehindTitle(id, name, others)
-		}
-		return
-	}
-	for _, group := range []map[proc.ID]*process{others, t.processes} {
-		for otherID, other := range group {
-			if other != p && other.code != nil && slices.Equal(other.args, p.args) && sharesCode(id, otherID) {
-				p.code = other.code
-				return
-			}
-		}
-	}
-	env := map[string]string{}
-	for _, entry := range invocation.Env {
-		name, value, _ := strings.Cut(entry, "=")
-		env[name] = value
-	}
-	if len(env) == 0 { // macOS hides that of its own programs, such as its shells
-		env["PATH"] = t.in.Path
-	}
-	program, err := files.LookPath(invokedInterpreter(p.args[0], env), invocation.Dir, env["PATH"])
-	if _, isLine := shellLine(name, p.args[1:]); err != nil || isLine {
-		return
-	}
-	var c command
-	c.addInterpreter(program, p.args[1:], shellState{dir: startDir(invocation, env), env: env, late: isShell(name)})
-	c.entries = slices.DeleteFunc(c.entries, t.declared.covers)
-	started := id.Started().Add(10 * time.Millisecond) // no interpreter reads a module sooner
-	if ranBefore {
-		started = time.Time{} // what ran before the exec may have built the code
-	}
-	p.code = t.readCode(c, started)
-}
-
-// codeBehindTitle returns the code of an interpreter that the command runs
-// later, for a process that has overwritten its arguments before they were seen.
-func (t *Tracker) codeBehindTitle(id proc.ID, title string, others map[proc.ID]*process) *code {
-	first, _, _ := strings.Cut(title, " ")
-	if what, _ := builderOf(first, nil); what != "" {
-		return nil
-	}
-	for _, entry := range slices.Backward(t.declared.later) {
-		program := files.Resolve(entry.Program)
-		if !slices.ContainsFunc(id.Images(), func(img proc.Image) bool { return img.Path == program }) {
-			continue
-		}
-		for otherID, other := range others {
-			if other.code != nil && len(other.code.scans) > 0 && sharesCode(id, otherID) {
-				return other.code
-			}
-		}
-		return t.readCode(command{entries: []imports.Entry{entry}}, time.Time{})
-	}
-	return nil
-}
-
-// startDir returns where an interpreter was started. It may have left that directory since.
-func startDir(invocation proc.Invocation, env map[string]string) string {
-	script, _ := scriptOf(filepath.Base(invocation.Args[0]), invocation.Args[1:])
-	if pwd := env["PWD"]; filepath.IsAbs(pwd) && !isRegular(joinPath(invocation.Dir, script)) && isRegular(joinPath(pwd, script)) {
-		return pwd
-	}
-	return invocation.Dir
-}
-
-// invokedInterpreter returns the name by which an interpreter was run. On macOS, python3 becomes
-// Python.app's program, and only a variable still leads to its virtualenv.
-func invokedInterpreter(arg0 string, env map[string]string) string {
-	if launcher := env["__PYVENV_LAUNCHER__"]; launcher != "" && filepath.Base(arg0) == "Python" {
-		return launcher
-	}
-	return arg0
-}
-
-// sharesCode reports whether a process with the same arguments as another is
-// its fork, and so has the modules that the other has read.
-func sharesCode(id, other proc.ID) bool { return id.Within(other) }
-
-// covers reports whether an entry has been scanned already.
-func (c *code) covers(entry imports.Entry) bool {
-	return slices.ContainsFunc(c.scans, func(s *scan) bool {
-		return s.entry.Program == entry.Program && maps.Equal(s.entry.Env, entry.Env) && sameArgs(s.entry.Dir, s.entry.Args, entry.Args)
-	})
-}
-
-// runs reports whether the code of an entry has been read for a process.
-func (t *Tracker) runs(entry imports.Entry) bool {
-	// Its last arguments may not have been known.
-	n := slices.IndexFunc(append(slices.Clip(entry.Args), unknown), func(arg string) bool { return strings.Contains(arg, unknown) })
-	for _, p := range t.processes {
-		if p.code != nil && slices.ContainsFunc(p.code.scans, func(s *scan) bool {
-			return len(s.entry.Args) >= n && sameArgs(entry.Dir, entry.Args[:n], s.entry.Args[:n])
-		}) {
-			return true
-		}
-	}
-	return false
-}
-
-// sameArgs allows for an argument in which a port has been filled in.
-func sameArgs(dir string, declared, running []string) bool {
-	return slices.EqualFunc(declared, running, func(a, b string) bool {
-		return a == b || strings.Contains(a, "port}") || joinPath(dir, a) == joinPath(dir, b)
-	})
 }
 
 // hashLoaded hashes the files that were seen, so that a later write to one of

@@ -16,17 +16,21 @@ type block struct {
 type scriptParser struct {
 	commands [][]string
 	words    []string
-	blocks   []block
+	// outputs are the files that the command in words writes.
+	outputs []string
+	blocks  []block
 	// function is the name before a body that has not opened yet.
 	function string
 }
 
 // simpleCommands returns the commands of a script as they are written. Those
 // that may not run stand between an "if" and a "fi". A "done" takes the place of
-// a loop, and of the body of any function but main.
+// a loop, and of the body of any function but main. A ">" with a file follows
+// the command that writes it, and a "&" one that runs in the background.
 func simpleCommands(script string) [][]string {
 	var p scriptParser
-	redirected, delimiter := false, ""
+	var redirection byte
+	delimiter := ""
 	for script += "\n"; script != ""; {
 		switch c := script[0]; {
 		case c == ' ' || c == '\t' || strings.HasPrefix(script, "\\\n"):
@@ -34,22 +38,29 @@ func simpleCommands(script string) [][]string {
 		case c == '#':
 			script = script[strings.IndexByte(script, '\n'):]
 		case strings.HasPrefix(script, "<<<"):
-			script, redirected = script[3:], true
+			script, redirection = script[3:], '<'
 		case strings.HasPrefix(script, "<<"):
 			script = strings.TrimLeft(script[2:], "- ")
-			delimiter, redirected = strings.Trim(script[:rawWordEnd(script)], `'"\`), true
+			delimiter, redirection = strings.Trim(script[:rawWordEnd(script)], `'"\`), '<'
 		case c == '<' || c == '>':
-			script, redirected = strings.TrimPrefix(script[1:], "&"), true
+			script, redirection = strings.TrimPrefix(script[1:], "&"), c
 		case strings.HasPrefix(script, "()") && len(p.words) == 1:
 			script, p.function, p.words = script[2:], p.words[0], nil
 		case c == '(': // a subshell, an array or a sum
-			script, redirected = script[partEnd(script, 0, false):], false
+			script, redirection = script[partEnd(script, 0, false):], 0
 		case c == ')': // the end of a pattern in a case
 			script, p.words = script[1:], nil
 		case c == '\n' && delimiter != "":
 			_, script, _ = strings.Cut(script, delimiter+"\n")
 			delimiter = ""
 			p.endCommand()
+		case strings.HasPrefix(script, "&&"):
+			script = script[2:]
+			p.endCommand()
+		case c == '&' && script[1] != '>':
+			script = script[1:]
+			p.endCommand()
+			p.emit("&")
 		case strings.IndexByte(";&|\n", c) >= 0:
 			script = script[1:]
 			p.endCommand()
@@ -58,10 +69,13 @@ func simpleCommands(script string) [][]string {
 			if script = script[len(word):]; script == "" { // an unclosed quote
 				return p.commands
 			}
-			if isDescriptor := strings.Trim(word, "0123456789") == "" && strings.IndexByte("<>", script[0]) >= 0; !redirected && !isDescriptor {
+			isDescriptor := strings.Trim(word, "0123456789") == "" && strings.IndexByte("<>", script[0]) >= 0
+			if redirection == '>' {
+				p.outputs = append(p.outputs, word)
+			} else if redirection == 0 && !isDescriptor {
 				p.addWord(word)
 			}
-			redirected = false
+			redirection = 0
 		}
 	}
 	return p.commands
@@ -104,7 +118,10 @@ func (p *scriptParser) open(b block) {
 
 func (p *scriptParser) endCommand() {
 	p.emit(p.words...)
-	p.words = nil
+	for _, output := range p.outputs {
+		p.emit(">", output)
+	}
+	p.words, p.outputs = nil, nil
 }
 
 func (p *scriptParser) emit(words ...string) {

@@ -105,7 +105,7 @@ func Track(ctx context.Context, in Input, key Key, env map[string]string) *Track
 // A Tracker looks at a new program by itself, from firstLook until startPeriod.
 const firstLook, startPeriod = 25 * time.Millisecond, time.Second
 
-// buildPeriod is how long it keeps looking for an interpreter that runs after
+// buildPeriod is how long it keeps looking for code that runs after
 // another program. Nothing records when an exec happened, so only an early look
 // can tell a later edit from the output of that program.
 const buildPeriod = 2 * time.Minute
@@ -121,10 +121,10 @@ func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
 	t.mu.Unlock()
 	go func() {
 		background := newHasher(ctx, string(t.hasher.store), t.in.Cache)
-		awaited := t.declared.endsLater
+		awaited, building := t.declared.endsLater, true
 		for began := time.Now(); ; {
 			var timer <-chan time.Time
-			if age := time.Since(began); awaited && age < buildPeriod {
+			if age := time.Since(began); (awaited || building) && age < buildPeriod {
 				timer = time.After(firstLook)
 			} else if age < startPeriod {
 				timer = time.After(max(age/2, firstLook))
@@ -137,7 +137,7 @@ func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
 			}
 			t.mu.Lock()
 			t.sample(false)
-			awaited = awaited && !t.runs(t.declared.later[len(t.declared.later)-1])
+			awaited, building = awaited && !t.runsLast(), len(t.declared.built) > 0
 			t.mu.Unlock()
 			t.hashLoaded(background)
 		}

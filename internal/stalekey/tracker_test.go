@@ -88,6 +88,8 @@ func TestCommandsLeadToTheirCode(t *testing.T) {
 		{"cd $(where) && python3 app.py", "", ""},
 		{"PYTHONPATH=$PWD/lib:$PYTHONPATH python3 -m ${M:-more}", "lib/more.py", ""},
 		{"gunicorn -w $(nproc) app:app", "app.py util.py", ""},
+		{"echo A=1 > settings; . ./settings", "", ""},
+		{"echo A=1 > util.py; python3 app.py", "", ""},
 		{"./long", "pass settings", ""},
 		{". v/bin/activate && python app.py", "app.py util.py v/bin/activate v/bin/python", ""},
 		{"web/self", "web/serve", ""},
@@ -164,9 +166,29 @@ func TestProcessesShowWhatTheCommandDoesNot(t *testing.T) {
 		if files := tracker.compare(true).Files; files[p.at("lib/util.py")] == "" {
 			t.Errorf("%s: the module is not among %q", line, files)
 		}
-		if c := tracker.declared; c.endsLater != strings.HasPrefix(line, "sh") || c.endsLater && !tracker.runs(c.later[0]) {
+		if c := tracker.declared; c.endsLater != strings.HasPrefix(line, "sh") || c.endsLater && !tracker.runsLast() {
 			t.Errorf("%s: the wrong interpreter is awaited: %v", line, c.later)
 		}
+	}
+}
+
+func TestScriptIsHashedAfterABuildThatItWaitsFor(t *testing.T) {
+	for line, reasons := range map[string][]string{
+		"make && ./serve":         nil,
+		"make & ./serve":          {"the program serve changed"},
+		"make && ./serve && make": {"the program serve changed"},
+	} {
+		p := newProject(t, "sh", "-c", line)
+		for name, contents := range map[string]string{"bin/sh": "", "bin/make": "", "serve": "#!bin/sh\n"} {
+			p.write(name, contents)
+		}
+		tracker := p.track()
+		tracker.processes = map[proc.ID]*process{{}: {args: []string{"make"}}}
+		tracker.followBuild()
+		p.write("serve", "#!bin/sh\n# built")
+		p.expectChanges(tracker, reasons...)
+		p.write("serve", "#!bin/sh\n# edited")
+		p.expectChanges(tracker, "the program serve changed")
 	}
 }
 

@@ -74,6 +74,7 @@ func TestParsers(t *testing.T) {
 		{nodeImports, "x = /['`]\\/[/]/; require('a'); y = 1 / 2; require('b') / 3", "a b"},
 		{nodeImports, "import type {A} from './a'; import type from './b'; import c = require('./c')", "./b ./c"},
 		{nodeImports, "require(path.join(__dirname, 'a', 'b')); new Worker(new URL('./w.js', import.meta.url))", "././w.js ./a/b"},
+		{nodeImports, "const load = createRequire(import.meta.url); load('./a')", "./a"},
 		{nodeImports, "require(`./${x}`); require('./' + x); import(x)", "?"},
 	} {
 		if got := strings.Join(c.parse(c.text), " "); got != c.want {

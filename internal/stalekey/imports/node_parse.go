@@ -9,12 +9,14 @@ import (
 // imports or requires.
 func nodeImports(text string) []string {
 	var names []string
-	t := nodeTokens(text)
+	t, require := nodeTokens(text), "require"
 	for i := range t {
 		isMember := t.is(i-1, ".") && !t.is(i-2, ".")
 		switch {
 		case isMember || t.is(i-1, "function"):
-		case t.is(i, "require", "(") || t.is(i, "import", "("):
+		case t.is(i+1, "=", "createRequire", "("):
+			require = t[i].text
+		case t.is(i, require, "(") || t.is(i, "require", "(") || t.is(i, "import", "("):
 			names = append(names, callTarget(t, i+2))
 		case t.is(i, "import") || t.is(i, "export"):
 			if name, ok := declaredImport(t, i); ok {
