@@ -9,6 +9,8 @@ import (
 	"github.com/toolctl-dev/toolctl/internal/host/policy"
 	"github.com/toolctl-dev/toolctl/internal/host/probe"
 	"github.com/toolctl-dev/toolctl/internal/state/instance"
+	"github.com/toolctl-dev/toolctl/internal/sys/platform"
+	"github.com/toolctl-dev/toolctl/internal/sys/proc"
 )
 
 // newRun prepares a run of a launch as it is on disk now. It leaves the record alone.
@@ -37,7 +39,16 @@ func (k *keeper) start(r *run) error {
 		return err
 	}
 	err := k.runs.add(r, filepath.Dir(k.Record().Control), func(alone bool) error {
-		return k.store.Use(func(stored []fdstore.Entry) error { return r.start(k.Sockets(), stored, alone) })
+		var record func(proc.ID)
+		if platform.MacOS {
+			// No signal follows the keeper's death there, and only the record leads to the program's session.
+			record = func(id proc.ID) { k.recordGroup(proc.GroupOf(id), alone) }
+		}
+		err := k.store.Use(func(stored []fdstore.Entry) error { return r.start(k.Sockets(), stored, alone, record) })
+		if err != nil && record != nil {
+			k.recordGroup(proc.Group{}, alone)
+		}
+		return err
 	})
 	if err != nil {
 		return err
@@ -47,4 +58,19 @@ func (k *keeper) start(r *run) error {
 	forget := context.AfterFunc(k.Context(), func() { r.Send(policy.Event{Kind: policy.StopRequested, Err: k.Ending()}) })
 	context.AfterFunc(r.Context, func() { forget() })
 	return nil
+}
+
+// recordGroup saves the group of a new run, or with the zero Group removes it.
+func (k *keeper) recordGroup(group proc.Group, alone bool) {
+	k.Amend(func(r *instance.Record) {
+		switch {
+		case alone:
+			r.Program = group
+		case group == proc.Group{}:
+			r.Others = nil
+		default:
+			r.Others = []proc.Group{group}
+		}
+	})
+	k.Save()
 }

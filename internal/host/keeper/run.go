@@ -58,7 +58,7 @@ type run struct {
 }
 
 // start runs the program. Its output is in r.output.
-func (r *run) start(set sockets.Set, stored []fdstore.Entry, alone bool) (err error) {
+func (r *run) start(set sockets.Set, stored []fdstore.Entry, alone bool, beforeExec func(proc.ID)) (err error) {
 	if r.spec.Activation != toolctl.ActivationFDs {
 		set = nil
 	}
@@ -87,7 +87,7 @@ func (r *run) start(set sockets.Set, stored []fdstore.Entry, alone bool) (err er
 	if files[2] = files[1]; err == nil {
 		r.child, err = proc.Start(proc.Command{
 			Path: r.program.Argv[0], Args: r.program.Argv, Env: instance.Environ(r.program.Env, given), Dir: r.spec.Dir, Files: files, DieWithParent: true,
-			PIDVariables: pidVariables, Session: r.ownSession,
+			PIDVariables: pidVariables, Session: r.ownSession, BeforeExec: beforeExec,
 		})
 	}
 	if err != nil {

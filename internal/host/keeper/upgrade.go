@@ -89,8 +89,7 @@ func (k *keeper) launchBeside(old *run, launch instance.Launch) (*run, error) {
 	if err := k.start(next); err != nil {
 		return nil, err
 	}
-	k.Amend(func(r *instance.Record) { r.Others = []proc.Group{next.group} })
-	k.Save()
+	k.recordGroup(next.group, false)
 	next.watch()
 	return next, nil
 }

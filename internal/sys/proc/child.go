@@ -42,7 +42,7 @@ type Child struct {
 	done   chan struct{}
 	frozen chan bool
 	exit   Exit
-	report helperReport
+	helper helperPipes
 }
 
 // children holds those of Start until they are reaped. Its lock spans each

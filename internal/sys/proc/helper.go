@@ -15,8 +15,8 @@ import (
 )
 
 // Go runs no code between a fork and its exec. So where a child needs its own pid
-// in a variable, or a umask that a thread cannot have, a helper runs first and
-// then becomes the program. The helper is this executable, or failing that a shell.
+// in a variable or a umask that a thread cannot have, or has to wait for its parent, a helper
+// runs first and then becomes the program. The helper is this executable, or failing that a shell.
 const (
 	helperName = "exec-helper"
 	// hidden goes before a variable's name to carry it past a program that would
@@ -51,6 +51,11 @@ func EnableHelper() {
 func runHelper(reportFD string, pidVariables []string, path string, argv []string) int {
 	report, _ := strconv.Atoi(reportFD)
 	syscall.CloseOnExec(report)
+	proceed := os.NewFile(uintptr(report+1), "proceed")
+	if _, err := proceed.Read(make([]byte, 1)); err != nil {
+		return 127 // the parent has died, and nobody would know of the program
+	}
+	proceed.Close()
 	syscall.Umask(childUmask)
 	var env []string
 	for _, entry := range os.Environ() {
@@ -63,7 +68,7 @@ func runHelper(reportFD string, pidVariables []string, path string, argv []strin
 		env = append(env, name+"="+strconv.Itoa(os.Getpid()))
 	}
 	if _, err := syscall.Write(report, []byte{0}); err != nil {
-		return 127 // the parent has died, and nobody would know of the program
+		return 127 // it has died since
 	}
 	err := syscall.Exec(path, argv, env)
 	if errors.Is(err, syscall.ENOEXEC) && len(pidVariables) > 0 { // a script without #!, which a shell would run
@@ -74,36 +79,50 @@ func runHelper(reportFD string, pidVariables []string, path string, argv []strin
 	return 127
 }
 
-// helperReport is a pipe that ends at the helper's exec. Its last byte is the
-// errno of a failure. The zero value belongs to a child without a helper.
-type helperReport struct{ read, write *os.File }
+// helperPipes lead to and from a helper. The zero value belongs to a child without one.
+type helperPipes struct {
+	// One byte on proceed lets the helper exec.
+	proceed *os.File
+	// The report ends at the exec. Its second byte is the errno of a failure.
+	report    *os.File
+	childEnds [2]*os.File
+}
 
-func (r helperReport) forked(err error) {
-	if r.write.Close(); err != nil {
-		r.read.Close()
+func (p helperPipes) forked(err error) {
+	p.childEnds[0].Close()
+	if p.childEnds[1].Close(); err != nil {
+		p.proceed.Close()
+		p.report.Close()
 	}
 }
 
-func (r helperReport) await() error {
-	if r.read == nil {
+// exec lets the helper become the program, and returns once it has.
+func (p helperPipes) exec() error {
+	if p.report == nil {
 		return nil
 	}
-	defer r.read.Close()
-	if data, _ := io.ReadAll(r.read); len(data) > 1 {
+	defer p.report.Close()
+	_, _ = p.proceed.Write([]byte{0}) // a helper that was killed shows as the child's exit
+	p.proceed.Close()
+	if data, _ := io.ReadAll(p.report); len(data) > 1 {
 		return syscall.Errno(data[1])
 	}
 	return nil
 }
 
 // throughHelper returns a command that sets the umask and the PIDVariables, and then becomes cmd.
-func throughHelper(cmd Command) (_ Command, report helperReport, err error) {
+func throughHelper(cmd Command) (_ Command, pipes helperPipes, err error) {
 	self := helperPath()
 	if self == "" {
 		cmd, err = throughShell(cmd)
-		return cmd, report, err
+		return cmd, pipes, err
 	}
-	if report.read, report.write, err = os.Pipe(); err != nil {
-		return cmd, report, err
+	if pipes.report, pipes.childEnds[0], err = os.Pipe(); err == nil {
+		pipes.childEnds[1], pipes.proceed, err = os.Pipe()
+	}
+	if err != nil {
+		pipes.forked(err)
+		return cmd, helperPipes{}, err
 	}
 	files := make([]*os.File, max(3, len(cmd.Files)))
 	copy(files, cmd.Files)
@@ -112,8 +131,8 @@ func throughHelper(cmd Command) (_ Command, report helperReport, err error) {
 		env[i] = hidden + entry
 	}
 	cmd.Args = slices.Concat([]string{helperName, strconv.Itoa(len(files)), strings.Join(cmd.PIDVariables, " "), cmd.Path}, cmd.Args)
-	cmd.Path, cmd.Env, cmd.Files = self, env, append(files, report.write)
-	return cmd, report, nil
+	cmd.Path, cmd.Env, cmd.Files = self, env, append(files, pipes.childEnds[:]...)
+	return cmd, pipes, nil
 }
 
 func throughShell(cmd Command) (Command, error) {

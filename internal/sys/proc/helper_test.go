@@ -45,6 +45,23 @@ func TestHelperReportsAFailedExec(t *testing.T) {
 	wantErr(t, err, fs.ErrNotExist)
 }
 
+func TestProgramRunsOnlyAfterBeforeExec(t *testing.T) {
+	s := launch(t, play(t, "parent before the exec"))
+	child := s.named()
+	s.stdin.Close()
+	if lines := []string{s.line(), s.line()}; !slices.Contains(lines, "ran") {
+		t.Errorf("process %d printed %q", child.PID, lines)
+	}
+
+	s = launch(t, play(t, "parent before the exec"))
+	child = s.named()
+	check(t, s.ID.Signal(syscall.SIGKILL))
+	check(t, child.Wait(patient(t)))
+	if s.out.Scan() {
+		t.Errorf("after its parent's death, the child printed %q", s.out.Text())
+	}
+}
+
 func TestHelperRunsAScriptWithoutAnInterpreterLine(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "script")
 	check(t, testenv.WriteProgram(path, []byte("echo $P $1\n")))

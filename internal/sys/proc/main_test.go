@@ -24,6 +24,13 @@ var roles = map[string]func() any{
 	"parent": func() any {
 		return pidOf(Start(Command{Path: "/bin/sh", Args: []string{"sh", "-c", "exec sleep 600"}, Env: os.Environ(), DieWithParent: true}))
 	},
+	"parent before the exec": func() any {
+		_, err := Start(Command{Path: "/bin/sh", Args: []string{"sh", "-c", "echo ran"}, Files: []*os.File{nil, os.Stdout}, BeforeExec: func(id ID) {
+			fmt.Println(id.PID)
+			_, _ = io.Copy(io.Discard, os.Stdin)
+		}})
+		return err
+	},
 	"guarded parent": func() any {
 		return pidOf(startGuarded(Command{Path: "/bin/sh", Args: []string{"sh", "-c", "sleep 600 & wait"}, Env: os.Environ()}))
 	},

@@ -32,6 +32,10 @@ type Command struct {
 	DieWithParent bool
 	// PIDVariables are set to the child's own pid, as LISTEN_PID has to be.
 	PIDVariables []string
+	// BeforeExec is called with the child, which waits for it, and never runs the
+	// program if this process dies first. Without a helper (see EnableHelper), the
+	// child does not wait.
+	BeforeExec func(ID)
 }
 
 // busyWait bounds the retries of a program that is open for writing. A file
@@ -45,7 +49,7 @@ func Start(cmd Command) (*Child, error) {
 		cmd.Args = []string{cmd.Path}
 	}
 	cmd.Args, cmd.Env = KeepLoaderVariables(cmd.Path, cmd.Args, cmd.Env)
-	start := startChild
+	start := func(cmd Command) (*Child, error) { return startChild(cmd, func(ID) {}) }
 	if cmd.DieWithParent && platform.MacOS {
 		start = startGuarded
 	}
@@ -65,7 +69,7 @@ func Start(cmd Command) (*Child, error) {
 // startChild keeps one thread for the child's whole life. The thread's signal mask, and
 // on Linux its umask, can be set without touching the rest of the process; and
 // the parent-death signal fires when the forking thread ends.
-func startChild(cmd Command) (*Child, error) {
+func startChild(cmd Command, forked func(ID)) (*Child, error) {
 	child := &Child{done: make(chan struct{}), frozen: make(chan bool, 1)}
 	started := make(chan error)
 	goOnOwnThread(func() {
@@ -78,7 +82,10 @@ func startChild(cmd Command) (*Child, error) {
 	if err := <-started; err != nil {
 		return nil, err
 	}
-	if err := child.report.await(); err != nil {
+	if forked(child.ID); cmd.BeforeExec != nil {
+		cmd.BeforeExec(child.ID)
+	}
+	if err := child.helper.exec(); err != nil {
 		<-child.done
 		return nil, err
 	}
@@ -112,11 +119,11 @@ func (c *Child) fork(cmd Command) (err error) {
 	if err != nil {
 		return err
 	}
-	if umask != childUmask && !setThreadUmask(childUmask) || len(cmd.PIDVariables) > 0 {
-		if cmd, c.report, err = throughHelper(cmd); err != nil {
+	if umask != childUmask && !setThreadUmask(childUmask) || len(cmd.PIDVariables) > 0 || cmd.BeforeExec != nil && helperPath() != "" {
+		if cmd, c.helper, err = throughHelper(cmd); err != nil {
 			return err
 		}
-		defer func() { c.report.forked(err) }()
+		defer func() { c.helper.forked(err) }()
 	}
 	fds, release, err := descriptors(cmd.Files)
 	if err != nil {
@@ -163,21 +170,26 @@ func startGuarded(cmd Command) (*Child, error) {
 	}
 	defer r.Close()
 	guard := Command{Path: "/bin/sh", Args: []string{"sh", "-c", guardScript}, Dir: "/", Files: []*os.File{r}}
-	if _, err := startChild(guard); err != nil {
+	if _, err := startChild(guard, func(ID) {}); err != nil {
 		w.Close()
 		return nil, fmt.Errorf("start its guard: %w", err)
 	}
 	cmd.DieWithParent = false
-	child, err := startChild(cmd)
+	dismiss := func() { w.Close() }
+	child, err := startChild(cmd, func(id ID) {
+		fmt.Fprintln(w, id.PID)
+		dismiss = func() {
+			fmt.Fprintln(w)
+			w.Close()
+		}
+	})
 	if err != nil {
-		w.Close()
+		dismiss()
 		return nil, err
 	}
-	fmt.Fprintln(w, child.ID.PID)
 	go func() {
 		<-child.Done()
-		fmt.Fprintln(w)
-		w.Close()
+		dismiss()
 	}()
 	return child, nil
 }
