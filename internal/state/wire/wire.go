@@ -111,21 +111,20 @@ type Response struct {
 	Body json.RawMessage  `json:"body,omitempty"`
 }
 
-// HelloRequest and HelloResponse are the parts of a Request and a Response that a
-// hello uses. At its first use of a type, encoding/json prepares every type below it,
-// and a warm start would pay for a whole Launch and Key.
-type (
-	HelloRequest struct {
-		Op    Op     `json:"op"`
-		Hello *Hello `json:"hello,omitempty"`
-		Use   bool   `json:"use,omitempty"`
-	}
-	HelloResponse struct {
-		Hello  *Hello           `json:"hello,omitempty"`
-		Status *instance.Record `json:"status,omitempty"`
-		Busy   bool             `json:"busy,omitempty"`
-	}
-)
+// HelloRequest is the part of a Request that a hello uses. At its first use of a type,
+// encoding/json prepares every type below it, and a warm start would pay for a whole Launch.
+type HelloRequest struct {
+	Op    Op     `json:"op"`
+	Hello *Hello `json:"hello,omitempty"`
+	Use   bool   `json:"use,omitempty"`
+}
+
+// HelloResponse is the part of a Response that a hello uses.
+type HelloResponse struct {
+	Hello  *Hello           `json:"hello,omitempty"`
+	Status *instance.Record `json:"status,omitempty"`
+	Busy   bool             `json:"busy,omitempty"`
+}
 
 // Code is the kind of an Error.
 type Code string
