@@ -119,6 +119,7 @@ func (e Entry) identity() (id identity) {
 		var st syscall.Stat_t
 		if platform.MacOS {
 			if id.addresses = addressesOf(fd); id.addresses != "" {
+				id.inode = 1 // so that sameAs compares the addresses
 				return
 			}
 		}

@@ -3,6 +3,7 @@ package fdstore
 import (
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -43,6 +44,23 @@ func TestFullStoreTakesAnEntryOnlyInPlaceOfADeadOne(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestListenerIsStoredOnce(t *testing.T) {
+	s := Store{Limit: 10}
+	defer s.Clear()
+	for want := 1; want <= 2; want++ {
+		listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+		check(t, err)
+		for range 3 {
+			file, err := listener.File()
+			check(t, err)
+			s.Add(Entry{Name: "web", File: file})
+		}
+		if listener.Close(); len(s.entries) != want {
+			t.Fatalf("%d listeners make %d entries", want, len(s.entries))
+		}
+	}
 }
 
 func TestStorePassesThroughAClient(t *testing.T) {
