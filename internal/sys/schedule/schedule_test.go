@@ -128,6 +128,7 @@ func TestWake(t *testing.T) {
 		{"clock set back a year", "@hourly", "2028-11-05 10:00:00 -04", "09:30:00", false, 0, "", "09:30:00"},
 		{"interval does not drift", "every 1m", "09:00:00", "09:01:02", true, 0, "", "09:01:00"},
 		{"interval follows its timer", "every 1m", "09:00:00", "09:01:30", true, 0, "", "09:01:30"},
+		{"interval on time after a late run", "every 15m", "09:15:06", "09:30:00", true, 6 * time.Second, "", "09:30:06"},
 		{"interval after sleep", "every 10s", "09:00:00", "09:00:35", true, 0, "09:00:10", "09:00:35"},
 		{"interval and clock set back", "every 1m", "10:00:00", "09:00:00", false, 0, "", "09:00:00"},
 	} {

@@ -14,6 +14,15 @@ func (s Schedule) tolerance() time.Duration {
 	return 5 * time.Second
 }
 
+// longestWait is how early a timer may be. An interval counts from a late run, so a
+// timer with a fixed rate, as launchd's, then seems early by as much.
+func (s Schedule) longestWait() time.Duration {
+	if s.Every > 0 {
+		return min(s.Every/4, time.Minute)
+	}
+	return s.tolerance()
+}
+
 // Decision says what a process that a timer has woken does.
 type Decision struct {
 	// Run says whether the task runs, after a pause of Wait if the timer was a little early.
@@ -33,7 +42,7 @@ func (s Schedule) Wake(handled, now time.Time) Decision {
 	}
 	slot := s.Next(handled.In(now.Location()))
 	switch late := now.Sub(slot); {
-	case late < -s.tolerance():
+	case late < -s.longestWait():
 		return Decision{Handled: handled}
 	case late <= s.tolerance():
 		return Decision{Run: true, Wait: max(0, -late), Handled: slot}
