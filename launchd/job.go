@@ -53,6 +53,9 @@ type Job struct {
 	System bool
 	// User runs a System job. Empty selects root.
 	User string
+	// SocketOwner is the user ID that owns the Unix sockets of a System job. Only
+	// the owner can connect, and launchd does not take it from User.
+	SocketOwner uint32
 }
 
 // Label returns the label of a Spec's installed job: "APP.ID".
@@ -124,7 +127,7 @@ func (j Job) keys() (dict, error) {
 	}
 	keys[environmentKey] = env
 	if len(j.Spec.Sockets) > 0 {
-		sockets, err := socketKeys(j.Spec)
+		sockets, err := socketKeys(j.Spec, j.SocketOwner)
 		if err != nil {
 			return nil, err
 		}
@@ -170,7 +173,7 @@ func needsStore(program string) bool {
 	return strings.Contains(program, "/.nix-profile/") || strings.Contains(program, "/state/nix/profile")
 }
 
-func socketKeys(spec toolctl.Spec) (dict, error) {
+func socketKeys(spec toolctl.Spec, owner uint32) (dict, error) {
 	sockets := dict{}
 	for _, name := range spec.SocketNames() {
 		address := spec.Sockets[name]
@@ -181,7 +184,10 @@ func socketKeys(spec toolctl.Spec) (dict, error) {
 				return nil, &toolctl.SpecError{Key: "sockets." + name, Err: fmt.Errorf(
 					"the path %q has %d bytes and macOS allows %d; choose a shorter one", string(address), len(address), limit)}
 			}
-			sockets[name] = dict{"SockType": "stream", "SockPathName": string(address), "SockPathMode": 0o600}
+			socket := dict{"SockType": "stream", "SockPathName": string(address), "SockPathMode": 0o600}
+			if sockets[name] = socket; owner != 0 {
+				socket["SockPathOwner"] = int64(owner)
+			}
 			continue
 		}
 		at, err := address.AddrPort()

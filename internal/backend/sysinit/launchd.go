@@ -23,8 +23,10 @@ func (d launchDaemon) render(j job) ([]units.File, error) {
 	env["TOOLCTL_ORIGIN"] = mark // a comment would not survive plutil
 	job := launchd.Job{
 		Spec: j.spec, Argv: []string{"/bin/sh", "-c", j.logged(text.Shell(j.serviceArgv()...))},
-		Env: env, System: true, User: j.user(),
+		Env: env, System: true, User: j.user(), SocketOwner: j.account.Uid,
 	}
+	// By launchd.plist(5), a system job's limit becomes the whole machine's. The process sets its own.
+	job.Spec.Limits.OpenFiles = 0
 	content, err := launchd.Render(job)
 	return []units.File{{Name: d.patterns[0], Content: content}}, err
 }

@@ -54,6 +54,19 @@ func checkLaunchDaemon(t *testing.T, sh string) {
 	wantLaunch(t, req, log, append([]string{sh}, job.ProgramArguments[1:]...)...)
 }
 
+func TestLaunchDaemonGivesItsUserTheSocketAndSetsNoSystemLimit(t *testing.T) {
+	req, _ := echoing(t)
+	req.Spec.Sockets, req.Spec.Limits.OpenFiles = map[string]toolctl.Address{"api": "/var/run/api.sock"}, 1024
+	content := must(Render(req, instance.Launchd))(t)[0].Content
+	var job struct {
+		Sockets map[string]struct{ SockPathOwner uint32 }
+	}
+	must(plist.Unmarshal(content, &job))(t)
+	if job.Sockets["api"].SockPathOwner != must(findAccount("daemon"))(t).Uid || strings.Contains(string(content), "NumberOfFiles") {
+		t.Errorf("plist = %s", content)
+	}
+}
+
 func TestUpstartJob(t *testing.T) { testenv.EachShell(t, checkUpstartJob) }
 
 func checkUpstartJob(t *testing.T, sh string) {
