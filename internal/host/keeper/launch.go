@@ -42,11 +42,11 @@ func (k *keeper) start(r *run) error {
 		var record func(proc.ID)
 		if platform.MacOS {
 			// No signal follows the keeper's death there, and only the record leads to the program's session.
-			record = func(id proc.ID) { k.recordGroup(proc.GroupOf(id), alone) }
+			record = func(id proc.ID) { k.recordGroup(r, proc.GroupOf(id), alone) }
 		}
 		err := k.store.Use(func(stored []fdstore.Entry) error { return r.start(k.Sockets(), stored, alone, record) })
 		if err != nil && record != nil {
-			k.recordGroup(proc.Group{}, alone)
+			k.recordGroup(r, proc.Group{}, alone)
 		}
 		return err
 	})
@@ -61,11 +61,11 @@ func (k *keeper) start(r *run) error {
 }
 
 // recordGroup saves the group of a new run, or with the zero Group removes it.
-func (k *keeper) recordGroup(group proc.Group, alone bool) {
+func (k *keeper) recordGroup(started *run, group proc.Group, alone bool) {
 	k.Amend(func(r *instance.Record) {
 		switch {
 		case alone:
-			r.Program = group
+			r.Program, r.Port = group, started.target.Port
 		case group == proc.Group{}:
 			r.Others = nil
 		default:

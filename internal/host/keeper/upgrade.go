@@ -89,7 +89,7 @@ func (k *keeper) launchBeside(old *run, launch instance.Launch) (*run, error) {
 	if err := k.start(next); err != nil {
 		return nil, err
 	}
-	k.recordGroup(next.group, false)
+	k.recordGroup(next, next.group, false)
 	next.watch()
 	return next, nil
 }

@@ -41,8 +41,8 @@ func EnableHelper() {
 	path, _ := os.Executable()
 	original, _ := os.Stat(path)
 	helperPath = func() string {
-		if now, _ := os.Stat(path); !os.SameFile(original, now) { // an upgrade has replaced it
-			return ""
+		if now, _ := os.Stat(path); !os.SameFile(original, now) || !now.ModTime().Equal(original.ModTime()) {
+			return "" // an upgrade has replaced or overwritten it
 		}
 		return path
 	}
