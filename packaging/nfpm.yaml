@@ -32,7 +32,7 @@ contents:
   - src: completions/toolctl.zsh
     dst: /usr/share/zsh/vendor-completions/_toolctl
     packager: deb
-  - src: LICENSE
+  - src: copyright
     dst: /usr/share/doc/toolctl/copyright
     packager: deb
   - src: changelog.gz
