@@ -26,7 +26,12 @@ func (c *chaos) taskDir() instance.Dir {
 }
 
 func (c *chaos) runTaskCommand(r *rand.Rand) string {
-	return c.ended(c.try(pick(r, "start", "restart", "restart", "run", "stop"), "build"))
+	cmd, wait := c.background(pick(r, "start", "restart", "restart", "run", "stop"), "build")
+	outcome := wait()
+	if _, killed := c.killedKeepers.LoadAndDelete(cmd.Process.Pid); killed { // "run" is its own keeper
+		return fmt.Sprintf("%q was the keeper that was killed", outcome.args)
+	}
+	return c.ended(outcome)
 }
 
 // taskHarms are interruptions, and files whose deletion invites a second copy.
@@ -58,6 +63,7 @@ func (c *chaos) harmTask(r *rand.Rand, harm string) string {
 	second := func() result { return result{} }
 	switch harm {
 	case "kill keeper":
+		c.killedKeepers.Store(record.Holder.PID, true)
 		_, _ = record.Holder.Signal(syscall.SIGKILL), record.Holder.Wait(c.Context())
 	case "kill program":
 		_, _ = record.Program.Leader.Signal(syscall.SIGKILL), record.Program.Leader.Wait(c.Context())

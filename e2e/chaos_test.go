@@ -88,6 +88,8 @@ type chaos struct {
 	unrelated proc.ID
 	began     time.Time
 	overlap   bool // and a task
+	// killedKeepers holds the pids of the task's keepers that the test has killed.
+	killedKeepers sync.Map
 
 	project sync.Mutex // over the manifest and the program's link
 	mu      sync.Mutex
