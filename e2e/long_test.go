@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -48,8 +49,12 @@ func (w *world) processes() (found []string) {
 	return found
 }
 
-// loadedUnits lists what systemd has of "d", except installed units at rest.
+// loadedUnits lists what the manager has of "d", except installed units at rest, and agents.
 func (w *world) loadedUnits() []string {
+	if w.backend == job {
+		prefix := "toolctl." + filepath.Base(w.instanceDir()) + "."
+		return slices.DeleteFunc(strings.Fields(w.launchctl("print", guiTarget())), func(word string) bool { return !strings.HasPrefix(word, prefix) })
+	}
 	if w.backend.name() != "systemd" {
 		return nil
 	}

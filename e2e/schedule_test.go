@@ -236,6 +236,21 @@ func TestTimerIsNotDoubledWhenItsStateIsDeleted(t *testing.T) {
 	})
 }
 
+func TestScheduledJobIsFoundAfterItsStateIsDeleted(t *testing.T) {
+	on(t, []backend{job}, func(w *world) {
+		w.armSchedule("@yearly")
+		for _, step := range []struct {
+			command string
+			jobs    int
+		}{{"start", 1}, {"stop", 0}} {
+			w.check(os.RemoveAll(w.instanceDir()))
+			if w.run(step.command); len(w.loadedUnits()) != step.jobs {
+				w.Errorf("after %s the jobs are %q", step.command, w.loadedUnits())
+			}
+		}
+	})
+}
+
 func TestDoctorReportsAResidentProcessThatWasKilled(t *testing.T) {
 	on(t, []backend{detached}, func(w *world) {
 		w.armSchedule("@yearly")

@@ -65,6 +65,23 @@ func TestKillsRefuseNoConnection(t *testing.T) {
 	}
 }
 
+func TestArmedUnitIsFoundAfterItsStateIsDeleted(t *testing.T) {
+	on(t, []backend{transient, job}, func(w *world) {
+		address := tcp()
+		w.declare(`sockets = { a = ` + quote(address) + ` }`)
+		w.arm()
+		w.check(os.RemoveAll(w.state))
+		if st := w.up(); w.pidAt(address) != st.PID {
+			w.Fatalf("another process answers: %+v", st)
+		}
+		w.run("stop")
+		w.arm()
+		w.check(os.RemoveAll(w.state))
+		w.run("stop")
+		w.expectNothingLeft(address)
+	})
+}
+
 func TestFirstConnectionStartsAnArmedDaemon(t *testing.T) {
 	hostedAndNative(t, everywhere, func(w *world) {
 		address, path := tcp(), filepath.Join(w.dir, "b.sock")

@@ -92,6 +92,25 @@ func (c *Client) Print(ctx context.Context, label string) (Status, error) {
 	return status, nil
 }
 
+// Labels returns the labels that begin with prefix and that either of the user's
+// domains mentions. It assumes no layout of launchctl's output, so some may not be loaded.
+func (c *Client) Labels(ctx context.Context, prefix string) ([]string, error) {
+	var labels []string
+	for i, domain := range c.domains() {
+		output, err := c.run(ctx, "print", domain)
+		if err != nil && (i == 0 || !errors.Is(err, ErrUnavailable)) {
+			return nil, err
+		}
+		for word := range strings.FieldsSeq(output) {
+			if strings.HasPrefix(word, prefix) && CheckLabel(word) == nil {
+				labels = append(labels, word)
+			}
+		}
+	}
+	slices.Sort(labels)
+	return slices.Compact(labels), nil
+}
+
 // Await prints a job until done accepts its status, the context ends, or Print
 // fails, as it does once the job is removed. launchctl has no events to wait on.
 func (c *Client) Await(ctx context.Context, label string, done func(Status) bool) (Status, error) {

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"os"
+	"os/exec"
+	"runtime"
 	"slices"
 	"strings"
 
@@ -28,10 +30,31 @@ func Labels(dir string) []string {
 	return labels
 }
 
-// Orphans reads labels from the plists, since launchd can only be asked about a label.
-func (m *manager) Orphans(ctx context.Context, _ toolctl.Spec, dir, known string) ([]string, error) {
+// waitsWithoutProcess reports whether a job can be loaded with no process. If its
+// plist is deleted then, only launchd still knows its label.
+func waitsWithoutProcess(spec toolctl.Spec) bool { return len(spec.Sockets) > 0 || spec.Scheduled() }
+
+// MayHaveOrphans reports whether launchd has to be asked for an instance's Orphans.
+func MayHaveOrphans(spec toolctl.Spec, dir, known string) bool {
+	if slices.ContainsFunc(Labels(dir), func(label string) bool { return label != known }) {
+		return true
+	}
+	if !waitsWithoutProcess(spec) {
+		return false
+	}
+	_, err := exec.LookPath("launchctl")
+	return err == nil || runtime.GOOS == "darwin"
+}
+
+func (m *manager) Orphans(ctx context.Context, spec toolctl.Spec, dir, known string) ([]string, error) {
+	labels := Labels(dir)
+	if waitsWithoutProcess(spec) {
+		loaded, _ := m.client.Labels(ctx, m.Transient(spec, "")) // the plists name all the usual ones
+		labels = append(labels, loaded...)
+		slices.Sort(labels)
+	}
 	var orphans []string
-	for _, label := range Labels(dir) {
+	for _, label := range slices.Compact(labels) {
 		if _, installed := m.agents.find(label); installed || label == known {
 			continue
 		}

@@ -32,8 +32,9 @@ type Backend struct {
 	Required func(content []byte) []byte
 	// SessionEnv returns the manager's current values of variables, for a unit's own process.
 	SessionEnv func(ctx context.Context, unit string, names []string) []string
-	// Transients returns the transient units that may belong to an instance.
-	Transients func(spec toolctl.Spec, dir string) []string
+	// MayHaveOrphans tells, without the manager, whether an instance may have a
+	// transient unit besides the known one.
+	MayHaveOrphans func(spec toolctl.Spec, dir, known string) bool
 	// SystemTimer returns the file that holds a task's timer if it is installed for the whole machine.
 	SystemTimer func(toolctl.Spec) string
 	// Defined reports whether a transient unit still has the file that a restart needs.
@@ -46,13 +47,13 @@ var All = []Backend{
 	{
 		Name: instance.Systemd, Capabilities: backend.Capabilities{Units: true, Limits: true, TimeZones: true, Journal: true},
 		Connect: systemd.Connect, ConnectUsual: systemd.ConnectUsual,
-		Installed: systemd.Installed, Render: systemd.Files, Transients: systemd.Transients,
+		Installed: systemd.Installed, Render: systemd.Files, MayHaveOrphans: systemd.MayHaveOrphans,
 		Required: systemd.Required, SessionEnv: systemd.SessionEnv, SystemTimer: systemd.SystemTimer,
 	},
 	{
 		Name: instance.Launchd, Capabilities: backend.Capabilities{Units: true, LoadsAtStart: true, RestartsInTwoSteps: true, FixedStopTimeout: true},
 		Connect: launchd.Connect, Installed: launchd.Installed, Defined: launchd.Defined, SessionEnv: launchd.SessionEnv, SystemTimer: launchd.SystemTimer,
-		Transients: func(_ toolctl.Spec, dir string) []string { return launchd.Labels(dir) },
+		MayHaveOrphans: launchd.MayHaveOrphans,
 		Render: func(job backend.Job) ([]units.File, error) {
 			name, content, err := launchd.File(job)
 			return []units.File{{Name: name, Content: content}}, err

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"syscall"
 	"time"
 
@@ -158,11 +157,10 @@ func (o *operation) forgetUnit() {
 
 // stopOrphanedUnits stops the instance's transient units, but for the known one.
 // One whose name was lost, as when the launch or the operation lock is deleted,
-// would keep the sockets, or come back after a crash. No manager is asked unless
-// its files show such a unit.
+// would keep the sockets, or come back after a crash.
 func (o *operation) stopOrphanedUnits(ctx context.Context, known string) error {
 	for _, b := range registry.All {
-		if !b.Units || !slices.ContainsFunc(b.Transients(o.spec, string(o.dir)), func(name string) bool { return name != known }) {
+		if !b.Units || !b.MayHaveOrphans(o.spec, string(o.dir), known) {
 			continue
 		}
 		manager, err := o.backends.Manager(ctx, b.Name)
