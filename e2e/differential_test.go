@@ -101,7 +101,8 @@ var protocolCases = []protocolCase{
 		}
 		s.expectMain(3)
 	}, nil},
-	{"mainpid", nil, []string{"ExecReload=/bin/sh -c 'kill -HUP $MAINPID'"}, func(s service) {
+	// At a daemon-reload, systemd 252 corrupts a "$" in the command of a transient unit.
+	{"mainpid", nil, []string{"ExecReload=/bin/sh -c 'printenv MAINPID | xargs kill -HUP'"}, func(s service) {
 		pid := s.expectMain(1)
 		if s.do("reload"); s.awaitJournal("reload", 1)[0] != strconv.Itoa(pid) {
 			s.Fatal("another process got the reload signal")

@@ -273,6 +273,9 @@ ready   = { log = "up" }`)
 		w.write("fork", "")
 		w.await(supervisor.Stopped)
 		w.expect(w.try("status", "d"), 3, "foreground")
+		if w.awaitNoProcess(); w.backend == job { // launchd keeps a job that has ended
+			w.run("stop")
+		}
 		w.expectNothingLeft()
 	})
 }
