@@ -186,6 +186,7 @@ func TestConnectionRunsTheTasksOfALazyDaemon(t *testing.T) {
 		w.write("schema", "2")
 		pid := w.pidAt(address)
 		w.expectRuns("migrate", "prepare")
+		w.await(supervisor.Ready) // it answers sooner, and a kill then would fail the start
 		w.kill(pid)
 		w.awaitSuccessor(pid)
 		w.expectRuns()
