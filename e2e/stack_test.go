@@ -26,7 +26,7 @@ var warmGoCache = sync.OnceValue(func() error {
 	if err := os.MkdirAll(filepath.Dir(settings), 0o700); err != nil {
 		return err
 	}
-	if err := os.WriteFile(settings, []byte("CGO_ENABLED=0\nGOFLAGS=-buildvcs=false -gcflags=all=-N -ldflags=-w\n"), 0o600); err != nil {
+	if err := os.WriteFile(settings, []byte("CGO_ENABLED=0\nGOFLAGS=-buildvcs=false '-gcflags=all=-N -l -dwarf=false' -ldflags=-w\n"), 0o600); err != nil {
 		return err
 	}
 	build := exec.Command("go", "build", "-o", os.DevNull, "./cmd/api")

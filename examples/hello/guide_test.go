@@ -62,7 +62,7 @@ func TestGuide(t *testing.T) {
 	requirements := bytes.Replace(read("go.mod"), []byte("module "+library), []byte("module example.com/hello"), 1)
 	write("go.mod", fmt.Appendf(requirements, "\nrequire %s v0.0.0\n\nreplace %[1]s => %q\n", library, testenv.Root()))
 	write("go.sum", read("go.sum"))
-	run([]string{"GOPROXY=off", "GOWORK=off", "GOFLAGS=-mod=readonly -buildvcs=false", "CGO_ENABLED=0"}, "go", "build", "-ldflags=-s -w", "-o", "bin/", "./...")
+	run([]string{"GOPROXY=off", "GOWORK=off", "GOFLAGS=" + os.Getenv("GOFLAGS") + " -mod=readonly -buildvcs=false", "CGO_ENABLED=0"}, "go", "build", "-ldflags=-s -w", "-o", "bin/", "./...")
 
 	state := filepath.Join(module, "state")
 	t.Cleanup(func() { check(supervisor.StopAll(context.Background(), "hello", supervisor.Options{StateDir: state})) })
