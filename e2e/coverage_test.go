@@ -27,7 +27,7 @@ func TestEditDuringASlowStartIsNotMissed(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			on(t, []backend{detached}, func(w *world) {
 				w.write("util.py", "")
-				w.write("app.py", "import util, os, time\nopen('../loaded', 'w').write('x')\nwhile not os.path.exists('../go'): time.sleep(0.01)\n"+pythonWaits)
+				w.write("app.py", "import util, os, time\ntime.sleep(1) # the slow start\nopen('../loaded', 'w').write('x')\nwhile not os.path.exists('../go'): time.sleep(0.01)\n"+pythonWaits)
 				w.write("toolctl.toml", "[daemon.d]\nready = { log = \"^up\" }\ncommand = "+command)
 				start := w.command(w.toolctl, "start")
 				w.check(start.Start())

@@ -23,8 +23,10 @@ import (
 var everyTimer = []backend{detached, transient, installed, job, agent}
 
 // scheduledScript journals each run with its keeper's parent. The file "hold" keeps it running, and "fail" makes it fail.
-const scheduledScript = `mkdir ../running || echo "duplicate $$" >>../journal
-trap 'rmdir ../running' EXIT; trap 'exit 1' TERM
+const scheduledScript = `trap 'exit 1' TERM; echo $$ >>../pids
+for pid in $(tail -n 2 ../pids); do
+	[ $pid = $$ ] || case $(ps -o stat= -p $pid) in [RSDTIU]*) echo "duplicate $$" >>../journal ;; esac
+done
 echo "run $(ps -o ppid= -p $PPID)" >>../journal; echo "output of $$"
 while [ -e ../hold ]; do sleep 0.05; done
 [ ! -e ../fail ] || exit 7`
@@ -181,7 +183,6 @@ func TestScheduleSurvivesAKilledRunAndSkipsAManualOne(t *testing.T) {
 		w.armSchedule("every 1s")
 		w.awaitJournal("run", 1)
 		killed := w.await(supervisor.Running)
-		w.check(os.Remove(filepath.Join(w.root, "running"))) // a killed script cannot
 		w.kill(killed.KeeperPID)
 		w.awaitJournal("run", 2)
 		release()
