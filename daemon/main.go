@@ -80,6 +80,7 @@ func (d *Daemon) run(launch instance.Launch) Exit {
 	e.SetKey(key)
 	e.SetTracker(tracker)
 	host.Follow(e.Context(), tracker, proc.Self())
+	defer tracker.Wait() // the caller may delete the state next
 	e.Set(instance.Starting, "")
 	err = d.listen()
 	if err == nil && d.cfg.Start != nil {

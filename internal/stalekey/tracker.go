@@ -28,6 +28,8 @@ type Tracker struct {
 	inKey    map[string]bool
 	inKeyIDs map[uint64]bool
 	looks    chan struct{}
+	// followed is closed once Follow's work has ended.
+	followed chan struct{}
 
 	mu     sync.Mutex
 	hasher *hasher
@@ -85,7 +87,7 @@ func Track(ctx context.Context, in Input, key Key, env map[string]string) *Track
 	}
 	t := &Tracker{
 		in: in, ignore: NewPatterns(in.Spec.Ignore), launched: time.Now(), inKey: map[string]bool{}, inKeyIDs: map[uint64]bool{},
-		looks: make(chan struct{}, 1), hasher: newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache),
+		looks: make(chan struct{}, 1), followed: make(chan struct{}), hasher: newHasher(ctx, cmp.Or(in.StoreDir, StoreDir()), in.Cache),
 		sums: map[stamp.Stamp]string{}, unhashed: map[stamp.Stamp]string{},
 	}
 	for _, path := range key.Programs() {
@@ -120,6 +122,7 @@ func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
 	t.family, t.ended = family, ctx.Done()
 	t.mu.Unlock()
 	go func() {
+		defer close(t.followed)
 		background := newHasher(ctx, string(t.hasher.store), t.in.Cache)
 		awaited, building := t.declared.endsLater, true
 		for began := time.Now(); ; {
@@ -142,6 +145,17 @@ func (t *Tracker) Follow(ctx context.Context, family proc.Family) {
 			t.hashLoaded(background)
 		}
 	}()
+}
+
+// Wait returns once the Tracker writes no more to its cache. Call it after the
+// context of Follow has ended. It gives up on a read that hangs.
+func (t *Tracker) Wait() {
+	if t != nil {
+		select {
+		case <-t.followed:
+		case <-time.After(time.Second):
+		}
+	}
 }
 
 // Look has the Tracker look at the processes soon. It does not wait.
