@@ -201,16 +201,19 @@ func TestAtOnceWithOverlapKeepsTheOldProgramThroughABrokenSave(t *testing.T) {
 	on(t, everywhere, func(w *world) {
 		w.declarePython(atOnce, "overlap = true")
 		pid := w.up().PID
+		w.write("util.py", "V = '2'") // a broken save during the watcher's first look may be tried twice
+		w.awaitSuccessor(pid)
+		pid = w.status().PID
 		w.write("util.py", "V = (")
 		w.awaitNote("failed")
 		w.write("util.py", "V = (")
 		if pause(); w.expectStale(supervisor.Stale).PID != pid {
 			w.Fatal("the old program was replaced")
 		}
-		w.write("util.py", "V = '2'")
+		w.write("util.py", "V = '3'")
 		w.awaitSuccessor(pid)
-		w.awaitFile("launches", "12")
-		w.awaitFile("attempts", "xxx")
+		w.awaitFile("launches", "123")
+		w.awaitFile("attempts", "xxxx")
 		w.expectStale(supervisor.Fresh)
 	})
 }
