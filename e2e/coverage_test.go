@@ -23,12 +23,16 @@ func (w *world) expectStale(want supervisor.Staleness) supervisor.Status {
 
 func TestEditDuringASlowStartIsNotMissed(t *testing.T) {
 	t.Parallel()
-	for name, command := range map[string]string{"direct": `["python3", "app.py"]`, "wrapped": `"if true; then python3 app.py; fi"`} {
+	for name, c := range map[string]struct{ command, delay string }{
+		"direct": {`["python3", "app.py"]`, ""},
+		// Its imports are read only once the keeper has seen the interpreter.
+		"wrapped": {`"if true; then python3 app.py; fi"`, "time.sleep(1)\n"},
+	} {
 		t.Run(name, func(t *testing.T) {
 			on(t, []backend{detached}, func(w *world) {
 				w.write("util.py", "")
-				w.write("app.py", "import util, os, time\ntime.sleep(1) # the slow start\nopen('../loaded', 'w').write('x')\nwhile not os.path.exists('../go'): time.sleep(0.01)\n"+pythonWaits)
-				w.write("toolctl.toml", "[daemon.d]\nready = { log = \"^up\" }\ncommand = "+command)
+				w.write("app.py", "import util, os, time\n"+c.delay+"open('../loaded', 'w').write('x')\nwhile not os.path.exists('../go'): time.sleep(0.01)\n"+pythonWaits)
+				w.write("toolctl.toml", "[daemon.d]\nready = { log = \"^up\" }\ncommand = "+c.command)
 				start := w.command(w.toolctl, "start")
 				w.check(start.Start())
 				w.awaitFile("loaded", "x")
